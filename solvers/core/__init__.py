@@ -1,0 +1,1 @@
+"""What every solver shares: the dictionary, validation, batches, threads and results."""

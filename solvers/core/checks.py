@@ -1,0 +1,56 @@
+"""Validation of what callers pass. It happens once, here; kernels trust their input."""
+
+import math
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def real_array(name: str, value: ArrayLike) -> Array:
+    """`value` as a float32 or float64 array, copied only if it is neither."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array: {error}") from None
+    if array.dtype.kind not in "fiub":
+        kind = type(value).__name__ if array.dtype == object else array.dtype
+        raise TypeError(f"{name} must be a dense array of real numbers, not {kind}")
+    single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+    return array.astype(np.float32 if single else np.float64, copy=False)
+
+
+def require_finite(name: str, energies: Array) -> None:
+    """Check an array by its sums of squares, which the solvers need anyway."""
+    if not np.isfinite(energies).all():
+        raise ValueError(f"{name} holds NaN, infinity or values too large to square")
+
+
+def amount(name: str, value: object, *, positive: bool = False) -> float:
+    """A finite number that is at least zero, or above zero if `positive`."""
+    if not isinstance(value, Real):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+        bound = "above" if positive else "at least"
+        raise ValueError(f"{name} must be finite and {bound} 0, not {value}")
+    return number
+
+
+def count(name: str, value: object, *, least: int = 1) -> int:
+    """A whole number that is at least `least`."""
+    if not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def read_only(array: Array) -> Array:
+    """A view that cannot be written. Kernels get these, so one compilation serves all inputs."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,199 @@
+"""The dictionary, and everything that is worth computing about it only once."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from solvers.core.checks import Array, read_only, real_array, require_finite
+from solvers.core.threads import spans, thread_map
+from solvers.kernels.gram import GramSource
+
+# The largest Gram matrix that a solver builds unasked: 16,384 atoms in float32.
+GRAM_LIMIT_BYTES = 2**30
+# A matrix product does about this many times the flops a second of a matrix-vector product.
+_PRODUCT_SPEEDUP = 20
+# Blocks are fixed, not set by the thread count, so that rounding is the same on any machine.
+_GRAM_BLOCK = 304
+_SCAN_BYTES = 2**25
+
+
+class Dictionary:
+    """A matrix of atoms that remembers its norms, Gram matrix and factorisations.
+
+    Pass one wherever a solver takes `A`, and that work is done once across calls.
+
+    Parameters
+    ----------
+    A : array_like, shape (n, m)
+        Atoms as columns, of any norm. A contiguous float32 or float64 array, a memory map
+        included, is not copied: do not change it while the dictionary is in use.
+
+    Attributes
+    ----------
+    matrix : ndarray, shape (n, m)
+        A read-only view of the atoms.
+    shape, dtype
+        Those of the matrix. Codes come back in this precision.
+    norms : ndarray, shape (m,)
+        The atoms' Euclidean norms.
+    gram : ndarray, shape (m, m)
+        AᵀA, built on first use.
+
+    Notes
+    -----
+    The other members serve the solvers and may change. They take signals and codes as rows.
+    """
+
+    def __init__(self, A: ArrayLike) -> None:
+        matrix = real_array("A", A)
+        if matrix.ndim != 2 or 0 in matrix.shape:
+            raise ValueError(f"A must be a matrix with atoms as columns, not shape {matrix.shape}")
+        if not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
+            matrix = np.ascontiguousarray(matrix)
+        self.matrix = read_only(matrix)
+        self.shape: tuple[int, int] = (matrix.shape[0], matrix.shape[1])
+        self.dtype = matrix.dtype
+        self.norms = _column_norms(self.matrix)
+        self._gram: Array | None = None
+        self.with_identity: Dictionary | None = None  # [A, I], once `cab` has needed it
+
+    def __repr__(self) -> str:
+        return f"Dictionary({self.shape[1]} atoms of length {self.shape[0]}, {self.dtype})"
+
+    @property
+    def gram(self) -> Array:
+        return self.build_gram(None)
+
+    def build_gram(self, n_jobs: int | None) -> Array:
+        if self._gram is None:
+            self._gram = read_only(_gram_by_blocks(self.matrix, n_jobs))
+        return self._gram
+
+    def gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> Array | None:
+        """The Gram matrix, if it exists, or fits and costs less than `n_products` of Aᵀr."""
+        m = self.shape[1]
+        fits = m * m * self.dtype.itemsize <= GRAM_LIMIT_BYTES
+        if self._gram is None and fits and 2 * _PRODUCT_SPEEDUP * n_products >= m:
+            try:
+                self.build_gram(n_jobs)
+            except MemoryError:
+                return None
+        return self._gram
+
+    def gram_source(self, gram: Array | None) -> GramSource:
+        """What one thread's kernel needs to get Gram rows."""
+        by_atom = not self.matrix.flags.c_contiguous
+        return GramSource(
+            gram=read_only(np.empty((0, 0), self.dtype)) if gram is None else gram,
+            matrix=self.matrix.T if by_atom else self.matrix,
+            by_atom=by_atom,
+            signal=np.empty(self.shape[0], self.dtype),
+        )
+
+    @cached_property
+    def inverse_norms(self) -> Array:
+        """1 / norms, and 0 for a zero atom, which therefore is never chosen."""
+        return np.divide(1, self.norms, out=np.zeros_like(self.norms), where=self.norms > 0)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The relative error to allow in a product of two vectors of this precision."""
+        return 8 * float(np.finfo(self.dtype).eps)
+
+    @cached_property
+    def pivot_floor(self) -> float:
+        """The share of an atom's energy that must be new for it to count as independent."""
+        return 4e-6 if self.dtype == np.float32 else 1e-13
+
+    def correlate(self, signals: Array) -> Array:
+        """Aᵀr for each row r."""
+        return signals @ self.matrix
+
+    def synthesize(self, codes: Array) -> Array:
+        """Ax for each row x."""
+        return codes @ self.matrix.T
+
+    def atoms(self, indices: Array) -> Array:
+        """The chosen atoms, along a new last axis."""
+        return self.matrix.T[indices]
+
+    def in_double(self) -> "Dictionary":
+        """This dictionary in float64, for solvers whose stopping rule needs the digits."""
+        return self if self.dtype == np.float64 else self._double
+
+    @cached_property
+    def _double(self) -> "Dictionary":
+        return Dictionary(self.matrix.astype(np.float64))
+
+    @cached_property
+    def unit(self) -> "Dictionary":
+        """The atoms scaled to unit norm, in C order."""
+        return Dictionary(np.multiply(self.matrix, self.inverse_norms, order="C"))
+
+    @cached_property
+    def svd(self) -> tuple[Array, Array, Array]:
+        """U, s and Vᵀ of the thin singular value decomposition, cut at the numerical rank."""
+        left, values, right = scipy.linalg.svd(self.matrix, full_matrices=False)
+        kept = values > values[0] * self.rounding * max(self.shape) ** 0.5
+        return left[:, kept], values[kept], right[kept]
+
+    @cached_property
+    def by_atom(self) -> Array:
+        """Aᵀ in C order."""
+        return read_only(np.ascontiguousarray(self.matrix.T))
+
+    @cached_property
+    def independent_rows(self) -> "Dictionary":
+        """A matrix of full row rank with the same row space."""
+        right = self.svd[2]
+        return Dictionary(right) if len(right) else self
+
+    def weighted_outer(self, weights: Array) -> Array:
+        """A·diag(weights)·Aᵀ."""
+        scaled = self.matrix * np.sqrt(weights)
+        return scaled @ scaled.T
+
+    def least_norm(self, signals: Array) -> Array:
+        """A⁺b for each row b: the shortest code among those that fit best."""
+        left, values, right = self.svd
+        return (signals @ left / values) @ right
+
+    def project(self, codes: Array) -> Array:
+        """A⁺Ax for each row x: its part in the row space of A."""
+        right = self.svd[2]
+        return (codes @ right.T) @ right
+
+
+def as_dictionary(A: "ArrayLike | Dictionary") -> Dictionary:
+    return A if isinstance(A, Dictionary) else Dictionary(A)
+
+
+def _column_norms(matrix: Array) -> Array:
+    """One pass over the matrix, in its own memory order, with no temporary of its size."""
+    by_atom = not matrix.flags.c_contiguous
+    lines = matrix.T if by_atom else matrix
+    pieces = max(1, min(16, matrix.nbytes // _SCAN_BYTES))
+
+    def energies(span: slice) -> Array:
+        return np.einsum("ij,ij->i" if by_atom else "ij,ij->j", lines[span], lines[span])
+
+    parts = thread_map(energies, spans(len(lines), -(-len(lines) // pieces)), None)
+    total = np.concatenate(parts) if by_atom else np.sum(parts, axis=0)
+    require_finite("A", total)
+    return np.sqrt(total)
+
+
+def _gram_by_blocks(matrix: Array, n_jobs: int | None) -> Array:
+    m = matrix.shape[1]
+    gram = np.empty((m, m), matrix.dtype)
+
+    def fill(block: tuple[slice, slice]) -> None:
+        rows, columns = block
+        gram[rows, columns] = product = matrix[:, rows].T @ matrix[:, columns]
+        gram[columns, rows] = product.T
+
+    cuts = spans(m, max(_GRAM_BLOCK, m // 8))
+    thread_map(fill, [(a, b) for i, a in enumerate(cuts) for b in cuts[i:]], n_jobs)
+    return gram

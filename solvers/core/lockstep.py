@@ -1,0 +1,85 @@
+"""Run an iterative method on many signals at once, so that its products are matrix products."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from solvers.core.checks import Array
+from solvers.core.result import Codes, Stop, pack_codes
+
+
+class Iteration(ABC):
+    """A method's state. Every array attribute has one row a signal; scalars are columns."""
+
+    x: Array
+    # Steps between tests for a stop, for methods whose test costs as much as a step.
+    steps_per_check = 1
+
+    @abstractmethod
+    def step(self) -> None:
+        """Advance every signal by one iteration."""
+
+    @abstractmethod
+    def stops(self) -> Array:
+        """Each signal's `Stop`, which is RUNNING until it is done."""
+
+    @abstractmethod
+    def codes(self, rows: Array) -> Array:
+        """The current answers of some signals, dense."""
+
+    def keep(self, rows: Array) -> None:
+        """Forget the other signals."""
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                setattr(self, name, value[rows])
+
+    def run(self, max_iter: int) -> Codes:
+        """Step until every signal has stopped. Each leaves the batch as soon as it does."""
+        codes, running = np.zeros_like(self.x), np.arange(len(self.x))
+        n_iter, stops = np.zeros(len(codes), np.int64), np.zeros(len(codes), np.int8)
+        taken = 0
+        while True:
+            verdicts = self.stops()
+            if taken == max_iter:
+                verdicts = np.where(verdicts, verdicts, Stop.MAX_ITER)
+            if (done := verdicts != Stop.RUNNING).any():
+                leaving, running = running[done], running[~done]
+                codes[leaving], stops[leaving] = self.codes(done), verdicts[done]
+                n_iter[leaving] = taken
+                if not running.size:
+                    return pack_codes(codes, n_iter, stops)
+                self.keep(~done)
+            for _ in range(min(self.steps_per_check, max_iter - taken)):
+                self.step()
+                taken += 1
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """Each row's inner product with its fellow, as a column."""
+    return np.einsum("ij,ij->i", left, right)[:, None]
+
+
+def row_peaks(rows: Array) -> Array:
+    """Each row's ℓ∞ norm, as a column."""
+    return np.abs(rows).max(axis=1, keepdims=True)
+
+
+def ratio(top: Array | float, bottom: Array, fallback: float = 0.0) -> Array:
+    """top / bottom, or `fallback` where the bottom is not positive."""
+    shape = np.broadcast_shapes(np.shape(top), bottom.shape)
+    return np.divide(top, bottom, out=np.full(shape, fallback, bottom.dtype), where=bottom > 0)
+
+
+def shrink(values: Array, threshold: Array | float) -> Array:
+    """Soft thresholding: the proximal map of the ℓ1 norm."""
+    return values - np.minimum(np.maximum(values, -threshold), threshold)
+
+
+def step_to_boundary(values: Array, changes: Array) -> Array:
+    """The longest step along `changes` that keeps each row of `values` positive, as a column."""
+    return ratio(values, -changes, np.inf).min(axis=1, keepdims=True)
+
+
+def next_momentum(t: Array | float) -> Array:
+    """Nesterov's sequence."""
+    return (1 + np.sqrt(1 + 4 * t * t)) / 2

@@ -1,0 +1,83 @@
+"""A plain thread pool, with BLAS held to one thread inside it."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found and limited too)
+from threadpoolctl import ThreadpoolController
+
+from solvers.core.checks import count
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """The threads that `n_jobs` asks for: None or -1 means every core this process may use."""
+    if n_jobs is not None and n_jobs != -1:
+        return count("n_jobs", n_jobs)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def spans(total: int, size: int) -> list[slice]:
+    """Cut range(total) into near-equal slices of at most `size`."""
+    pieces = -(-total // size)
+    return [slice(total * i // pieces, total * (i + 1) // pieces) for i in range(pieces)]
+
+
+def thread_map(
+    function: Callable[[Item], Outcome], items: Sequence[Item], n_jobs: int | None
+) -> list[Outcome]:
+    """Apply `function` to each item, in order. The outcome does not depend on `n_jobs`."""
+    workers = min(thread_count(n_jobs), len(items))
+    with serial_blas():
+        if workers <= 1 or getattr(_worker, "busy", False):
+            return [function(item) for item in items]
+        pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_worker, "busy", True))
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C does not wait
+
+
+_worker = threading.local()  # marks the pool's threads, which never start pools of their own
+
+
+class _SerialBlas:
+    """BLAS's thread count is global, so the first caller in sets it and the last restores it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if not self.holders:
+                self.limit = _controller().limit(limits=1, user_api="blas")
+            self.holders += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.holders -= 1
+                if not self.holders:
+                    self.limit.restore_original_limits()
+
+    def after_fork(self) -> None:
+        """Another thread may have held the lock, and it does not exist in the child."""
+        self.lock = threading.Lock()
+
+
+_controller = functools.cache(ThreadpoolController)
+serial_blas = _SerialBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=serial_blas.after_fork)

@@ -1,0 +1,1 @@
+"""Baselines whose codes are not sparse."""

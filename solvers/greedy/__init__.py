@@ -1,0 +1,1 @@
+"""Solvers that change the support by one atom a step."""

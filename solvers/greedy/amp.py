@@ -1,0 +1,202 @@
+"""Adaptive matching pursuit, for the spike-and-slab prior."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.core.batch import Atoms, Batch
+from solvers.core.checks import Array, amount, count, real_array
+from solvers.core.result import Codes, Result, Stop, empty_codes
+from solvers.kernels.cholesky import Factor, append, back_substitute, descend, new_factor, remove
+from solvers.kernels.gram import GramSource, gram_product, gram_row
+from solvers.kernels.jit import kernel, step
+from solvers.kernels.output import write_code
+
+# Without `rho`, an atom must explain this share of the signal's energy to be worth its place.
+_DEFAULT_PRICE = 1e-5
+
+
+def amp(
+    A: Atoms,
+    b: ArrayLike,
+    *,
+    rho: ArrayLike | None = None,
+    lam: float = 0.0,
+    nonnegative: bool = False,
+    n_nonzero: int | None = None,
+    max_iter: int = 100_000,
+    n_jobs: int | None = None,
+) -> Result:
+    """Seek the MAP code under a spike-and-slab prior, by adaptive matching pursuit.
+
+    The cost is ‖b − Ax‖² + lam·‖x‖² + Σ rho[i] over the support. The support starts as the
+    atoms of negative price. Each step adds or removes the one atom that is sure to lower the
+    cost most, and the search ends at a local minimum, where no such atom is left.
+
+    Parameters
+    ----------
+    A : array_like of shape (n, m), or Dictionary
+    b : array_like, shape (n,) or (n, p)
+    rho : float or array_like of shape (m,), optional
+        The price of using an atom; by default 1e-5·‖b‖². For noise of deviation σ, 2σ²·log(m)
+        keeps out most atoms that would fit only noise.
+    lam : float
+        The weight of the slab's ℓ2 penalty.
+    nonnegative : bool
+        Keep x ≥ 0. Each fit is then an exact active-set solve, where the paper suggests ADMM.
+    n_nonzero : int, optional
+        Add no atom to a support of this size.
+    max_iter, n_jobs : int
+        The most steps, and the threads.
+
+    References
+    ----------
+    Vu, Mousavi and Monga, "Adaptive Matching Pursuit for Sparse Signal Recovery", §2.
+    """
+    batch = Batch.of(A, b)
+    dictionary = batch.dictionary
+    n, m = dictionary.shape
+    prices = np.full(m, _DEFAULT_PRICE) if rho is None else _checked_prices(rho, m)
+    limit = batch.support_limit(n_nonzero)
+    if amount("lam", lam) > 0 and n_nonzero is None:  # the slab makes any atoms independent
+        limit = min(m, 4 * n + np.count_nonzero(prices < 0))
+    rule = _Rule(
+        prices=prices,
+        relative=rho is None,
+        energies=dictionary.norms.astype(np.float64) ** 2 + lam,
+        lam=float(lam),
+        nonnegative=bool(nonnegative),
+        max_iter=count("max_iter", max_iter),
+        rounding=dictionary.rounding,
+        pivot_floor=dictionary.pivot_floor,
+    )
+    gram = dictionary.gram_if_it_pays((len(batch) - 1) * limit / 4, n_jobs)
+
+    def solve_chunk(signals: Array, energies: Array) -> Codes:
+        codes = empty_codes(len(signals), limit, dictionary.dtype)
+        search = _Search(
+            dictionary.gram_source(gram),
+            new_factor(limit),
+            np.empty(m, dictionary.dtype),
+            np.empty(m, np.bool_),
+        )
+        _code_all(search, dictionary.correlate(signals), energies, rule, codes)
+        return codes
+
+    return batch.solve("amp", solve_chunk, n_jobs)
+
+
+def _checked_prices(rho: ArrayLike, m: int) -> Array:
+    prices = real_array("rho", rho)
+    if prices.shape not in ((), (m,)) or not np.isfinite(prices).all():
+        raise ValueError(f"rho must be one finite number, or {m} of them")
+    return np.full(m, prices, np.float64)
+
+
+class _Rule(NamedTuple):
+    prices: Array
+    relative: bool  # prices are shares of the signal's energy
+    energies: Array  # ‖atom‖² + lam
+    lam: float
+    nonnegative: bool
+    max_iter: int
+    rounding: float
+    pivot_floor: float
+
+
+class _Search(NamedTuple):
+    source: GramSource
+    factor: Factor
+    products: Array  # scratch, one entry an atom
+    dependent: Array  # atoms that were found to lie in the support's span
+
+
+@kernel
+def _code_all(
+    search: _Search, correlations: Array, energies: Array, rule: _Rule, codes: Codes
+) -> None:
+    factor = search.factor
+    for signal in range(energies.size):
+        n_iter, stop = _minimise(search, correlations[signal], energies[signal], rule)
+        write_code(codes, signal, factor.atoms[: factor.size[0]], factor.coef, n_iter, stop)
+
+
+@step
+def _minimise(search: _Search, correlations: Array, energy: float, rule: _Rule) -> tuple[int, int]:
+    factor = search.factor
+    unit = energy if rule.relative else 1.0
+    factor.size[0] = 0
+    for atom in range(correlations.size):
+        search.dependent[atom] = False
+        if rule.prices[atom] < 0:
+            _insert(search, atom, correlations[atom], rule)
+    for n_iter in range(rule.max_iter + 1):
+        if rule.nonnegative:
+            descend(factor)
+        else:
+            back_substitute(factor, factor.rhs, factor.coef)
+        atom, gain = _best_insertion(search, correlations, unit, rule)
+        slot, saving = _best_removal(factor, unit, rule)
+        if max(gain, saving) <= rule.rounding**2 * energy:
+            return n_iter, Stop.LOCAL_MINIMUM.value
+        if gain > saving and factor.size[0] == factor.atoms.size:
+            if saving <= 0:
+                return n_iter, Stop.N_NONZERO.value
+            gain = 0.0
+        if n_iter == rule.max_iter:
+            break
+        if gain > saving:
+            _insert(search, atom, correlations[atom], rule)
+        else:
+            remove(factor, slot)
+            for other in range(correlations.size):
+                search.dependent[other] = False
+    return rule.max_iter, Stop.MAX_ITER.value
+
+
+@step
+def _insert(search: _Search, atom: int, correlation: float, rule: _Rule) -> None:
+    factor, size = search.factor, search.factor.size[0]
+    gram_row(search.source, atom, search.products)
+    for slot in range(size):
+        factor.work[slot] = search.products[factor.atoms[slot]]
+    energy = search.products[atom] + rule.lam
+    if append(factor, atom, energy, np.float64(correlation), rule.pivot_floor):
+        factor.signs[size] = 1.0
+    else:
+        search.dependent[atom] = True
+
+
+@step
+def _best_insertion(
+    search: _Search, correlations: Array, unit: float, rule: _Rule
+) -> tuple[int, float]:
+    """Lemma 2: the atom whose arrival is sure to lower the cost most, and by how much."""
+    factor, fitted = search.factor, search.products
+    support = factor.atoms[: factor.size[0]]
+    gram_product(search.source, support, factor.coef, fitted)
+    for atom in support:
+        fitted[atom] = correlations[atom]
+    best, best_gain = -1, 0.0
+    for atom in range(correlations.size):
+        pull = np.float64(correlations[atom] - fitted[atom])
+        if search.dependent[atom] or pull == 0 or (rule.nonnegative and pull < 0):
+            continue
+        # An atom of negative price is always paid for, even while its coefficient rests at 0.
+        gain = pull * pull / rule.energies[atom] - unit * max(rule.prices[atom], 0.0)
+        if gain > best_gain:
+            best, best_gain = atom, gain
+    return best, best_gain
+
+
+@step
+def _best_removal(factor: Factor, unit: float, rule: _Rule) -> tuple[int, float]:
+    """Lemma 3: the slot whose removal is sure to lower the cost most, and by how much."""
+    best, best_saving = -1, 0.0
+    for slot in range(factor.size[0]):
+        atom = factor.atoms[slot]
+        saving = unit * rule.prices[atom] - rule.energies[atom] * factor.coef[slot] ** 2
+        if saving > best_saving:
+            best, best_saving = slot, saving
+    return best, best_saving

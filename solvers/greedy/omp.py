@@ -1,0 +1,163 @@
+"""Orthogonal matching pursuit."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.core.batch import Atoms, Batch, residual_bound
+from solvers.core.checks import Array
+from solvers.core.result import Codes, Result, Stop, empty_codes
+from solvers.kernels.gram import GramSource, gram_row
+from solvers.kernels.jit import kernel, step
+from solvers.kernels.output import exhausted, write_code
+from solvers.kernels.vectors import add_scaled
+
+
+def omp(
+    A: Atoms,
+    b: ArrayLike,
+    *,
+    n_nonzero: int | None = None,
+    max_residual: float | None = None,
+    n_jobs: int | None = None,
+) -> Result:
+    """Code signals by orthogonal matching pursuit.
+
+    Each step adds the atom at the least angle to the residual, then projects the signal on
+    the support. This is the batch form: it updates Aᵀr from orthogonalised Gram rows, finds
+    ‖r‖² by subtraction, and solves for the coefficients once, at the end.
+
+    Parameters
+    ----------
+    A : array_like of shape (n, m), or Dictionary
+    b : array_like, shape (n,) or (n, p)
+    n_nonzero : int, optional
+        Stop at this many atoms.
+    max_residual : float, optional
+        Stop once ‖b − Ax‖ is at most this. With neither limit, stop at the best possible fit.
+    n_jobs : int, optional
+        Threads; by default, one a core.
+
+    References
+    ----------
+    Tan, Tsang and Wang, "Matching Pursuit LASSO Part II", §III, where it is BOMP.
+
+    Examples
+    --------
+    >>> omp([[1, 0, 1], [0, 1, 1]], [2, 2], n_nonzero=1).coef.round(6)
+    array([0., 0., 2.])
+    """
+    batch = Batch.of(A, b)
+    dictionary = batch.dictionary
+    limit = batch.support_limit(n_nonzero)
+    rule = _Rule(
+        residual_bound(max_residual),
+        limit == n_nonzero,
+        dictionary.rounding,
+        dictionary.pivot_floor,
+    )
+    likely_steps = limit if n_nonzero is not None else max(1, limit // 8)
+    gram = dictionary.gram_if_it_pays((len(batch) - 1) * likely_steps, n_jobs)
+
+    def solve_chunk(signals: Array, energies: Array) -> Codes:
+        m, dtype = dictionary.shape[1], dictionary.dtype
+        codes = empty_codes(len(signals), limit, dtype)
+        scratch = _Scratch(
+            np.empty((limit, m), dtype),
+            np.empty(limit, np.int64),
+            np.empty(limit),
+            dictionary.inverse_norms.copy(),
+            np.empty(m, dtype),
+        )
+        correlations = dictionary.correlate(signals)
+        _code_all(dictionary.gram_source(gram), correlations, energies, rule, scratch, codes)
+        return codes
+
+    return batch.solve("omp", solve_chunk, n_jobs)
+
+
+class _Rule(NamedTuple):
+    bound: float
+    limit_was_asked: bool
+    rounding: float
+    pivot_floor: float
+
+
+class _Scratch(NamedTuple):
+    basis: Array  # row i: every atom's product with the i-th orthonormalised atom of the support
+    support: Array
+    coef: Array
+    inverse_norms: Array
+    scores: Array
+
+
+@kernel
+def _code_all(
+    source: GramSource,
+    correlations: Array,
+    energies: Array,
+    rule: _Rule,
+    scratch: _Scratch,
+    codes: Codes,
+) -> None:
+    for signal in range(energies.size):
+        size, stop = _pursue(source, correlations[signal], energies[signal], rule, scratch)
+        support, coef, basis = scratch.support[:size], scratch.coef, scratch.basis
+        for row in range(size - 1, -1, -1):
+            for later in range(row + 1, size):
+                coef[row] -= basis[row, support[later]] * coef[later]
+            coef[row] /= basis[row, support[row]]
+        write_code(codes, signal, support, coef, size, stop)
+
+
+@step
+def _pursue(
+    source: GramSource, correlations: Array, energy: float, rule: _Rule, scratch: _Scratch
+) -> tuple[int, int]:
+    """Grow one signal's support, leaving its coordinates on the orthonormal basis in `coef`."""
+    basis, inverse_norms = scratch.basis, scratch.inverse_norms
+    noise = rule.rounding * math.sqrt(energy)
+    measurable = rule.bound > rule.rounding * energy  # else subtraction cannot tell it from 0
+    residual, size = energy, 0
+    while True:
+        if measurable and residual <= rule.bound:
+            return size, Stop.MAX_RESIDUAL.value
+        if size == len(basis):
+            if rule.limit_was_asked:
+                return size, Stop.N_NONZERO.value
+            break
+        atom = _best_atom(correlations, inverse_norms, scratch.scores)
+        if scratch.scores[atom] <= noise:
+            break
+        row = basis[size]
+        gram_row(source, atom, row)
+        atom_energy = row[atom]
+        for earlier in range(size):
+            add_scaled(row, -basis[earlier, atom], basis[earlier])
+        if row[atom] > rule.pivot_floor * atom_energy:
+            scale = row.dtype.type(1.0 / math.sqrt(row[atom]))
+            coordinate = correlations[atom] * scale
+            for j in range(row.size):
+                row[j] *= scale
+                correlations[j] -= coordinate * row[j]
+            scratch.support[size], scratch.coef[size] = atom, coordinate
+            residual -= coordinate * coordinate
+            size += 1
+        correlations[atom] = 0  # it lies in the support's span, whether it joined or not
+    return size, exhausted(residual, energy, rule.bound, rule.rounding)
+
+
+@step
+def _best_atom(correlations: Array, inverse_norms: Array, scores: Array) -> int:
+    """The first atom with the top score, in two branch-free passes that both vectorise."""
+    top = scores.dtype.type(0)
+    for j in range(scores.size):
+        scores[j] = abs(correlations[j]) * inverse_norms[j]
+        top = scores[j] if scores[j] > top else top
+    last = np.int32(scores.size - 1)
+    best = last
+    for j in range(scores.size):
+        best = min(best, np.int32(j) if scores[j] == top else last)
+    return int(best)

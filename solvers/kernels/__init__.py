@@ -1,0 +1,1 @@
+"""Compiled building blocks, and the decorators that compile them."""

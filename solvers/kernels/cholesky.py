@@ -1,0 +1,156 @@
+"""A Cholesky factor of the support's Gram matrix that atoms enter and leave in O(k²).
+
+With H the Gram matrix of the support and t one target for each of its atoms, the factor keeps
+the upper triangle R with RᵀR = H and the vector u = R⁻ᵀt. Solving Hx = t is then one back
+substitution, and ‖u‖² = tᵀH⁻¹t comes free. The factor is float64 whatever the dictionary is.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.core.checks import Array
+from solvers.kernels.jit import step
+from solvers.kernels.vectors import add_scaled, copy, dot
+
+
+class Factor(NamedTuple):
+    """The support and its factor. Each vector has one entry a slot; `size[0]` slots are in use."""
+
+    upper: Array
+    rhs: Array
+    atoms: Array
+    signs: Array
+    coef: Array
+    work: Array
+    size: Array
+
+
+def new_factor(capacity: int, *batch: int) -> Factor:
+    """An empty factor with room for `capacity` atoms, or a stack of them."""
+    shape = (*batch, capacity)
+    return Factor(
+        upper=np.empty((*shape, capacity)),
+        rhs=np.zeros(shape),
+        atoms=np.zeros(shape, np.int64),
+        signs=np.zeros(shape),
+        coef=np.zeros(shape),
+        work=np.zeros(shape),
+        size=np.zeros((*batch, 1), np.int64),
+    )
+
+
+@step
+def forward_substitute(factor: Factor, vector: Array) -> None:
+    """Overwrite `vector` with R⁻ᵀ·vector, four rows of R to each pass over it."""
+    upper, size = factor.upper, factor.size[0]
+    for first in range(0, size, 4):
+        last = min(first + 4, size)
+        for row in range(first, last):
+            value = vector[row]
+            for above in range(first, row):
+                value -= vector[above] * upper[above, row]
+            vector[row] = value / upper[row, row]
+        if last < size:
+            rest = vector[last:size]
+            a, b, c, d = vector[first], vector[first + 1], vector[first + 2], vector[first + 3]
+            p, q = upper[first, last:], upper[first + 1, last:]
+            r, s = upper[first + 2, last:], upper[first + 3, last:]
+            for i in range(rest.size):
+                rest[i] -= a * p[i] + b * q[i] + c * r[i] + d * s[i]
+
+
+@step
+def back_substitute(factor: Factor, vector: Array, out: Array) -> None:
+    """out = R⁻¹·vector. The two may be the same array."""
+    upper, size = factor.upper, factor.size[0]
+    for row in range(size - 1, -1, -1):
+        known = dot(upper[row, row + 1 : size], out[row + 1 : size])
+        out[row] = (vector[row] - known) / upper[row, row]
+
+
+@step
+def append(factor: Factor, atom: int, energy: float, target: float, floor: float) -> bool:
+    """Give `atom` the next slot, with a zero coefficient, unless it depends on the support.
+
+    On entry `factor.work` holds the atom's products with the support, and `energy` is its
+    product with itself. It counts as dependent if less than the share `floor` of that energy
+    lies outside the support's span; `work` is then left holding R⁻ᵀ of those products.
+    """
+    size = factor.size[0]
+    forward_substitute(factor, factor.work)
+    column = factor.work[:size]
+    pivot = energy - dot(column, column)
+    if pivot <= floor * energy or size == factor.atoms.size:
+        return False
+    pivot = math.sqrt(pivot)
+    for row in range(size):
+        factor.upper[row, size] = column[row]
+    factor.upper[size, size] = pivot
+    factor.rhs[size] = (target - dot(column, factor.rhs)) / pivot
+    factor.atoms[size] = atom
+    factor.coef[size] = 0.0
+    factor.size[0] = size + 1
+    return True
+
+
+@step
+def remove(factor: Factor, slot: int) -> None:
+    """Delete a slot's column, and restore the triangle by Givens rotations."""
+    upper, rhs = factor.upper, factor.rhs
+    size = factor.size[0] - 1
+    for row in range(size + 1):
+        _shift_left(upper[row, max(slot, row - 1) : size + 1])
+    for row in range(slot, size):
+        top, bottom = upper[row, row:size], upper[row + 1, row:size]
+        length = math.sqrt(top[0] * top[0] + bottom[0] * bottom[0])
+        cos, sin = top[0] / length, bottom[0] / length
+        for i in range(top.size):
+            top[i], bottom[i] = cos * top[i] + sin * bottom[i], cos * bottom[i] - sin * top[i]
+        first, second = rhs[row], rhs[row + 1]
+        rhs[row], rhs[row + 1] = cos * first + sin * second, cos * second - sin * first
+        factor.atoms[row] = factor.atoms[row + 1]
+        factor.signs[row] = factor.signs[row + 1]
+        factor.coef[row] = factor.coef[row + 1]
+    factor.size[0] = size
+
+
+@step
+def _shift_left(values: Array) -> None:
+    for i in range(values.size - 1):
+        values[i] = values[i + 1]
+
+
+@step
+def descend(factor: Factor) -> None:
+    """Move `coef` to the solution of Hx = t, dropping each atom that would change sign.
+
+    This is the inner loop of Lawson and Hanson's active-set method. It never raises the
+    objective ½xᵀHx − tᵀx, and it leaves every coefficient with its slot's sign.
+    """
+    goal, coef = factor.work, factor.coef
+    while True:
+        size = factor.size[0]
+        back_substitute(factor, factor.rhs, goal)
+        share, leaving = 1.0, -1
+        for slot in range(size):
+            if goal[slot] * factor.signs[slot] <= 0.0:
+                crossing = coef[slot] / (coef[slot] - goal[slot]) if coef[slot] != 0.0 else 0.0
+                if crossing <= share:
+                    share, leaving = crossing, slot
+        if leaving < 0:
+            copy(coef[:size], goal)
+            return
+        add_scaled(goal[:size], -1.0, coef)
+        add_scaled(coef[:size], share, goal)
+        remove(factor, leaving)
+
+
+@step
+def refit(factor: Factor, correlations: Array, lam: float) -> None:
+    """Solve H·coef = Aᵀb − lam·signs afresh on the support, given Aᵀb for every atom."""
+    for slot in range(factor.size[0]):
+        factor.coef[slot] = correlations[factor.atoms[slot]] - lam * factor.signs[slot]
+    forward_substitute(factor, factor.coef)
+    back_substitute(factor, factor.coef, factor.coef)

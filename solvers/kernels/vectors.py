@@ -1,0 +1,81 @@
+"""Loops over one vector, written so that the compiler vectorises them."""
+
+from solvers.core.checks import Array
+from solvers.kernels.jit import step
+
+
+@step
+def dot(left: Array, right: Array) -> float:
+    """Inner product over the length of `left`."""
+    total = left.dtype.type(0)
+    for i in range(left.size):
+        total += left[i] * right[i]
+    return total
+
+
+@step
+def add_scaled(target: Array, scale: float, source: Array) -> None:
+    """target += scale · source, in the target's precision."""
+    factor = target.dtype.type(scale)
+    for i in range(target.size):
+        target[i] += factor * source[i]
+
+
+@step
+def copy(target: Array, source: Array) -> None:
+    for i in range(target.size):
+        target[i] = source[i]
+
+
+@step
+def clear(target: Array) -> None:
+    for i in range(target.size):
+        target[i] = 0
+
+
+@step
+def largest(scores: Array, chosen: Array) -> int:
+    """Put the indices of the largest positive scores in `chosen`, best first; return how many."""
+    count = 0
+    if chosen.size == 0:
+        return count
+    bar = scores.dtype.type(0)
+    for index in range(scores.size):
+        if scores[index] <= bar:
+            continue
+        if count < chosen.size:
+            count += 1
+            _sift_up(scores, chosen[:count], index)
+        else:
+            _sift_down(scores, chosen, index)
+        if count == chosen.size:
+            bar = scores[chosen[0]]
+    for last in range(count - 1, 0, -1):
+        weakest = chosen[0]
+        _sift_down(scores, chosen[:last], chosen[last])
+        chosen[last] = weakest
+    return count
+
+
+@step
+def _sift_up(scores: Array, heap: Array, index: int) -> None:
+    """Insert `index` in a min-heap whose last place is free."""
+    place = heap.size - 1
+    while place > 0 and scores[heap[(place - 1) >> 1]] >= scores[index]:
+        heap[place] = heap[(place - 1) >> 1]
+        place = (place - 1) >> 1
+    heap[place] = index
+
+
+@step
+def _sift_down(scores: Array, heap: Array, index: int) -> None:
+    """Replace the root of a min-heap with `index`."""
+    place = 0
+    while (child := 2 * place + 1) < heap.size:
+        if child + 1 < heap.size:
+            child += scores[heap[child + 1]] < scores[heap[child]]
+        if scores[heap[child]] >= scores[index]:
+            break
+        heap[place] = heap[child]
+        place = child
+    heap[place] = index

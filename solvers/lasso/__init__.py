@@ -1,0 +1,1 @@
+"""The classic solvers of ½‖b − Ax‖² + λ‖x‖₁."""

@@ -1,0 +1,1 @@
+"""The matching pursuit LASSO family: MPL, SMPL and BMPL."""

@@ -1,0 +1,119 @@
+"""Batch-mode matching pursuit LASSO."""
+
+from typing import NamedTuple, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.core.batch import Atoms, Batch
+from solvers.core.checks import Array
+from solvers.core.result import Codes, Result, Stop, empty_codes
+from solvers.kernels.cholesky import Factor, new_factor, refit
+from solvers.kernels.gram import add_rows
+from solvers.kernels.jit import kernel, step
+from solvers.kernels.output import write_code
+from solvers.kernels.vectors import copy
+from solvers.matching.master import Master, solve_master
+from solvers.matching.plan import Options, Plan, atoms_per_step_by_size, make_plan, step_sizes
+from solvers.matching.steps import atoms_to_add, choose_atoms, explained, stop_after_step
+
+# The paper's ϱ for faces. With the Gram matrix a pass is cheap, so small steps cost little.
+_ATOMS_PER_STEP = 10
+# Only a guess at the passes that a signal takes, to judge whether the Gram matrix pays.
+_LIKELY_PASSES = 10
+
+
+def bmpl(
+    A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[Options]
+) -> Result:
+    """Code a batch by matching pursuit LASSO on the Gram matrix.
+
+    It takes the steps of `mpl`, but finds Aᵀr as Aᵀb − (AᵀA)x, which costs one Gram row for
+    each atom of the support, however long the signals are. Where the Gram matrix would not
+    pay for itself or would pass 1 GiB, the batch's residuals are multiplied by A instead.
+
+    Parameters
+    ----------
+    A, b, n_jobs, **options
+        As for `mpl`, except that `atoms_per_step` is at most 10 by default.
+
+    References
+    ----------
+    Tan, Tsang and Wang, "Matching Pursuit LASSO Part II", §III.
+    """
+    batch = Batch.of(A, b)
+    dictionary = batch.dictionary
+    m, dtype = dictionary.shape[1], dictionary.dtype
+    default_step = min(_ATOMS_PER_STEP, atoms_per_step_by_size(*dictionary.shape))
+    options.setdefault("atoms_per_step", default_step)
+    plan = make_plan(batch, 1, **options)
+    gram = dictionary.gram_if_it_pays((len(batch) - 1) * _LIKELY_PASSES, n_jobs)
+    if gram is None:
+        from solvers.matching.mpl import solve_without_gram
+
+        return solve_without_gram("bmpl", batch, plan, n_jobs)
+
+    def solve_chunk(signals: Array, energies: Array) -> Codes:
+        correlations = dictionary.correlate(signals)
+        codes = empty_codes(len(signals), plan.limit, dtype)
+        scratch = _Scratch(
+            new_factor(plan.limit), np.empty(m, np.int64), np.empty(m, dtype), np.empty(m, np.bool_)
+        )
+        _code_all(
+            gram, correlations, energies, step_sizes(plan, correlations), plan, scratch, codes
+        )
+        return codes
+
+    return batch.solve("bmpl", solve_chunk, n_jobs)
+
+
+class _Scratch(NamedTuple):
+    factor: Factor
+    pool: Array
+    pulls: Array
+    active: Array
+
+
+@kernel
+def _code_all(
+    gram: Array,
+    correlations: Array,
+    energies: Array,
+    steps: Array,
+    plan: Plan,
+    scratch: _Scratch,
+    codes: Codes,
+) -> None:
+    factor = scratch.factor
+    for signal in range(energies.size):
+        master = Master(gram, correlations[signal], energies[signal], factor, scratch.active)
+        n_iter, stop = _pursue(master, steps[signal], plan, scratch.pool, scratch.pulls)
+        if plan.debias:
+            refit(factor, master.correlations, 0.0)
+        write_code(codes, signal, factor.atoms[: factor.size[0]], factor.coef, n_iter, stop)
+
+
+@step
+def _pursue(
+    master: Master, step_size: int, plan: Plan, pool: Array, pulls: Array
+) -> tuple[int, int]:
+    factor, energy = master.factor, master.energy
+    factor.size[0] = 0
+    n_pool, gain = 0, 0.0
+    for n_iter in range(plan.max_iter + 1):
+        if stop := stop_after_step(factor, energy, gain, n_iter, plan):
+            return n_iter, stop
+        copy(pulls, master.correlations)
+        add_rows(pulls, -1.0, master.gram, factor.atoms[: factor.size[0]], factor.coef)
+        places = pool[n_pool : n_pool + atoms_to_add(factor, step_size, plan)]
+        n_new, stop = choose_atoms(pulls, pool[:n_pool], factor, energy, plan, places)
+        if stop:
+            return n_iter, stop
+        if n_iter == plan.max_iter:
+            break
+        n_pool += n_new
+        before = explained(factor)
+        if not solve_master(master, pool[:n_pool], n_new, plan):
+            return n_iter + 1, Stop.STALLED.value
+        gain = (explained(factor) - before) / (2 * step_size)
+    return plan.max_iter, Stop.MAX_ITER.value

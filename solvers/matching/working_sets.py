@@ -1,0 +1,197 @@
+"""The atoms that MPL has gathered for each signal of a chunk, with their small Gram matrices."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.core.checks import Array
+from solvers.core.result import Codes, Stop
+from solvers.kernels.cholesky import Factor, new_factor, refit
+from solvers.kernels.jit import kernel, step
+from solvers.kernels.vectors import add_scaled
+from solvers.matching.master import Master, keep_strongest, solve_master
+from solvers.matching.plan import Plan
+from solvers.matching.steps import atoms_to_add, choose_atoms, explained, stop_after_step
+
+
+class _Progress(NamedTuple):
+    """One entry a signal."""
+
+    positions: Array  # in the chunk
+    signals: Array
+    energies: Array
+    step_sizes: Array
+    n_pool: Array
+    n_new: Array
+    n_iter: Array
+    stops: Array
+
+
+class _Gathered(NamedTuple):
+    """One row a signal, and along it one entry for each atom gathered."""
+
+    names: Array  # its column in the dictionary
+    correlations: Array
+    pool: Array  # the entries that the master problem may use
+    taken: Array  # the pool's names
+    active: Array
+    atoms: Array
+    gram: Array
+
+
+class WorkingSets:
+    """The state of the signals that are still running. Its arrays grow as atoms arrive."""
+
+    def __init__(self, signals: Array, energies: Array, step_sizes: Array, plan: Plan) -> None:
+        p, n = signals.shape
+        counters = (np.zeros(p, np.int64) for _ in range(4))
+        self.plan = plan
+        self.progress = _Progress(np.arange(p), signals, energies, step_sizes, *counters)
+        self.gathered = _new_gathered(p, 0, n, signals.dtype)
+        self.factors = new_factor(0, p)
+        self.used = 0
+
+    def __len__(self) -> int:
+        return len(self.stops)
+
+    @property
+    def stops(self) -> Array:
+        return self.progress.stops
+
+    def choose(self, pulls: Array) -> Array:
+        """The worst-case analysis: each signal's next atoms, padded with atom 0."""
+        width = self.plan.breadth * self.progress.step_sizes.max()
+        chosen = np.zeros((len(self), min(width, pulls.shape[1])), np.int64)
+        _choose_all(pulls, self.progress, self.gathered.taken, self.factors, self.plan, chosen)
+        return np.ascontiguousarray(chosen[:, : self.progress.n_new.max()])
+
+    def add(self, names: Array, atoms: Array) -> None:
+        """Take in the chosen atoms, shaped (signals, width, n), and solve the master problems."""
+        new = slice(self.used, self.used + names.shape[1])
+        self._reserve(new.stop)
+        gathered = self.gathered
+        gathered.names[:, new] = names
+        gathered.atoms[:, new] = atoms
+        atoms = gathered.atoms[:, new]
+        gathered.correlations[:, new] = (atoms @ self.progress.signals[:, :, None])[:, :, 0]
+        products = gathered.atoms[:, : new.stop] @ atoms.transpose(0, 2, 1)
+        gathered.gram[:, : new.stop, new] = products
+        gathered.gram[:, new, : new.stop] = products.transpose(0, 2, 1)
+        _solve_all(self.progress, gathered, self.factors, self.used, self.plan)
+        self.used = new.stop
+
+    def residuals(self) -> Array:
+        residuals = self.progress.signals.copy()
+        _subtract_fits(self.gathered.atoms, self.factors, residuals)
+        return residuals
+
+    def retire(self) -> dict[int, Codes]:
+        """Drop the signals that have stopped, and return their codes by position."""
+        progress, factors = self.progress, self.factors
+        if not self.stops.any():
+            return {}
+        if self.plan.debias:
+            _debias_stopped(self.stops, self.gathered.correlations, factors)
+        done = {}
+        for i in np.flatnonzero(self.stops):
+            size, only = factors.size[i, 0], slice(i, i + 1)
+            atoms = self.gathered.names[i, factors.atoms[i, :size]].astype(np.int32)
+            coef = factors.coef[i, :size].copy()
+            code = Codes(np.array([0, size]), atoms, coef, progress.n_iter[only], self.stops[only])
+            done[int(progress.positions[i])] = code
+        running = self.stops == Stop.RUNNING
+        self.progress = _Progress(*(field[running] for field in progress))
+        self.gathered = _Gathered(*(field[running] for field in self.gathered))
+        self.factors = Factor(*(field[running] for field in factors))
+        return done
+
+    def _reserve(self, needed: int) -> None:
+        p, capacity, n = self.gathered.atoms.shape
+        if needed <= capacity:
+            return
+        capacity = 2 * needed + 3  # odd, for rows that do not collide in the cache
+        gathered = _new_gathered(p, capacity, n, self.gathered.atoms.dtype)
+        # A subspace search overshoots a limit that was asked for, until it drops its extra atoms.
+        slots = n if self.plan.breadth > 1 and self.plan.lam == 0 else self.plan.limit
+        factors = new_factor(min(capacity, slots), p)
+        for old, new in zip(self.gathered + self.factors, gathered + factors, strict=True):
+            new[tuple(map(slice, old.shape))] = old
+        self.gathered, self.factors = gathered, factors
+
+
+def _new_gathered(p: int, capacity: int, n: int, dtype: np.dtype) -> _Gathered:
+    shape = (p, capacity)
+    return _Gathered(
+        names=np.zeros(shape, np.int64),
+        correlations=np.zeros(shape, dtype),
+        pool=np.zeros(shape, np.int64),
+        taken=np.zeros(shape, np.int64),
+        active=np.zeros(shape, np.bool_),
+        atoms=np.empty((*shape, n), dtype),
+        gram=np.empty((*shape, capacity), dtype),
+    )
+
+
+@step
+def _factor_of(stack: Factor, i: int) -> Factor:
+    upper, rhs, atoms, signs, coef, work, size = stack
+    return Factor(upper[i], rhs[i], atoms[i], signs[i], coef[i], work[i], size[i])
+
+
+@kernel
+def _choose_all(
+    pulls: Array, progress: _Progress, taken: Array, factors: Factor, plan: Plan, chosen: Array
+) -> None:
+    for i in range(len(pulls)):
+        factor, energy = _factor_of(factors, i), progress.energies[i]
+        n_new, stop = 0, Stop.RUNNING.value
+        if progress.n_iter[i] == 0:
+            stop = stop_after_step(factor, energy, 0.0, progress.n_iter[i], plan)
+        if not stop:
+            places = chosen[i, : plan.breadth * atoms_to_add(factor, progress.step_sizes[i], plan)]
+            pool = taken[i, : progress.n_pool[i]]
+            n_new, stop = choose_atoms(pulls[i], pool, factor, energy, plan, places)
+        progress.n_new[i], progress.stops[i] = n_new, stop
+
+
+@kernel
+def _solve_all(
+    progress: _Progress, gathered: _Gathered, factors: Factor, first_new: int, plan: Plan
+) -> None:
+    for i in range(progress.stops.size):
+        if progress.stops[i]:
+            continue
+        factor, energy, pool = _factor_of(factors, i), progress.energies[i], gathered.pool[i]
+        master = Master(
+            gathered.gram[i], gathered.correlations[i], energy, factor, gathered.active[i]
+        )
+        n_old, n_new, step_size = progress.n_pool[i], progress.n_new[i], progress.step_sizes[i]
+        n_pool, n_kept = n_old + n_new, atoms_to_add(factor, step_size, plan)
+        for place in range(n_new):
+            pool[n_old + place] = first_new + place
+        before = explained(factor)
+        solved = solve_master(master, pool[:n_pool], n_new, plan)
+        if n_new > n_kept:
+            n_pool = keep_strongest(master, pool[:n_pool], n_new, n_kept)
+            solved = solve_master(master, pool[:n_pool], np.int64(0), plan)
+        for place in range(n_old, n_pool):
+            gathered.taken[i, place] = gathered.names[i, pool[place]]
+        progress.n_pool[i] = n_pool
+        progress.n_iter[i] += 1
+        gain = (explained(factor) - before) / (2 * step_size)
+        stop = stop_after_step(factor, energy, gain, progress.n_iter[i], plan)
+        progress.stops[i] = stop if solved else Stop.STALLED.value
+
+
+@kernel
+def _subtract_fits(atoms: Array, factors: Factor, residuals: Array) -> None:
+    for i in range(len(residuals)):
+        for slot in range(factors.size[i, 0]):
+            add_scaled(residuals[i], -factors.coef[i, slot], atoms[i, factors.atoms[i, slot]])
+
+
+@kernel
+def _debias_stopped(stops: Array, correlations: Array, factors: Factor) -> None:
+    for i in range(stops.size):
+        if stops[i]:
+            refit(_factor_of(factors, i), correlations[i], 0.0)

@@ -1,0 +1,1 @@
+"""Basis pursuit: the least ‖x‖₁ with Ax = b."""

@@ -1,0 +1,43 @@
+"""The dual augmented Lagrangian method."""
+
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.core.batch import Atoms
+from solvers.core.result import Result
+from solvers.pursuit.problem import Options, PursuitIteration, solve_pursuit
+
+
+def dalm(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+    """Minimise ‖x‖₁ subject to Ax = b, by an augmented Lagrangian on the dual problem.
+
+    The dual is max bᵀy with Aᵀy = z and ‖z‖∞ ≤ 1, and x is its multiplier. Each step solves
+    for z and then for y in closed form. Every iterate satisfies Ax = b. If no x does, the
+    answer is the least-squares fit of least ℓ1 norm, and the reason is "infeasible".
+
+    Parameters
+    ----------
+    A : array_like of shape (n, m), or Dictionary
+    b : array_like, shape (n,) or (n, p)
+    tol : float, default 1e-6
+        The duality gap to reach, relative to ‖x‖₁. In float32 it is at least 2e-4.
+    max_iter, n_jobs : int, optional
+        The most steps, and the threads.
+
+    References
+    ----------
+    Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §2.5.
+    """
+    return solve_pursuit("dalm", _Dalm, A, b, **options)
+
+
+class _Dalm(PursuitIteration):
+    steps_per_check = 10
+
+    def step(self) -> None:
+        beta = self.scale
+        z = np.clip(self.dual + self.x / beta, -1, 1)
+        self.dual = self.dictionary.project(z - self.x / beta) + self.least_norm / beta
+        self.x = self.x - beta * (z - self.dual)

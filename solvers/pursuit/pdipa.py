@@ -1,0 +1,69 @@
+"""The primal-dual interior-point algorithm."""
+
+from typing import Unpack
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from solvers.core.batch import Atoms
+from solvers.core.checks import Array
+from solvers.core.lockstep import row_dots, step_to_boundary
+from solvers.core.result import Result
+from solvers.pursuit.problem import Options, PursuitIteration, solve_pursuit
+
+# Each step aims at this share of the present gap. Less is bolder, and makes steps shorter.
+_CENTRING = 0.15
+_MOST_STEPS = 200
+
+
+def pdipa(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+    """Minimise ‖x‖₁ subject to Ax = b, as a linear program in x = u − v with u, v ≥ 0.
+
+    It takes Newton steps along the central path. They are few, but each factorises an n×n
+    matrix for each signal. It takes the options of `dalm`, with `tol` 1e-8 by default.
+
+    References
+    ----------
+    Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §1.2.
+    """
+    options.setdefault("max_iter", _MOST_STEPS)
+    options.setdefault("tol", 1e-8)
+    return solve_pursuit("pdipa", _Pdipa, A, b, **options)
+
+
+class _Pdipa(PursuitIteration):
+    needs_double = True
+    signals_per_chunk = 8
+
+    def start(self) -> None:
+        self.rows = self.dictionary.independent_rows
+        self.parts = np.maximum(np.hstack([self.x, -self.x]), 0) + self.scale  # u, then v
+
+    def step(self) -> None:
+        slacks = 1 - np.hstack([self.dual, -self.dual])
+        aim = _CENTRING * row_dots(self.parts, slacks) / slacks.shape[1]
+        central, stiffness = aim / slacks, self.parts / slacks
+        target = self.rows.synthesize(self.least_norm - _difference(central))
+        weights = np.add(*np.hsplit(stiffness, 2))
+        dy = np.stack([self._newton(*system) for system in zip(weights, target, strict=True)])
+        d_dual = self.rows.correlate(dy)
+        d_slacks = np.hstack([-d_dual, d_dual])
+        d_parts = central - self.parts - stiffness * d_slacks
+        self.parts = self.parts + _step_inside(self.parts, d_parts) * d_parts
+        self.dual = self.dual + _step_inside(slacks, d_slacks) * d_dual
+        x = _difference(self.parts)
+        self.x = x + self.least_norm - self.dictionary.project(x)
+
+    def _newton(self, weights: Array, target: Array) -> Array:
+        system = self.rows.weighted_outer(weights)
+        system[np.diag_indices_from(system)] *= 1 + 1e-13  # it is singular at a sparse optimum
+        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(system, overwrite_a=True), target)
+
+
+def _difference(parts: Array) -> Array:
+    return np.subtract(*np.hsplit(parts, 2))
+
+
+def _step_inside(values: Array, changes: Array) -> Array:
+    return np.minimum(0.99 * step_to_boundary(values, changes), 1)

@@ -1,0 +1,1 @@
+"""Models of a signal that holds gross errors."""

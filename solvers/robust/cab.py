@@ -1,0 +1,128 @@
+"""The cross-and-bouquet model: a sparse code plus a sparse error."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from solvers.core.batch import Atoms
+from solvers.core.checks import Array
+from solvers.core.dictionary import Dictionary, as_dictionary
+from solvers.core.result import Result, split_codes
+from solvers.kernels.gram import GramSource
+from solvers.registry import SOLVERS, load
+
+
+class RobustResult(Result):
+    """A `Result` that also has `error`, the estimate of e, shaped like b."""
+
+    error: Array
+
+
+def cab(A: Atoms, b: ArrayLike, *, method: str = "dalm", **options: Any) -> RobustResult:
+    """Explain b as Ax + e, with x and e both sparse.
+
+    The solver runs on the dictionary [A, I], whose identity block is never built. Basis pursuit
+    then minimises ‖x‖₁ + ‖e‖₁. Give the atoms unit norm, so that the two weigh alike.
+
+    Parameters
+    ----------
+    A : array_like of shape (n, m), or Dictionary
+    b : array_like, shape (n,) or (n, p)
+    method : str
+        A basis-pursuit or LASSO solver.
+    **options
+        That solver's own.
+
+    Returns
+    -------
+    Result
+        With x as `coef`, and e as `error`.
+
+    References
+    ----------
+    Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §4.
+
+    Examples
+    --------
+    >>> cab([[0.5], [0.5], [0.5], [0.5]], [1, 1, 9, 1], method="homotopy").error.round(6)
+    array([0., 0., 8., 0.])
+    """
+    if method not in (able := [name for name, solver in SOLVERS.items() if solver.cab]):
+        raise ValueError(f"method must be one of {', '.join(able)}; not {method!r}")
+    bouquet = as_dictionary(A)
+    if bouquet.with_identity is None:
+        bouquet.with_identity = CrossAndBouquet(bouquet)
+    joint = load(method)(bouquet.with_identity, b, **options)
+    m = bouquet.shape[1]
+    codes, errors = split_codes(joint._codes, m)
+    result = RobustResult(codes, m, joint._single)
+    result.error = Result(errors, bouquet.shape[0], joint._single).coef
+    return result
+
+
+class CrossAndBouquet(Dictionary):
+    """[A, I], known only by its products."""
+
+    def __init__(self, bouquet: Dictionary) -> None:
+        n, self.split = bouquet.shape
+        self.bouquet = bouquet
+        self.shape, self.dtype = (n, self.split + n), bouquet.dtype
+        self.norms = np.concatenate([bouquet.norms, np.ones(n, self.dtype)])
+
+    def gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> None:
+        """Never: it would hold the identity."""
+
+    def gram_source(self, gram: Array | None) -> GramSource:
+        return self.bouquet.gram_source(None)
+
+    def correlate(self, signals: Array) -> Array:
+        return np.hstack([self.bouquet.correlate(signals), signals])
+
+    def synthesize(self, codes: Array) -> Array:
+        return self.bouquet.synthesize(codes[:, : self.split]) + codes[:, self.split :]
+
+    def atoms(self, indices: Array) -> Array:
+        atoms = self.bouquet.atoms(np.minimum(indices, self.split - 1))
+        spikes = indices >= self.split
+        atoms[spikes] = 0
+        atoms[(*spikes.nonzero(), indices[spikes] - self.split)] = 1
+        return atoms
+
+    @cached_property
+    def _double(self) -> Dictionary:
+        return CrossAndBouquet(self.bouquet.in_double())
+
+    @cached_property
+    def unit(self) -> Dictionary:
+        return CrossAndBouquet(self.bouquet.unit)
+
+    @cached_property
+    def independent_rows(self) -> Dictionary:
+        return self
+
+    def weighted_outer(self, weights: Array) -> Array:
+        outer = self.bouquet.weighted_outer(weights[: self.split])
+        outer[np.diag_indices_from(outer)] += weights[self.split :]
+        return outer
+
+    def least_norm(self, signals: Array) -> Array:
+        return self.project(np.hstack([np.zeros((len(signals), self.split), self.dtype), signals]))
+
+    def project(self, codes: Array) -> Array:
+        bouquet, x, e = self.bouquet, codes[:, : self.split], codes[:, self.split :]
+        if self.split > self.shape[0]:
+            return self.correlate(self.synthesize(codes) @ self._inverse)
+        # The null space is every (u, −Au), so Woodbury leaves a system of only m unknowns.
+        u = (x - bouquet.correlate(e)) @ self._inverse
+        return np.hstack([x - u, e + bouquet.synthesize(u)])
+
+    @cached_property
+    def _inverse(self) -> Array:
+        """(I + AᵀA)⁻¹ or (I + AAᵀ)⁻¹, whichever is smaller."""
+        matrix = self.bouquet.matrix.astype(np.float64, copy=False)
+        system = matrix @ matrix.T if self.split > self.shape[0] else matrix.T @ matrix
+        system[np.diag_indices_from(system)] += 1
+        return scipy.linalg.inv(system, overwrite_a=True).astype(self.dtype)

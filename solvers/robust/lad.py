@@ -1,0 +1,108 @@
+"""Least absolute deviations."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.core.batch import Atoms, Batch
+from solvers.core.checks import Array, amount, count, read_only
+from solvers.core.result import Codes, Result, Stop, pack_codes
+from solvers.kernels.jit import kernel, step
+from solvers.kernels.vectors import add_scaled, clear, copy, dot
+
+# 1/μ, as a share of the mean deviation. Less converges sooner where most errors are zero.
+_THRESHOLD = 0.5
+
+
+def lad(
+    A: Atoms, b: ArrayLike, *, tol: float = 1e-6, max_iter: int = 200_000, n_jobs: int | None = None
+) -> Result:
+    """Minimise ‖b − Ax‖₁ for a tall A, by the primal augmented Lagrangian method.
+
+    With e = b − Ax as a constraint, each step shrinks e, fits x by least squares, and updates
+    the multiplier. Gross errors in a minority of b's entries leave the answer untouched.
+
+    Parameters
+    ----------
+    A : array_like of shape (n, m), or Dictionary
+    b : array_like, shape (n,) or (n, p)
+    tol : float
+        The duality gap to reach, relative to the objective.
+    max_iter, n_jobs : int
+        The most steps, and the threads.
+
+    References
+    ----------
+    Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §5.
+
+    Examples
+    --------
+    >>> lad([[1], [1], [1]], [1, 2, 100]).coef.round(3)
+    array([2.])
+    """
+    batch = Batch.of(A, b)
+    dictionary = batch.dictionary.in_double()
+    basis = read_only(np.ascontiguousarray(dictionary.svd[0].T))
+    tol, max_iter = amount("tol", tol), count("max_iter", max_iter)
+
+    def solve_chunk(signals: Array, _: Array) -> Codes:
+        errors, scratch = signals.copy(), np.empty((2, signals.shape[1]))
+        n_iter, stops = np.zeros(len(signals), np.int64), np.zeros(len(signals), np.int8)
+        _fit_all(basis, errors, tol, max_iter, scratch, n_iter, stops)
+        return pack_codes(dictionary.least_norm(signals - errors), n_iter, stops)
+
+    return batch.solve("lad", solve_chunk, n_jobs, chunk_size=16, dictionary=dictionary)
+
+
+@kernel
+def _fit_all(
+    basis: Array,
+    errors: Array,
+    tol: float,
+    max_iter: int,
+    scratch: Array,
+    n_iter: Array,
+    stops: Array,
+) -> None:
+    """Turn each row of `errors` from b into b − Ax. `basis` has orthonormal rows that span A."""
+    for signal in range(len(errors)):
+        error, dual, change = errors[signal], scratch[0], scratch[1]
+        noise = 1e-13 * _l1_norm(error)
+        copy(change, error)
+        for row in basis:
+            add_scaled(error, -dot(row, change), row)
+        clear(dual)
+        threshold = _THRESHOLD * _l1_norm(error) / error.size
+        stops[signal] = Stop.MAX_ITER.value
+        for taken in range(max_iter + 1):
+            n_iter[signal] = taken
+            if _duality_gap(error, dual) <= tol * _l1_norm(error) + noise:
+                stops[signal] = Stop.OPTIMAL.value
+                break
+            _step(basis, error, dual, change, threshold)
+
+
+@step
+def _step(basis: Array, error: Array, dual: Array, change: Array, threshold: float) -> None:
+    for i in range(error.size):  # what shrinking b − Ax + y/μ removes
+        change[i] = min(max(error[i] / threshold + dual[i], -1.0), 1.0)
+    copy(dual, change)
+    for row in basis:
+        along = dot(row, change)
+        add_scaled(error, -threshold * along, row)
+        add_scaled(dual, -along, row)
+
+
+@step
+def _duality_gap(error: Array, dual: Array) -> float:
+    peak = 1.0
+    for i in range(dual.size):
+        peak = abs(dual[i]) if abs(dual[i]) > peak else peak
+    return _l1_norm(error) - dot(error, dual) / peak
+
+
+@step
+def _l1_norm(values: Array) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total += abs(values[i])
+    return total

@@ -1,0 +1,1 @@
+"""Solvers of min ‖b − Ax‖ with ‖x‖₀ ≤ k, by hard thresholding."""

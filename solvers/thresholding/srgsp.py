@@ -1,0 +1,98 @@
+"""Stochastic recursive gradient support pursuit."""
+
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.core.batch import Atoms
+from solvers.core.checks import Array
+from solvers.core.result import Result
+from solvers.kernels.jit import kernel, step
+from solvers.kernels.vectors import dot
+from solvers.thresholding.search import Options, Search, solve_sparse
+from solvers.thresholding.supports import Scratch, merge_support, new_scratch, prune
+
+# η times the largest squared row norm on the merged support. Above 1, the recursion is unstable.
+_STEP = 0.5
+
+
+def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+    """Minimise ‖b − Ax‖ over codes of `n_nonzero` atoms, by stochastic recursive gradients.
+
+    Each round merges the support with the 2s steepest atoms, takes 2n cheap steps on those
+    alone, each from one random row of A, and keeps the s largest coefficients. That is three
+    passes over the data. The step length comes from the rows' norms on the merged support.
+
+    Parameters
+    ----------
+    A : array_like of shape (n, m), or Dictionary
+    b : array_like, shape (n,) or (n, p)
+    n_nonzero : int, optional
+        s; by default a quarter of the smaller side of A.
+    max_residual : float, optional
+        Stop once ‖b − Ax‖ is at most this.
+    debias : bool, default True
+        Finish with a least-squares fit on the support.
+    tol : float, default 1e-3
+        Stop after five rounds in a row that each lower ‖b − Ax‖² by less than this share.
+    rng : int, Generator or None, default 0
+        The seed; None takes a fresh one.
+    max_iter, n_jobs : int, optional
+        The most rounds, and the threads.
+
+    References
+    ----------
+    Shang, Wei, Liu, Liu, Wang and Jiao, "Stochastic Recursive Gradient Support Pursuit and Its
+    Sparse Representation Applications", §3.
+    """
+    return solve_sparse("srgsp", _Srgsp, A, b, **options)
+
+
+class _Srgsp(Search):
+    def improve(self, pulls: Array) -> None:
+        n, scratch = self.unit.shape[0], new_scratch(self.unit, self.goal.sparsity)
+        block = np.zeros((n + 2, -(-scratch.support.size // 32) * 32), self.unit.dtype)
+        _round(self.unit.matrix, pulls, self.x, self.draw_rows(2 * n), scratch, block)
+
+
+@kernel
+def _round(
+    matrix: Array, pulls: Array, codes: Array, rows: Array, scratch: Scratch, block: Array
+) -> None:
+    """`block` takes the merged atoms, padded with zeros to whole vectors, and two more rows."""
+    n = len(matrix)
+    z, gradient = block[n], block[n + 1]
+    for signal in range(len(codes)):
+        x = codes[signal]
+        support = merge_support(x, pulls[signal], scratch)
+        longest = 0.0
+        for row in range(n):
+            _gather(block[row], matrix[row], support)
+            longest = max(longest, dot(block[row], block[row]))
+        if longest > 0:
+            _gather(z, x, support)
+            _gather(gradient, pulls[signal], support)
+            _recurse(block, rows, z, gradient, _STEP / longest, n)
+            prune(x, support, z, scratch)
+
+
+@step
+def _gather(out: Array, values: Array, support: Array) -> None:
+    for place in range(support.size):
+        out[place] = values[support[place]]
+    for place in range(support.size, out.size):
+        out[place] = 0
+
+
+@step
+def _recurse(block: Array, rows: Array, z: Array, pull: Array, length: float, n: int) -> None:
+    """g ← g + ∇fᵢ(z) − ∇fᵢ(z before), which for squares is g − η·aᵢaᵢᵀg. `pull` is −n·g."""
+    real = z.dtype.type
+    advance = real(length / n)
+    for row in rows:
+        sample = block[row]
+        overlap = real(length) * dot(sample, pull)
+        for j in range(z.size):
+            z[j] += advance * pull[j]
+            pull[j] -= overlap * sample[j]

@@ -1,0 +1,79 @@
+"""Choosing, pruning and fitting supports, for dense codes over unit atoms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.core.checks import Array
+from solvers.core.dictionary import Dictionary
+from solvers.kernels.cholesky import Factor, append, back_substitute, new_factor
+from solvers.kernels.jit import kernel, step
+from solvers.kernels.vectors import clear, dot, largest
+
+
+class Scratch(NamedTuple):
+    scores: Array  # one an atom
+    support: Array
+    kept: Array  # as long as the sparsity
+
+
+def new_scratch(unit: Dictionary, sparsity: int) -> Scratch:
+    m = unit.shape[1]
+    support, kept = np.empty(min(3 * sparsity, m), np.int64), np.empty(sparsity, np.int64)
+    return Scratch(np.empty(m, unit.dtype), support, kept)
+
+
+@step
+def merge_support(x: Array, pulls: Array, scratch: Scratch) -> Array:
+    """The support of x, then the 2s atoms outside it where the gradient is steepest."""
+    support, size = scratch.support, 0
+    for atom in range(x.size):
+        scratch.scores[atom] = abs(pulls[atom])
+    for atom in range(x.size):
+        if x[atom] != 0:
+            support[size], scratch.scores[atom] = atom, 0
+            size += 1
+    size += largest(scratch.scores, support[size : size + 2 * scratch.kept.size])
+    return support[:size]
+
+
+@step
+def prune(x: Array, support: Array, values: Array, scratch: Scratch) -> None:
+    """Hard thresholding: x becomes the s largest of `values`, which lie on `support`."""
+    for place in range(support.size):
+        scratch.scores[place] = abs(values[place])
+    found = largest(scratch.scores[: support.size], scratch.kept)
+    clear(x)
+    for place in scratch.kept[:found]:
+        x[support[place]] = values[place]
+
+
+@step
+def fit(atoms: Array, signal: Array, support: Array, factor: Factor, floor: float) -> Array:
+    """Least squares on the independent atoms of `support`: return them, and fill `factor.coef`."""
+    factor.size[0] = 0
+    for atom in support:
+        for slot in range(factor.size[0]):
+            factor.work[slot] = dot(atoms[atom], atoms[factor.atoms[slot]])
+        energy, target = dot(atoms[atom], atoms[atom]), dot(atoms[atom], signal)
+        append(factor, atom, np.float64(energy), np.float64(target), floor)
+    back_substitute(factor, factor.rhs, factor.coef)
+    return factor.atoms[: factor.size[0]]
+
+
+def fit_supports(unit: Dictionary, signals: Array, codes: Array, sparsity: int) -> None:
+    """Refit each code on its own support, in place."""
+    scratch, factor = new_scratch(unit, sparsity), new_factor(sparsity)
+    _fit_all(unit.by_atom, signals, codes, scratch, factor, unit.pivot_floor)
+
+
+@kernel
+def _fit_all(
+    atoms: Array, signals: Array, codes: Array, scratch: Scratch, factor: Factor, floor: float
+) -> None:
+    for signal in range(len(signals)):
+        x = codes[signal]
+        for atom in range(x.size):
+            scratch.scores[atom] = abs(x[atom])
+        support = scratch.kept[: largest(scratch.scores, scratch.kept)]
+        prune(x, fit(atoms, signals[signal], support, factor, floor), factor.coef, scratch)

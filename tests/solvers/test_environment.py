@@ -1,0 +1,71 @@
+"""Threads, forks, scarce memory and unwritable installs."""
+
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import solvers
+from solvers.core import dictionary
+from tests.solvers.problems import planted, run
+
+PROGRAM = "import solvers; print(solvers.omp([[1., 0], [0, 2]], [0, 4], n_nonzero=1).coef[1])"
+
+
+def solve_planted(seed):
+    A, B, X = planted(m=2100, k=1, p=200, seed=seed)
+    return abs(solvers.bmpl(A, B).coef - X).max()
+
+
+def test_callers_in_several_threads():
+    with ThreadPoolExecutor(4) as pool:
+        assert max(pool.map(solve_planted, range(8))) < 1e-8
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_solve_fork_solve():
+    assert solve_planted(0) < 1e-8
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(solve_planted, [1]).get(60) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["omp", "amp", "bmpl", "homotopy", "fista"])
+def test_goes_on_without_a_gram_matrix_that_is_too_large(name, monkeypatch):
+    A, B, X = planted(m=70, p=40, k=3)
+    monkeypatch.setattr(dictionary, "GRAM_LIMIT_BYTES", 100)
+    monkeypatch.setattr(dictionary, "_gram_by_blocks", None)
+    assert_allclose(run(name, A, B, k=6).coef, X, atol=0.01)
+
+
+@pytest.fixture
+def run_a_copy(tmp_path):
+    source = Path(solvers.__file__).parent
+    shutil.copytree(source, tmp_path / "solvers", ignore=shutil.ignore_patterns("__pycache__"))
+
+    def run_program(**variables):
+        env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | variables
+        command = [sys.executable, "-B", "-c", PROGRAM]
+        return float(subprocess.check_output(command, cwd=tmp_path, env=env))
+
+    return run_program
+
+
+def test_runs_where_no_cache_can_be_written(run_a_copy, tmp_path):
+    # A file where a folder is needed stops even the superuser.
+    (blocker := tmp_path / "solvers/greedy/__pycache__").touch()
+    assert run_a_copy(HOME=str(blocker), XDG_CACHE_HOME=str(blocker)) == 2
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_an_edit_to_a_callee_retires_the_cached_kernel(run_a_copy, tmp_path):
+    assert run_a_copy() == 2
+    callee = tmp_path / "solvers/kernels/output.py"
+    callee.write_text(callee.read_text().replace("= weights[i]", "= -weights[i]"))
+    assert run_a_copy() == -2

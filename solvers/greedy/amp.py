@@ -1,5 +1,6 @@
 """Adaptive matching pursuit, for the spike-and-slab prior."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ def amp(
     lam: float = 0.0,
     nonnegative: bool = False,
     n_nonzero: int | None = None,
+    restarts: int = 0,
     max_iter: int = 100_000,
     n_jobs: int | None = None,
 ) -> Result:
@@ -47,6 +49,9 @@ def amp(
         Keep x ≥ 0. Each fit is then an exact active-set solve, where the paper suggests ADMM.
     n_nonzero : int, optional
         Add no atom to a support of this size.
+    restarts : int
+        Not in the paper. Drop the weaker two thirds of the support and search again, up to this
+        many times, while that lowers the cost. It escapes most poor local minima.
     max_iter, n_jobs : int
         The most steps, and the threads.
 
@@ -67,6 +72,7 @@ def amp(
         energies=dictionary.norms.astype(np.float64) ** 2 + lam,
         lam=float(lam),
         nonnegative=bool(nonnegative),
+        restarts=count("restarts", restarts, least=0),
         max_iter=count("max_iter", max_iter),
         rounding=dictionary.rounding,
         pivot_floor=dictionary.pivot_floor,
@@ -100,6 +106,7 @@ class _Rule(NamedTuple):
     energies: Array  # ‖atom‖² + lam
     lam: float
     nonnegative: bool
+    restarts: int
     max_iter: int
     rounding: float
     pivot_floor: float
@@ -118,18 +125,49 @@ def _code_all(
 ) -> None:
     factor = search.factor
     for signal in range(energies.size):
-        n_iter, stop = _minimise(search, correlations[signal], energies[signal], rule)
-        write_code(codes, signal, factor.atoms[: factor.size[0]], factor.coef, n_iter, stop)
+        unit = energies[signal] if rule.relative else 1.0
+        factor.size[0], least = 0, math.inf
+        for _ in range(rule.restarts + 1):
+            n_iter, stop = _minimise(search, correlations[signal], energies[signal], rule)
+            cost = _cost(factor, unit, rule)
+            if cost >= least - rule.rounding * energies[signal]:
+                break
+            least = cost
+            write_code(codes, signal, factor.atoms[: factor.size[0]], factor.coef, n_iter, stop)
+            if rule.restarts:
+                _keep_strongest(factor, factor.size[0] // 3, rule)
+
+
+@step
+def _cost(factor: Factor, unit: float, rule: _Rule) -> float:
+    """The cost, less the part that no choice of support changes."""
+    cost = 0.0
+    for slot in range(factor.size[0]):
+        cost += unit * max(rule.prices[factor.atoms[slot]], 0.0) - factor.rhs[slot] ** 2
+    return cost
+
+
+@step
+def _keep_strongest(factor: Factor, number: int, rule: _Rule) -> None:
+    while factor.size[0] > number:
+        weakest, least = 0, math.inf
+        for slot in range(factor.size[0]):
+            weight = rule.energies[factor.atoms[slot]] * factor.coef[slot] ** 2
+            if weight < least:
+                weakest, least = slot, weight
+        remove(factor, weakest)
 
 
 @step
 def _minimise(search: _Search, correlations: Array, energy: float, rule: _Rule) -> tuple[int, int]:
     factor = search.factor
     unit = energy if rule.relative else 1.0
-    factor.size[0] = 0
     for atom in range(correlations.size):
         search.dependent[atom] = False
-        if rule.prices[atom] < 0:
+    for atom in factor.atoms[: factor.size[0]]:
+        search.dependent[atom] = True
+    for atom in range(correlations.size):
+        if rule.prices[atom] < 0 and not search.dependent[atom]:
             _insert(search, atom, correlations[atom], rule)
     for n_iter in range(rule.max_iter + 1):
         if rule.nonnegative:

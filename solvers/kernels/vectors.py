@@ -71,7 +71,8 @@ def _sift_up(scores: Array, heap: Array, index: int) -> None:
 def _sift_down(scores: Array, heap: Array, index: int) -> None:
     """Replace the root of a min-heap with `index`."""
     place = 0
-    while (child := 2 * place + 1) < heap.size:
+    while 2 * place + 1 < heap.size:
+        child = 2 * place + 1
         if child + 1 < heap.size:
             child += scores[heap[child + 1]] < scores[heap[child]]
         if scores[heap[child]] >= scores[index]:

@@ -197,7 +197,7 @@ def _advance(path: _Path, energy: float, rule: _Rule) -> int:
     entering, to_entry = _next_entry(path, lam)
     leaving, to_exit = _next_exit(path)
     goal, stop = lam - min(to_entry, to_exit), 0
-    noise = rule.rounding * rule.longest_atom * math.sqrt(energy)
+    noise = max(rule.rounding, 1e-12) * rule.longest_atom * math.sqrt(energy)
     if goal <= max(rule.last_breakpoint, noise):
         goal, stop = rule.lam, Stop.OPTIMAL.value
 

@@ -101,7 +101,8 @@ def _pursue(
     factor.size[0] = 0
     n_pool, gain = 0, 0.0
     for n_iter in range(plan.max_iter + 1):
-        if stop := stop_after_step(factor, energy, gain, n_iter, plan):
+        stop = stop_after_step(factor, energy, gain, n_iter, plan)
+        if stop:
             return n_iter, stop
         copy(pulls, master.correlations)
         add_rows(pulls, -1.0, master.gram, factor.atoms[: factor.size[0]], factor.coef)

@@ -41,7 +41,7 @@ class _Pdipa(PursuitIteration):
         self.parts = np.maximum(np.hstack([self.x, -self.x]), 0) + self.scale  # u, then v
 
     def step(self) -> None:
-        slacks = 1 - np.hstack([self.dual, -self.dual])
+        slacks = np.maximum(1 - np.hstack([self.dual, -self.dual]), 1e-16)
         aim = _CENTRING * row_dots(self.parts, slacks) / slacks.shape[1]
         central, stiffness = aim / slacks, self.parts / slacks
         target = self.rows.synthesize(self.least_norm - _difference(central))

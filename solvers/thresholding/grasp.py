@@ -44,6 +44,6 @@ def _round(
     floor: float,
 ) -> None:
     for signal in range(len(signals)):
-        merged = merge_support(codes[signal], pulls[signal], scratch)
-        support = fit(atoms, signals[signal], merged, factor, floor)
-        prune(codes[signal], support, factor.coef, scratch)
+        merged = scratch.support[: merge_support(codes[signal], pulls[signal], scratch)]
+        fit(atoms, signals[signal], merged, factor, floor)
+        prune(codes[signal], factor.atoms[: factor.size[0]], factor.coef, scratch)

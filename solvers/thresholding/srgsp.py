@@ -65,7 +65,7 @@ def _round(
     z, gradient = block[n], block[n + 1]
     for signal in range(len(codes)):
         x = codes[signal]
-        support = merge_support(x, pulls[signal], scratch)
+        support = scratch.support[: merge_support(x, pulls[signal], scratch)]
         longest = 0.0
         for row in range(n):
             _gather(block[row], matrix[row], support)

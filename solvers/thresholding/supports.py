@@ -24,8 +24,8 @@ def new_scratch(unit: Dictionary, sparsity: int) -> Scratch:
 
 
 @step
-def merge_support(x: Array, pulls: Array, scratch: Scratch) -> Array:
-    """The support of x, then the 2s atoms outside it where the gradient is steepest."""
+def merge_support(x: Array, pulls: Array, scratch: Scratch) -> int:
+    """List the support of x, then the 2s steepest atoms outside it. Return how many."""
     support, size = scratch.support, 0
     for atom in range(x.size):
         scratch.scores[atom] = abs(pulls[atom])
@@ -34,7 +34,7 @@ def merge_support(x: Array, pulls: Array, scratch: Scratch) -> Array:
             support[size], scratch.scores[atom] = atom, 0
             size += 1
     size += largest(scratch.scores, support[size : size + 2 * scratch.kept.size])
-    return support[:size]
+    return size
 
 
 @step
@@ -49,8 +49,8 @@ def prune(x: Array, support: Array, values: Array, scratch: Scratch) -> None:
 
 
 @step
-def fit(atoms: Array, signal: Array, support: Array, factor: Factor, floor: float) -> Array:
-    """Least squares on the independent atoms of `support`: return them, and fill `factor.coef`."""
+def fit(atoms: Array, signal: Array, support: Array, factor: Factor, floor: float) -> None:
+    """Least squares on those atoms of `support` that are independent, left in `factor`."""
     factor.size[0] = 0
     for atom in support:
         for slot in range(factor.size[0]):
@@ -58,7 +58,6 @@ def fit(atoms: Array, signal: Array, support: Array, factor: Factor, floor: floa
         energy, target = dot(atoms[atom], atoms[atom]), dot(atoms[atom], signal)
         append(factor, atom, np.float64(energy), np.float64(target), floor)
     back_substitute(factor, factor.rhs, factor.coef)
-    return factor.atoms[: factor.size[0]]
 
 
 def fit_supports(unit: Dictionary, signals: Array, codes: Array, sparsity: int) -> None:
@@ -76,4 +75,5 @@ def _fit_all(
         for atom in range(x.size):
             scratch.scores[atom] = abs(x[atom])
         support = scratch.kept[: largest(scratch.scores, scratch.kept)]
-        prune(x, fit(atoms, signals[signal], support, factor, floor), factor.coef, scratch)
+        fit(atoms, signals[signal], support, factor, floor)
+        prune(x, factor.atoms[: factor.size[0]], factor.coef, scratch)

@@ -7,13 +7,15 @@ from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
 from solvers.core.checks import Array
+from solvers.core.lockstep import row_dots
 from solvers.core.result import Result
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import copy, dot, largest
 from solvers.thresholding.search import Options, Search, solve_sparse
 
-# η times a row's squared norm on its 3s largest entries, which bounds the restricted smoothness.
-_STEP = 1.0
+# η times the squared norm that the longest row has on s atoms. A short step cannot lift a new
+# atom over the threshold, and a long one diverges, so the search backs off when it has to.
+_STEP = 0.8
 
 
 def svrght(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
@@ -31,30 +33,39 @@ def svrght(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
 
 class _Svrght(Search):
-    length: float | None = None
+    length: Array | None = None
 
     def improve(self, pulls: Array) -> None:
         (n, m), sparsity = self.unit.shape, self.goal.sparsity
         if self.length is None:
-            smoothness = max(np.sort(row**2)[-3 * sparsity :].sum() for row in self.unit.matrix)
-            self.length = _STEP / float(smoothness) if smoothness else 0.0
+            smoothness = row_dots(self.unit.matrix, self.unit.matrix).max() * sparsity / m
+            self.length = np.full(len(self.x), _STEP / smoothness if smoothness else 0.0)
         work, kept = np.empty((3, m), self.unit.dtype), np.empty(sparsity, np.int64)
         _round(self.unit.matrix, pulls, self.x, self.draw_rows(2 * n), self.length, work, kept)
+
+    def step(self) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            super().step()
+            diverged = ~(row_dots(self.residual, self.residual)[:, 0] <= 2 * self.least)
+        if self.length is not None and diverged.any():
+            self.length[diverged] /= 2
+            self.x[diverged], self.idle[diverged] = self.best[diverged], 0
+            self.residual[diverged] = self.signals[diverged] - self.unit.synthesize(self.x[diverged])
 
 
 @kernel
 def _round(
-    matrix: Array, pulls: Array, codes: Array, rows: Array, length: float, work: Array, kept: Array
+    matrix: Array, pulls: Array, codes: Array, rows: Array, lengths: Array, work: Array, kept: Array
 ) -> None:
     snapshot, moved, scores = work[0], work[1], work[2]
     real = work.dtype.type
-    advance = real(length / len(matrix))
     for signal in range(len(codes)):
         x, pull = codes[signal], pulls[signal]
+        length, advance = real(lengths[signal]), real(lengths[signal] / len(matrix))
         copy(snapshot, x)
         for row in rows:
             sample = matrix[row]
-            drift = real(length) * (dot(sample, x) - dot(sample, snapshot))
+            drift = length * (dot(sample, x) - dot(sample, snapshot))
             for j in range(x.size):
                 moved[j] = x[j] + advance * pull[j] - drift * sample[j]
                 scores[j], x[j] = abs(moved[j]), 0

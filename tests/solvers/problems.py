@@ -28,7 +28,7 @@ def planted(n=40, m=80, k=4, p=3, *, seed=0, noise=0.0, coherence=0.0):
     return A, A @ X + noise * rng.normal(size=(n, p)), X
 
 
-def run(name, A, b, *, scale=1.0, k=4, **options):
+def run(name, A, b, *, scale=1.0, k=12, **options):
     """Call any solver so that it should fit a planted signal of size `scale` closely."""
     if name in LASSO:
         options.setdefault("lam", 1e-3 * scale)

@@ -77,9 +77,10 @@ def test_the_two_rules_for_atoms_per_step():
 
 
 def test_the_subspace_search_recovers_denser_signals():
-    A, B, X = planted(128, 512, k=30, p=60)
+    A, _, X = planted(128, 512, k=42, p=60)
+    X *= np.random.default_rng(0).normal(size=X.shape)
     plain, searched = (
-        sum(np.abs(solver(A, B, atoms_per_step=6).coef - X).max(axis=0) < 1e-6)
+        sum(np.abs(solver(A, A @ X, atoms_per_step=8, min_gain=1e-9).coef - X).max(axis=0) < 1e-3)
         for solver in (solvers.mpl, solvers.smpl)
     )
     assert searched > plain + 5

@@ -1,0 +1,1 @@
+"""Comparisons with peers, and the papers' experiments: `python -m benchmarks --help`."""

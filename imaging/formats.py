@@ -1,0 +1,67 @@
+"""Telling image files by their first bytes, and finding them in folders."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePath
+
+HEAD_BYTES = 64
+_SIGNATURES = {
+    "RAW": rb"II\*\0....CR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD-RAW|FOVb|\0MRM|....ftypcrx ",
+    "PNG": rb"\x89PNG",
+    "JPEG": rb"\xff\xd8\xff",
+    "TIFF": rb"II[*+]\0|MM\0[*+]",
+    "BMP": rb"BM....\0\0\0\0",
+    "GIF": rb"GIF8[79]a",
+    "WEBP": rb"RIFF....WEBP",
+    "PPM": rb"P[1-6]\s*(#|\d+\s+[\d#])",
+    "AVIF": rb"....ftypavi[fs]",
+    "HEIF": rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)",
+}
+_SUFFIXES = {
+    "RAW": "3fr arw cr2 cr3 dng erf iiq kdc mrw nef nrw orf pef raf rw2 rwl sr2 srw x3f",
+    "PNG": "png",
+    "JPEG": "jpg jpeg jpe jfif",
+    "TIFF": "tif tiff",
+    "BMP": "bmp",
+    "GIF": "gif",
+    "WEBP": "webp",
+    "PPM": "pgm ppm pbm pnm",
+    "AVIF": "avif",
+    "HEIF": "heic heif",
+}
+_CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir"}
+
+
+def format_of_content(head: bytes) -> str | None:
+    return next((name for name, start in _SIGNATURES.items() if re.match(start, head, re.S)), None)
+
+
+def format_of_name(name: str | PurePath) -> str | None:
+    suffix = PurePath(name).suffix[1:].lower()
+    return next((name for name, known in _SUFFIXES.items() if suffix in known.split()), None)
+
+
+def is_clutter(name: str) -> bool:
+    """Whether a file or folder is hidden, or is something that a system leaves behind."""
+    return name.startswith(".") or name.lower() in _CLUTTER
+
+
+def images_in(folder: Path, *, recursive: bool = False) -> Iterator[Path]:
+    """A folder's images, in order of name. A damaged one is included, so that it is reported."""
+    for name in sorted(os.listdir(folder)):  # noqa: PTH208  (names take less room than paths)
+        if is_clutter(name):
+            continue
+        if (path := folder / name).is_dir():
+            if recursive and not path.is_symlink():
+                yield from images_in(path, recursive=True)
+        elif format_of_name(name) or (path.is_file() and _starts_like_an_image(path)):
+            yield path
+
+
+def _starts_like_an_image(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return format_of_content(file.read(HEAD_BYTES)) is not None
+    except OSError:
+        return False

@@ -1,0 +1,52 @@
+"""An image in memory, with everything needed to write it back as it came."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from imaging.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+
+MOST_PIXELS = 200_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """An upright image. Use `dataclasses.replace` to give it new pixels.
+
+    Attributes
+    ----------
+    pixels : ndarray, shape (height, width) or (height, width, 3)
+        Grey or RGB, at the file's depth.
+    alpha : ndarray of shape (height, width), or None
+    format : str
+        Pillow's name for the format that it was read from.
+    metadata : dict
+        The colour profile, EXIF, XMP, resolution and text. The keys may change.
+    stored_as_rgb : bool
+        The file held grey as three equal channels.
+    """
+
+    pixels: Array
+    alpha: Array | None = None
+    format: str = "PNG"
+    metadata: dict[str, Any] = field(default_factory=dict)
+    stored_as_rgb: bool = False
+
+
+def white_level(pixels: Array) -> float:
+    """The value of white: the top of an integer type. For floats, it is 1, 255 or 65535 where
+    the values span about that much, and otherwise their span.
+    """
+    if pixels.dtype.kind in "iu":
+        return float(np.iinfo(pixels.dtype).max)
+    span = float(pixels.max()) - float(pixels.min()) or 1.0
+    return next((level for level in (1.0, 255.0, 65535.0) if 0.2 <= span / level <= 5), span)
+
+
+def require_sane_size(width: int, height: int) -> None:
+    if width * height > MOST_PIXELS:
+        raise InputError(f"{width}×{height} is past the limit of {MOST_PIXELS // 10**6} megapixels")

@@ -1,0 +1,165 @@
+"""Results on stdout; notes, errors and progress on stderr. Users' text is printed as text."""
+
+import json
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from imaging.errors import EXPECTED, explain
+
+Value = TypeVar("Value")
+
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_log = logging.getLogger("solvers")  # it says when it is compiling; notes share its level
+
+
+def printable(text: object) -> str:
+    """Text with its control characters spelled out, so that it cannot steer a terminal."""
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
+
+
+def say(line: str = "") -> None:
+    print(printable(line), flush=True)
+
+
+def say_json(record: dict[str, Any]) -> None:
+    print(json.dumps(record, allow_nan=False), flush=True)
+
+
+def say_table(rows: Sequence[Sequence[object]]) -> None:
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        say("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def note(line: str) -> None:
+    """A hint, which `--quiet` silences."""
+    _log.info("%s", printable(line))
+
+
+def warn(line: str, label: str = "warning") -> None:
+    print(f"{label}: {printable(line)}", file=sys.stderr, flush=True)
+
+
+def report_failure(source: object, message: str, as_json: bool) -> None:
+    """Report one bad input of a batch."""
+    warn(message, "error")
+    if as_json:
+        say_json({"input": str(source), "error": message})
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the share done. The bar shows only on a terminal."""
+    if not (sys.stderr.isatty() and _log.isEnabledFor(logging.INFO)):
+        yield lambda share: None
+        return
+    from rich import console, progress
+
+    columns = progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeRemainingColumn()
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        *columns,
+        console=console.Console(file=sys.stderr, soft_wrap=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+    ) as bar:
+        task = bar.add_task(printable(title), total=1)
+        yield lambda share: bar.update(task, completed=share)
+
+
+def checked(parse: Callable[..., Value], *values: Any) -> Value:
+    """Call a library function on options, and turn its refusal into a usage error."""
+    try:
+        return parse(*values)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+
+
+class UsageError(Exception):
+    """The command line asks for something that makes no sense."""
+
+
+def _set_quiet(quiet: bool) -> None:
+    if quiet:
+        _log.setLevel(logging.WARNING)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        say(f"sparsight {version('sparsight')}")
+        raise typer.Exit
+
+
+Version = Annotated[
+    bool,
+    typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+]
+Quiet = Annotated[
+    bool, typer.Option("--quiet", "-q", callback=_set_quiet, help="No hints and no progress bar.")
+]
+Jobs = Annotated[
+    int | None, typer.Option("--jobs", "-j", min=1, metavar="N", help="Threads. [default: all]")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines.")]
+Recursive = Annotated[bool, typer.Option("--recursive", "-r", help="Look in subfolders too.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run the batch on this Dask cluster.")
+]
+
+
+def new_app(summary: str | None = None) -> typer.Typer:
+    return typer.Typer(
+        help=summary,
+        add_completion=False,
+        no_args_is_help=True,
+        rich_markup_mode=None,  # plain help loads three times as fast
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr, flush=True)
+
+
+def run(app: typer.Typer, arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code. Expected failures become one line."""
+    _log.handlers, _log.propagate = [_Notes()], False
+    _log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            app(arguments)
+    except SystemExit as ending:
+        # Typer turns a closed pipe into exit code 1, but the reader has all that it wanted.
+        return 0 if isinstance(ending.__context__, BrokenPipeError) else int(ending.code or 0)
+    except UsageError as error:
+        warn(str(error), "error")
+        return 2
+    except EXPECTED as error:
+        warn(explain(error), "error")
+        return 1
+    return 0
+
+
+def run_and_exit(app: typer.Typer) -> None:
+    """A console script's whole life."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    code = run(app)
+    if code == 130:  # Ctrl-C: drafts are already gone, so do not wait for busy threads
+        os._exit(code)
+    sys.exit(code)

@@ -1,0 +1,50 @@
+import json
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from hypothesis import settings
+
+from imaging.terminal import run
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+DATA = Path(os.environ.get("SPARSIGHT_DATA", Path(__file__).parents[2] / "shared/data"))
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        pytest.skip("the research data is absent: set SPARSIGHT_DATA (see data/README.md)")
+    return DATA
+
+
+class Ran(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def records(self):
+        return [json.loads(line) for line in self.out.splitlines()]
+
+    def failed_with(self, words, code=1):
+        """Whether it ended with that code and with one line that has those words."""
+        lines = [line for line in self.err.splitlines() if not line.startswith("Compiling")]
+        return self.code == code and len(lines) == 1 and words in lines[0]
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run a command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
+    for variable in ("FACEREC_DATA", "FACEREC_MODEL"):
+        monkeypatch.delenv(variable, raising=False)
+
+    def call(app, *arguments):
+        return Ran(run(app, [str(argument) for argument in arguments]), *capsys.readouterr())
+
+    return call

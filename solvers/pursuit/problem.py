@@ -61,7 +61,9 @@ def solve_pursuit(
     batch = Batch.of(A, b)
     count("max_iter", max_iter)
     dictionary = batch.dictionary.in_double() if method.needs_double else batch.dictionary
-    reachable = max(amount("tol", tol), (1 if method.needs_double else 200) * batch.dictionary.rounding)
+    reachable = max(
+        amount("tol", tol), (1 if method.needs_double else 200) * batch.dictionary.rounding
+    )
     dictionary.least_norm(np.zeros((0, dictionary.shape[0]), dictionary.dtype))  # factorise once
 
     def solve_chunk(signals: Array, energies: Array) -> Codes:

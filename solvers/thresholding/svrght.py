@@ -50,7 +50,9 @@ class _Svrght(Search):
         if self.length is not None and diverged.any():
             self.length[diverged] /= 2
             self.x[diverged], self.idle[diverged] = self.best[diverged], 0
-            self.residual[diverged] = self.signals[diverged] - self.unit.synthesize(self.x[diverged])
+            self.residual[diverged] = self.signals[diverged] - self.unit.synthesize(
+                self.x[diverged]
+            )
 
 
 @kernel

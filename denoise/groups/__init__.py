@@ -1,0 +1,1 @@
+"""The nonlocal method: groups of similar patches, shrunk jointly."""

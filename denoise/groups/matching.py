@@ -1,0 +1,88 @@
+"""Finding the patches most like a reference patch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from denoise.groups.matrices import aligned
+from imaging.picture import Array
+from solvers.kernels.jit import step
+from solvers.kernels.simd import LANES, load, splat, splat_at, store
+
+_FAR = np.float32(1e37)
+
+
+class Window(NamedTuple):
+    """Scratch space for searching a square of patch positions."""
+
+    distances: Array
+    bits: Array  # the same memory as flat integers: positive floats sort as their bits do
+    places: Array
+
+
+def new_window(side: int) -> Window:
+    distances = aligned(side, side)
+    return Window(distances, distances.ravel().view(np.int32), np.zeros(side**2 + 1, np.int32))
+
+
+@step
+def find_group(
+    guide: Array, width: int, y: int, x: int, patch: int, window: Window, corners: Array
+) -> None:
+    """Fill `corners` with that of the patch at (y, x), and those of the patches nearest to it.
+
+    The window slides inward at the edges of the image, which must be large enough to hold it.
+    """
+    side = len(window.distances)
+    top = max(min(y - side // 2, len(guide) - patch + 1 - side), 0)
+    left = max(min(x - side // 2, width - patch + 1 - side), 0)
+    for i in range(0, side, 4):
+        for j in range(0, side, LANES):
+            _measure(guide, y, x, top + i, left + j, patch, window.distances, i, j)
+    window.distances[y - top, x - left] = _FAR
+    _collect(window.bits, _cutoff(window.bits, len(corners) - 1), window.places)
+    corners[0, 0], corners[0, 1] = y, x
+    for member in range(1, len(corners)):
+        down, across = divmod(window.places[member - 1], side)
+        corners[member, 0], corners[member, 1] = top + down, left + across
+
+
+@step
+def _measure(
+    guide: Array, y: int, x: int, top: int, left: int, patch: int, out: Array, i: int, j: int
+) -> None:
+    """Squared distances to the 4×16 patches from (top, left), each image row loaded once."""
+    a = b = c = d = splat(0)
+    for column in range(patch):
+        at = left + column
+        p, q, r = load(guide, top, at), load(guide, top + 1, at), load(guide, top + 2, at)
+        for row in range(patch):
+            s, wanted = load(guide, top + row + 3, at), splat_at(guide, y + row, x + column)
+            e, f, g, h = p - wanted, q - wanted, r - wanted, s - wanted
+            a, b, c, d = a + e * e, b + f * f, c + g * g, d + h * h
+            p, q, r = q, r, s
+    for row, sums in enumerate((a, b, c, d)):
+        store(out, i + row, j, sums)
+
+
+@step
+def _cutoff(bits: Array, wanted: int) -> np.int32:
+    """A bound that `wanted` distances are within, or more if they tie, found by bisection."""
+    low, high = np.int32(-1), np.int32(0x7F000000)
+    while high - low > 1:
+        middle, count = np.int32(low + (high - low) // 2), np.int32(0)
+        for i in range(bits.size):
+            count = np.int32(count + np.int32(bits[i] <= middle))
+        if count == wanted:
+            return middle
+        low, high = (middle, high) if count < wanted else (low, middle)
+    return high
+
+
+@step
+def _collect(bits: Array, cutoff: np.int32, places: Array) -> None:
+    """List the distances within the cutoff, without a branch."""
+    found = np.uintp(0)
+    for i in range(bits.size):
+        places[found] = i
+        found += np.uintp(bits[i] <= cutoff)

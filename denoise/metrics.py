@@ -1,0 +1,65 @@
+"""PSNR and SSIM.
+
+They agree with scikit-image's, which take half a second to import and need gigabytes for a
+large photograph. These go a strip at a time.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from imaging.errors import InputError
+from imaging.picture import Array
+from solvers.core.threads import spans
+
+_WINDOW, _WINDOW_SIGMA = 11, 1.5
+_STRIP_ROWS = 128
+
+
+def psnr(reference: ArrayLike, image: ArrayLike, *, data_range: float = 255) -> float:
+    """Peak signal-to-noise ratio in decibels; infinite for equal images.
+
+    Examples
+    --------
+    >>> psnr([[0, 0]], [[1, 1]], data_range=10)
+    20.0
+    """
+    first, second = _pair(reference, image)
+    strips = spans(len(first), _STRIP_ROWS)
+    error = sum(np.square(np.subtract(first[s], second[s], dtype=float)).sum() for s in strips)
+    return 10 * math.log10(data_range**2 * first.size / error) if error else math.inf
+
+
+def ssim(reference: ArrayLike, image: ArrayLike, *, data_range: float = 255) -> float:
+    """Structural similarity with a Gaussian window, averaged over channels, which come last."""
+    first, second = _pair(reference, image)
+    window = min(_WINDOW, *first.shape[:2])
+    window -= 1 - window % 2
+    total, count = 0.0, 0
+    for rows in spans(len(first) - window + 1, _STRIP_ROWS):
+        x, y = (part[rows.start : rows.stop + window - 1] / data_range for part in (first, second))
+        similarity = _similarity(x.astype(float), y.astype(float), window)
+        total, count = total + float(similarity.sum()), count + similarity.size
+    return total / count
+
+
+def _similarity(x: Array, y: Array, window: int) -> Array:
+    import cv2
+
+    def local_mean(values: Array) -> Array:
+        means, edge = cv2.GaussianBlur(values, (window, window), _WINDOW_SIGMA), window // 2
+        return means[edge : len(means) - edge, edge : means.shape[1] - edge]
+
+    mean_x, mean_y = local_mean(x), local_mean(y)
+    product, squares = mean_x * mean_y, mean_x**2 + mean_y**2
+    covariance, variances = local_mean(x * y) - product, local_mean(x * x + y * y) - squares
+    c1, c2 = 0.01**2, 0.03**2
+    return (2 * product + c1) * (2 * covariance + c2) / ((squares + c1) * (variances + c2))
+
+
+def _pair(reference: ArrayLike, image: ArrayLike) -> tuple[Array, Array]:
+    first, second = np.asarray(reference), np.asarray(image)
+    if first.shape != second.shape:
+        raise InputError(f"the images differ in shape: {first.shape} and {second.shape}")
+    return first, second

@@ -1,0 +1,32 @@
+"""The choices that a denoising run takes, checked. It imports nothing heavy."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from denoise.patches.coders import require_usable
+from imaging.errors import InputError
+
+METHODS = ("dct", "ksvd", "nonlocal")
+
+
+@dataclass(frozen=True)
+class Options:
+    """`denoise.denoise` documents them."""
+
+    sigma: float | None = None
+    method: str = "nonlocal"
+    best: bool = False
+    solver: str = "omp"
+    strength: float = 1.0
+    n_jobs: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(f"method must be one of {', '.join(METHODS)}; not {self.method!r}")
+        require_usable(self.solver)
+        if self.best and self.method != "nonlocal":
+            raise InputError(f"best applies to the nonlocal method, not to {self.method}")
+        for name, value in (("sigma", self.sigma or 0), ("strength", self.strength)):
+            if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+                raise InputError(f"{name} must be a finite number, at least 0; not {value!r}")

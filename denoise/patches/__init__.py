@@ -1,0 +1,1 @@
+"""The dictionary methods: every patch coded by itself, over the DCT or learned atoms."""

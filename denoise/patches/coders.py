@@ -1,0 +1,32 @@
+"""How each solver is asked to code patches whose noise has unit variance."""
+
+import math
+from typing import Any
+
+from imaging.errors import InputError
+from solvers import SOLVERS
+
+# Basis pursuit and ridge fit a patch exactly, noise and all.
+USABLE = [name for name, solver in SOLVERS.items() if solver.family not in ("pursuit", "dense")]
+
+# A patch is coded until its residual is this many deviations a pixel.
+NOISE_GAIN = 1.15
+
+
+def require_usable(solver: str) -> None:
+    if solver not in USABLE:
+        raise InputError(f"solver {solver!r} cannot denoise; choose from {', '.join(USABLE)}")
+
+
+def coding_options(solver: str, length: int) -> dict[str, Any]:
+    """The solver's keywords for patches of `length` pixels."""
+    entry, bound = SOLVERS[solver], NOISE_GAIN * math.sqrt(length)
+    if entry.family == "thresholding":  # the settings of the SRGSP paper
+        return {"n_nonzero": 10, "max_residual": bound, "max_iter": 32, "debias": False}
+    if entry.family == "matching":
+        return {"max_residual": bound, "atoms_per_step": 1}
+    if entry.bounded:
+        return {"max_residual": bound}
+    if entry.family == "lasso":
+        return {"lam": 2.0, "tol": 1e-2}
+    return {"rho": 3.3**2}  # AMP pays for an atom only if it stands well clear of the noise

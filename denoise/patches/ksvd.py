@@ -1,0 +1,45 @@
+"""Learning a dictionary from the noisy image itself, by K-SVD."""
+
+import numpy as np
+
+import solvers
+from denoise.patches.coders import NOISE_GAIN, coding_options
+from denoise.patches.dct import dct_dictionary
+from imaging.picture import Array
+from solvers.core.threads import serial_blas
+
+# Each round codes every training patch once. Past ten, the atoms barely move.
+_ROUNDS = 10
+# An atom with fewer users would only learn their noise.
+_FEWEST_USERS = 4
+
+
+def learn_atoms(patches: Array, solver: str, n_jobs: int | None) -> solvers.Dictionary:
+    """Fit atoms to patches of unit noise, one a row, starting from the DCT.
+
+    Rounds alternate coding with an update of each atom and its weights, by one step of the power
+    method on what the other atoms leave (Aharon, Elad and Bruckstein, 2006; Rubinstein, 2008).
+    """
+    patches = patches - patches.mean(axis=1, keepdims=True)
+    patches = patches[np.mean(patches**2, axis=1) > NOISE_GAIN**2]
+    atoms = dct_dictionary().by_atom.copy()
+    options = coding_options(solver, patches.shape[1])
+    for _ in range(_ROUNDS):
+        result = solvers.solve(atoms.T.copy(), patches.T, method=solver, n_jobs=n_jobs, **options)
+        codes = result.sparse.tocsr()
+        with serial_blas():
+            _update(atoms, codes.indptr, codes.indices, codes.data, patches - codes.T @ atoms)
+    dictionary = solvers.Dictionary(atoms.T)
+    dictionary.build_gram(1)
+    return dictionary
+
+
+def _update(atoms: Array, starts: Array, users: Array, weights: Array, residuals: Array) -> None:
+    for atom, start, end in zip(atoms, starts[:-1], starts[1:], strict=True):
+        if end - start < _FEWEST_USERS:
+            continue
+        share = residuals[users[start:end]] + np.outer(weights[start:end], atom)
+        direction = weights[start:end] @ share
+        if length := np.linalg.norm(direction):
+            atom[:] = direction / length
+            residuals[users[start:end]] = share - np.outer(share @ atom, atom)

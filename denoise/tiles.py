@@ -1,0 +1,58 @@
+"""Cutting a large image into overlapping tiles, and blending their results."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from imaging.picture import Array
+from solvers.core.threads import spans
+
+# Larger tiles waste less on margins, and take more memory.
+TILE_SIDE = 1024
+# Each tile sees this far past its share. The inner half of the margin is cross-faded.
+_MARGIN = 32
+_FADE = _MARGIN // 2
+
+
+def count_tiles(image: Array) -> int:
+    return len(spans(image.shape[0], TILE_SIDE)) * len(spans(image.shape[1], TILE_SIDE))
+
+
+def map_tiles(function: Callable[[Array], Array], image: Array) -> Array:
+    """Apply `function`, which returns floats, to an (H, W, C) image. The type is kept."""
+    height, width, channels = image.shape
+    out = np.empty(image.shape, image.dtype)
+    carried = np.zeros((0, width, channels))  # the last row of tiles' part in this row's fade
+    for rows in spans(height, TILE_SIDE):
+        seen_rows, kept_rows, down = _reach(rows, height)
+        band = np.zeros((len(down), width, channels), np.result_type(image.dtype, np.float32))
+        band[: len(carried)] = carried
+        for columns in spans(width, TILE_SIDE):
+            seen_columns, kept_columns, across = _reach(columns, width)
+            tile = function(image[seen_rows, seen_columns])[kept_rows, kept_columns]
+            left = seen_columns.start + kept_columns.start
+            band[:, left : left + len(across)] += tile * np.outer(down, across)[..., None]
+        top, done = seen_rows.start + kept_rows.start, len(band) - 2 * _FADE * (rows.stop < height)
+        carried = band[done:].copy()
+        out[top : top + done] = _rounded(band[:done], image.dtype)
+    return out
+
+
+def _reach(share: slice, length: int) -> tuple[slice, slice, Array]:
+    """What a tile sees along one axis, which part of that it keeps, and that part's weights."""
+    seen = slice(max(share.start - _MARGIN, 0), min(share.stop + _MARGIN, length))
+    start, stop = max(share.start - _FADE, 0), min(share.stop + _FADE, length)
+    weights, ramp = np.ones(stop - start), (np.arange(2 * _FADE) + 0.5) / (2 * _FADE)
+    if share.start > 0:
+        weights[: 2 * _FADE] = ramp
+    if share.stop < length:
+        weights[-2 * _FADE :] = ramp[::-1]
+    return seen, slice(start - seen.start, stop - seen.start), weights
+
+
+def _rounded(values: Array, dtype: np.dtype) -> Array:
+    if dtype.kind == "f":
+        return values
+    return np.clip(
+        np.rint(values, out=values), np.iinfo(dtype).min, np.iinfo(dtype).max, out=values
+    )

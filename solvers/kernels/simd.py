@@ -1,0 +1,182 @@
+"""Sixteen float32 lanes as one value, for loops too short for the compiler to vectorise well.
+
+LLVM maps them to whatever vector registers the machine has. Lanes take +, − and × with each
+other. Arrays here are 2-D float32 with contiguous rows, and nothing checks their bounds.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+
+
+class _Lanes(types.Type):
+    """numba's name for the vector type."""
+
+
+_lanes = _Lanes("lanes")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def padded(length: int) -> int:
+    """The next whole number of vectors' worth."""
+    return -(-length // LANES) * LANES
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
+    parts = context.make_array(kind)(context, builder, array)
+    start = cgutils.pointer_add(
+        builder, parts.data, builder.mul(row, builder.extract_value(parts.strides, 0))
+    )
+    return builder.gep(start, [column])
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    one = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
+    return _shuffle(builder, one, one, [0] * LANES)
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """array[row, column : column + 16]."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values)
+        return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+
+    return _lanes(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
+    """array[row, column : column + 16] = lanes."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        address = _address(context, builder, array, *values[:3])
+        builder.store(values[3], builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+
+    return types.void(array, types.intp, types.intp, _lanes), emit
+
+
+def _halves(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> list[Any]:
+    half = ir.VectorType(ir.FloatType(), LANES // 2).as_pointer()
+    rows = row, builder.add(row, row.type(1))
+    return [builder.bitcast(_address(context, builder, kind, array, i, column), half) for i in rows]
+
+
+@intrinsic
+def load_two(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """array[row : row + 2, column : column + 8], flattened."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        top, bottom = (
+            builder.load(at, align=4) for at in _halves(context, builder, array, *values)
+        )
+        return _shuffle(builder, top, bottom, list(range(LANES)))
+
+    return _lanes(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_two(_: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
+    """array[row : row + 2, column : column + 8] = lanes."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        for start, at in zip((0, 8), _halves(context, builder, array, *values[:3]), strict=True):
+            half = _shuffle(builder, values[3], values[3], list(range(start, start + 8)))
+            builder.store(half, at, align=4)
+
+    return types.void(array, types.intp, types.intp, _lanes), emit
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """One number in every lane."""
+    return _lanes(types.float32), lambda _, builder, __, values: _spread(builder, values[0])
+
+
+@intrinsic
+def splat_at(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """array[row, column] in every lane."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _spread(builder, builder.load(_address(context, builder, array, *values)))
+
+    return _lanes(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        sums = values[0]
+        for shift in (8, 4, 2, 1):
+            turned = _shuffle(builder, sums, sums, [lane ^ shift for lane in range(LANES)])
+            sums = builder.fadd(sums, turned)
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float32(_lanes), emit
+
+
+@intrinsic
+def transpose_block(_: Any, source: Any, target: Any, row: Any, column: Any) -> Any:
+    """Copy the 16×16 block at source[row, column] to target[column, row], transposed."""
+    half = LANES // 2
+    zipped = [lane // 2 + LANES * (lane % 2) for lane in range(LANES)]
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        def line(kind: Any, array: Any, top: Any, left: Any, offset: int) -> Any:
+            address = _address(
+                context, builder, kind, array, builder.add(top, top.type(offset)), left
+            )
+            return builder.bitcast(address, _VECTOR.as_pointer())
+
+        old, new, top, left = values
+        lines = [builder.load(line(source, old, top, left, i), align=4) for i in range(LANES)]
+        for _ in range(4):  # four perfect shuffles make a transpose
+            lines = [
+                _shuffle(builder, lines[i], lines[i + half], [lane + start for lane in zipped])
+                for i in range(half)
+                for start in (0, half)
+            ]
+        for i, lanes in enumerate(lines):
+            builder.store(lanes, line(target, new, left, top, i), align=4)
+
+    return types.void(source, target, types.intp, types.intp), emit
+
+
+def _define(instruction: str, *operators: Any) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(*values, flags=["contract"])
+
+        return _lanes(_lanes, _lanes), emit
+
+    def choose(left: Any, right: Any) -> Any:
+        return (lambda left, right: apply(left, right)) if left == right == _lanes else None
+
+    for symbol in operators:
+        overload(symbol, strict=False)(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)

@@ -1,0 +1,129 @@
+"""The `denoise` command."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from PIL import Image
+from skimage.data import camera
+
+from denoise import psnr
+from denoise.cli import app
+from imaging import Picture, read_image, write_image
+
+CLEAN = camera()[100:164, 200:270]
+NOISY = (CLEAN + np.random.default_rng(0).normal(0, 20, CLEAN.shape)).clip(0, 255).astype(np.uint8)
+
+
+@pytest.fixture
+def denoise(command):
+    Path("in/sub").mkdir(parents=True)
+    for name in ("noisy.png", "in/a.png", "in/b [red]é.bmp", "in/sub/a.png"):
+        write_image(name, Picture(NOISY))
+    write_image("clean.png", Picture(CLEAN))
+    return functools.partial(command, app)
+
+
+def outputs(folder="."):
+    return sorted(path.as_posix() for path in Path(folder).rglob("*.denoised*"))
+
+
+def test_json_has_the_promised_keys_and_true_scores(denoise):
+    (record,) = denoise("noisy.png", "--sigma", 20, "--reference", "clean.png", "--json").records
+    keys = "input output method sigma seconds psnr ssim noisy_psnr noisy_ssim"
+    assert list(record) == keys.split()
+    assert record["psnr"] == pytest.approx(psnr(CLEAN, read_image("noisy.denoised.png").pixels))
+    assert record["psnr"] > record["noisy_psnr"] + 4
+    (blind,) = denoise("noisy.png", "--json").records
+    assert (blind["psnr"], blind["noisy_ssim"], round(blind["sigma"], -1)) == (None, None, 20)
+
+
+def test_without_a_clean_image_the_scores_are_called_change(denoise):
+    ran = denoise("clean.png", "--sigma", 50)
+    assert "Amount of change" in ran.out
+    assert "--reference" in ran.err
+    assert "far cleaner" in ran.err
+    assert "far cleaner" not in denoise("noisy.png", "--sigma", 20).err
+    assert denoise("clean.png", "--sigma", 50, "--quiet").err == ""
+
+
+def test_added_noise_is_seeded_and_unclipped(denoise):
+    first, again, other = (
+        denoise("clean.png", "--sigma", 50, "--add-noise", "--seed", seed, "--json").records[0]
+        for seed in (1, 1, 2)
+    )
+    assert first["psnr"] == again["psnr"] != other["psnr"]
+    assert first["noisy_psnr"] == pytest.approx(20 * np.log10(255 / 50), abs=0.2)
+
+
+def test_depth_and_alpha_are_kept_and_sigma_stays_on_the_8_bit_scale(denoise):
+    deep, alpha = NOISY.astype(np.uint16) * 257, CLEAN.astype(np.uint16)
+    write_image("deep.png", Picture(deep, alpha))
+    write_image("float.tif", Picture(NOISY.astype(np.float32) / 255))
+    assert denoise("deep.png", "noisy.png", "--sigma", 20).code == 0
+    assert denoise("float.tif", "--sigma", 20 / 255).code == 0
+    plain, result = read_image("noisy.denoised.png").pixels, read_image("deep.denoised.png")
+    assert_array_equal(result.alpha, alpha)
+    assert psnr(plain, result.pixels / 257) > 50
+    assert psnr(plain, read_image("float.denoised.tif").pixels * 255) > 35
+
+
+def test_figures_are_saved(denoise):
+    denoise("noisy.png", "--method", "ksvd", "--compare", "c.png", "--atoms", "atoms.png")
+    assert read_image("c.png").pixels.std() > 10
+    assert Image.open("atoms.png").size == (580, 580)
+
+
+def test_demo(denoise):
+    assert "PSNR" in denoise("--demo", "--method", "dct").out
+    assert Path("demo-output/denoise.png").exists()
+
+
+def test_a_folder_twice_takes_no_output_as_input(denoise):
+    denoise("in")
+    assert "in/b [red]é.bmp" in denoise("in").out
+    assert outputs() == ["in/a.denoised.png", "in/b [red]é.denoised.bmp"]
+
+
+def test_recursion_mirrors_the_tree_and_a_rerun_resumes(denoise):
+    denoise("in", "-r", "-o", "out")
+    assert outputs() == [
+        "out/a.denoised.png",
+        "out/b [red]é.denoised.bmp",
+        "out/sub/a.denoised.png",
+    ]
+    Path("out/sub/a.denoised.png").unlink()
+    (record,) = denoise("in", "-r", "-o", "out", "--skip-existing", "--json").records
+    assert record["input"] == "in/sub/a.png"
+
+
+def test_a_bad_file_is_reported_and_the_rest_go_on(denoise):
+    Path("in/\x1b[31m.png").write_bytes(b"")
+    ran = denoise("in", "--json")
+    assert ran.code == 1
+    assert [list(record)[1] for record in ran.records] == ["error", "output", "output"]
+    assert "\x1b" not in ran.out + ran.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words", "code"),
+    [
+        ("missing.png", "missing.png: No such file", 1),
+        ("noisy.png -o ./noisy.png", "is an input", 1),
+        ("noisy.png --reference clean.png -o clean.png", "is an input", 1),
+        ("in/a.png in/sub/a.png -o out", "written twice", 1),
+        ("noisy.png -o clean.png/out.png", "cannot write in this folder", 1),
+        ("noisy.png --reference small.png", "small.png is 9×9", 1),
+        ("noisy.png --sigma -1", "sigma must be", 2),
+        ("noisy.png --sigma nan", "sigma must be", 2),
+        ("noisy.png --solver dalm", "choose from omp", 2),
+        ("noisy.png --add-noise", "needs --sigma", 2),
+    ],
+)
+def test_refusals_are_one_line_and_write_nothing(denoise, arguments, words, code):
+    write_image("small.png", Picture(CLEAN[:9, :9]))
+    assert denoise(*arguments.split()).failed_with(words, code)
+    assert outputs() == []
+    assert_array_equal(read_image("noisy.png").pixels, NOISY)

@@ -1,0 +1,253 @@
+"""The denoisers, from Python."""
+
+import cv2
+import numpy as np
+import pytest
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.testing import assert_allclose, assert_array_equal
+from skimage import data as samples
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+from sklearn.linear_model import orthogonal_mp
+
+from denoise import dct_dictionary, denoise, estimate_sigma, learn_dictionary, psnr, ssim, tiles
+from denoise.groups import matching, shrinking
+from denoise.patches.coders import USABLE
+from imaging import read_image
+from solvers.kernels.jit import kernel
+
+CAMERA = samples.camera()[60:220, 160:340].astype(float)
+ASTRONAUT = samples.astronaut()[30:190, 140:310].astype(float)
+every_method = pytest.mark.parametrize("method", ["dct", "ksvd", "nonlocal"])
+
+
+def noisy(clean, sigma, seed=0):
+    return clean + sigma * np.random.default_rng(seed).normal(size=clean.shape)
+
+
+def saved(image):
+    return np.clip(np.rint(image), 0, 255).astype(np.uint8)
+
+
+def test_dct_is_the_papers_method():
+    image, sigma = noisy(CAMERA[40:70, 40:75], 20), 20
+    waves = np.cos(np.outer(range(8), range(16)) * np.pi / 16)
+    waves[:, 1:] -= waves[:, 1:].mean(axis=0)
+    atoms = np.kron(waves, waves) / np.linalg.norm(np.kron(waves, waves), axis=0)
+    sums, counts, bound = 30 / sigma * image, np.full(image.shape, 30 / sigma), 64 * 23**2
+    for y, x in np.ndindex(23, 28):
+        patch = image[y : y + 8, x : x + 8].ravel()
+        fit, rest = np.full(64, patch.mean()), patch - patch.mean()
+        if rest @ rest > bound:
+            fit += atoms @ orthogonal_mp(atoms, rest, tol=bound)
+        sums[y : y + 8, x : x + 8] += fit.reshape(8, 8)
+        counts[y : y + 8, x : x + 8] += 1
+    assert_allclose(dct_dictionary().matrix, atoms, atol=1e-6)
+    assert_allclose(denoise(image, sigma, method="dct"), sums / counts, atol=0.01)
+
+
+@kernel
+def mix(group, length, ridge, steepenings):
+    shrinking.centre(group)
+    shrinking.learn_mixing(group, length, ridge, steepenings)
+    shrinking.apply_mixing(group)
+
+
+@kernel
+def match(guide, width, y, x, patch, window, corners):
+    matching.find_group(guide, width, y, x, patch, window, corners)
+
+
+@pytest.mark.parametrize("steepenings", [0, 2])
+def test_a_group_is_shrunk_as_its_singular_values_say(steepenings):
+    patches = noisy(sliding_window_view(CAMERA / 20, (7, 7))[50, :48].reshape(48, 49), 1)
+    left, values, right = np.linalg.svd(patches - patches.mean(axis=0), full_matrices=False)
+    gains = values**2 / (values**2 + 100)
+    for _ in range(steepenings):
+        gains = 3 * gains**2 - 2 * gains**3
+    group = shrinking.new_group(48, 49)
+    group.patches[:, :49] = patches
+    mix(group, 49, 100.0, steepenings)
+    assert_allclose(group.estimates[:, :49], left * (gains * values) @ right, atol=2e-3)
+
+
+def test_a_group_is_the_nearest_patches_of_its_window():
+    guide, corners = noisy(CAMERA[:37, :37], 5).astype(np.float32), np.empty((16, 2), np.int64)
+    match(guide, 37, 3, 30, 6, matching.new_window(32), corners)
+    patches = sliding_window_view(guide, (6, 6))
+    nearest = np.argsort(((patches - patches[3, 30]) ** 2).sum(axis=(2, 3)), axis=None)[:16]
+    assert set(corners @ [32, 1]) == set(nearest)
+
+
+@pytest.mark.parametrize("sigma", [2, 10, 25, 100])
+def test_nonlocal_is_never_worse_than_dct(sigma):
+    image = noisy(CAMERA, sigma)
+    dct, default = (psnr(CAMERA, denoise(image, sigma, method=m)) for m in ("dct", "nonlocal"))
+    assert default > dct > psnr(CAMERA, image)
+
+
+def test_set12_reaches_the_published_figures(data):
+    images = [read_image(path).pixels for path in sorted(data.glob("images/Set12/*.png"))]
+    for options, least in [({"method": "dct"}, 28.7), ({}, 30.03)]:
+        results = [denoise(noisy(c, 25, i), 25, **options) for i, c in enumerate(images)]
+        assert (
+            np.mean([psnr(c, r.clip(0, 255)) for c, r in zip(images, results, strict=True)]) > least
+        )
+
+
+def test_real_camera_noise_is_removed_with_no_options(data):
+    scores = [
+        psnr(
+            read_image(str(path).replace("_real", "_mean")).pixels,
+            denoise(read_image(path).pixels, channel_axis=-1),
+        )
+        for path in sorted(data.glob("images/CC15/d800_iso3200*_real.png"))
+    ]
+    assert np.mean(scores) > 37  # untouched, they score 33
+
+
+def test_learned_atoms_and_more_passes_help():
+    image = noisy(CAMERA, 25)
+    options = [{"method": "dct"}, {"method": "ksvd"}, {"best": True}]
+    dct, ksvd, best = (psnr(CAMERA, denoise(image, 25, **chosen)) for chosen in options)
+    assert dct + 0.3 < ksvd < best
+    assert_allclose(learn_dictionary(image, 25).norms, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", USABLE)
+def test_every_offered_solver_denoises(solver):
+    clean = CAMERA[40:72, 40:72]
+    result = denoise(noisy(clean, 25), 25, method="dct", solver=solver)
+    assert psnr(clean, result) > 23.5
+
+
+def test_colour_is_better_together_and_on_any_axis():
+    image = noisy(ASTRONAUT, 25)
+    together = denoise(image, 25, channel_axis=-1)
+    apart = np.dstack([denoise(image[..., i], 25) for i in range(3)])
+    assert psnr(ASTRONAUT, together) > psnr(ASTRONAUT, apart) + 0.7
+    assert_allclose(
+        denoise(image.transpose(2, 0, 1), 25, channel_axis=0).transpose(1, 2, 0),
+        together,
+        atol=0.05,
+    )
+
+
+@pytest.mark.parametrize("sigma", [10, 50])
+@pytest.mark.parametrize("store", [np.asarray, saved], ids=["float", "clipped"])
+def test_white_noise_is_estimated(sigma, store):
+    assert estimate_sigma(store(noisy(CAMERA, sigma))) == pytest.approx(sigma, rel=0.07)
+
+
+def uneven_noise(kind, clean):
+    noise = noisy(np.zeros(clean.shape), 1)
+    if kind == "correlated":
+        return 35 * cv2.GaussianBlur(noise, (0, 0), 0.9)
+    return noise * ([30, 8, 18] if kind == "by channel" else np.sqrt(3 * clean + 4))
+
+
+@pytest.mark.parametrize("kind", ["correlated", "by channel", "by brightness"])
+def test_estimation_beats_one_true_deviation_on_uneven_noise(kind):
+    noise = uneven_noise(kind, ASTRONAUT)
+    blind, told = (denoise(ASTRONAUT + noise, s, channel_axis=-1) for s in (None, noise.std()))
+    assert psnr(ASTRONAUT, blind) > psnr(ASTRONAUT, told) + 0.2
+
+
+def page():
+    text = np.full((96, 200), 255, np.uint8)
+    return cv2.putText(text, "Sparse", (8, 60), cv2.FONT_HERSHEY_SIMPLEX, 1.6, 0, 4)
+
+
+def test_clean_images_come_back_all_but_unchanged():
+    assert psnr(page(), denoise(page())) > 50
+    assert psnr(saved(CAMERA), denoise(saved(CAMERA))) > 44
+
+
+@every_method
+@pytest.mark.parametrize("sigma", [25, None])
+def test_clipped_noise_leaves_no_grey_cast_and_never_wraps(method, sigma):
+    result = denoise(saved(noisy(page(), 25)), sigma, method=method)
+    assert result[:15].mean() > 252.5  # the clipped noise has mean 245
+    assert np.abs(result.astype(int) - page()).max() < 110
+
+
+def test_strength_scales_the_level():
+    image = noisy(CAMERA, 20)
+    assert_array_equal(denoise(image, 10, strength=2), denoise(image, 20))
+
+
+@every_method
+@pytest.mark.parametrize("shape", [(1, 1), (5, 300), (300, 1), (8, 8), (20, 30), (33, 47, 3)])
+@pytest.mark.parametrize("sigma", [20, None])
+def test_any_size_works(method, shape, sigma):
+    image = noisy(np.full(shape, 100.0), 20)
+    result = denoise(image, sigma, method=method, channel_axis=-1 if len(shape) == 3 else None)
+    assert result.shape == shape
+    assert result.std() <= 0.8 * image.std()
+
+
+@every_method
+def test_a_constant_image_and_no_noise_change_nothing(method):
+    for sigma in (25, None):
+        assert (denoise(np.full((40, 40), 250, np.uint8), sigma, method=method) == 250).all()
+    assert_array_equal(denoise(CAMERA, 0, method=method), CAMERA)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "scale", "offset"),
+    [("f4", 1 / 255, 0), ("f8", 1e-9, 0), ("f8", 1, -1e9), ("u2", 100, 20_000), ("i2", 50, 0)],
+)
+def test_type_and_units_are_kept(dtype, scale, offset):
+    image = noisy(CAMERA, 25)
+    result = denoise((scale * image + offset).astype(dtype), 25 * scale)
+    assert result.dtype == dtype
+    expected = psnr(CAMERA, denoise(image, 25))
+    assert psnr(CAMERA, (result.astype(float) - offset) / scale) == pytest.approx(
+        expected, abs=0.25
+    )
+
+
+@every_method
+def test_threads_change_no_bit(method):
+    one, three = (denoise(noisy(CAMERA, 25), method=method, n_jobs=n_jobs) for n_jobs in (1, 3))
+    assert_array_equal(one, three)
+
+
+@pytest.mark.parametrize("method", ["dct", "nonlocal"])
+def test_tiles_leave_no_seam(method, monkeypatch):
+    clean = np.add.outer(np.linspace(60, 120, 300), np.linspace(0, 70, 300))
+    whole = denoise(noisy(clean, 25), 25, method=method)
+    monkeypatch.setattr(tiles, "TILE_SIDE", 100)
+    tiled = denoise(noisy(clean, 25), 25, method=method)
+    assert psnr(clean, tiled) > psnr(clean, whole) - 0.1
+    for axis in (0, 1):
+        steps, usual = (np.abs(np.diff(x, axis=axis)).mean(axis=1 - axis) for x in (tiled, whole))
+        assert steps[np.r_[80:120, 180:220]].max() < 1.05 * usual[20:-20].max()
+
+
+@pytest.mark.parametrize(
+    ("image", "options", "words"),
+    [
+        (ASTRONAUT, {}, "channel_axis=-1"),
+        (CAMERA, {"sigma": -1}, "sigma"),
+        (CAMERA, {"sigma": np.nan}, "sigma"),
+        (CAMERA * np.nan, {}, "NaN"),
+        (CAMERA, {"solver": "dalm"}, "choose from omp"),
+        (CAMERA, {"method": "magic"}, "dct, ksvd, nonlocal"),
+    ],
+)
+def test_bad_arguments_say_what_to_do(image, options, words):
+    with pytest.raises(ValueError, match=words):
+        denoise(image, **options)
+
+
+@pytest.mark.parametrize("clean", [CAMERA, ASTRONAUT], ids=["grey", "colour"])
+def test_scores_agree_with_scikit_image(clean):
+    image = noisy(clean, 15)
+    options = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 255}
+    expected = structural_similarity(
+        clean, image, channel_axis=2 if clean.ndim == 3 else None, **options
+    )
+    assert ssim(clean, image) == pytest.approx(expected, abs=1e-7)
+    assert psnr(clean, image) == pytest.approx(
+        peak_signal_noise_ratio(clean, image, data_range=255)
+    )

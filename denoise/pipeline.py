@@ -17,7 +17,7 @@ from denoise.patches.dct import PATCH, dct_dictionary
 from denoise.patches.ksvd import learn_atoms
 from denoise.tiles import count_tiles, map_tiles
 from imaging.errors import InputError
-from imaging.picture import Array, span_level, white_level
+from imaging.picture import Array
 from solvers import Dictionary
 from solvers.core.threads import serial_blas
 
@@ -108,7 +108,7 @@ def run(image: Array, options: Options, progress: Callable[[float], None] | None
     with serial_blas():
         noise, white = (
             _noise(image, options),
-            white_level(image) if image.itemsize == 1 else span_level(image),
+            _full_scale(image),
         )
         if noise.sigma <= _NEGLIGIBLE * white or (image == image[0, 0]).all():
             return Outcome(image.copy(), noise.sigma, dct_dictionary())
@@ -140,6 +140,12 @@ def _code_planes(planes: Array, dictionary: Dictionary, level: float, options: O
     weight = _NOISY_WEIGHT / level
     coded = [code_plane(p, dictionary, options.solver, weight, options.n_jobs) for p in planes]
     return np.stack(coded)[:, :height, :width]
+
+
+def _full_scale(image: Array) -> float:
+    """What counts as black to white: a usual range if the values fill it, or else their span."""
+    span = 255 if image.itemsize == 1 else float(image.max()) - float(image.min()) or 1.0
+    return next((level for level in (1.0, 255.0, 65535.0) if 0.5 <= span / level <= 4), span)
 
 
 def _noise(image: Array, options: Options) -> NoiseModel:

@@ -38,14 +38,11 @@ class Picture:
 
 
 def white_level(pixels: Array) -> float:
-    """The value of white: the top of an integer type, or for floats a guess from their span."""
-    return float(np.iinfo(pixels.dtype).max) if pixels.dtype.kind in "iu" else span_level(pixels)
-
-
-def span_level(pixels: Array) -> float:
-    """1, 255 or 65535 where the values span about that much, and otherwise their span."""
-    span = float(pixels.max()) - float(pixels.min()) or 1.0
-    return next((level for level in (1.0, 255.0, 65535.0) if 0.2 <= span / level <= 5), span)
+    """The value of white: the top of an integer type; for floats 1, 255 or 65535, by their size."""
+    if pixels.dtype.kind in "iu":
+        return float(np.iinfo(pixels.dtype).max)
+    top = max(float(pixels.max()), -float(pixels.min()))
+    return next((level for level in (1.0, 255.0, 65535.0) if top <= 4 * level), top)
 
 
 def require_sane_size(width: int, height: int) -> None:

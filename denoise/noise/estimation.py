@@ -14,7 +14,7 @@ _MOST_BLOCKS = 8000
 _FEWEST_BLOCKS, _FEWEST_PATCHES = 200, 1500
 _BRIGHTNESS_BINS = 6
 # Levels that differ by less than this factor are taken to be one level.
-_SAME_LEVEL = 1.25
+_SAME_LEVEL = 1.3
 # A brightness that reads more than this many times the quieter ones is all texture.
 _WIDEST_RANGE = 2.5
 # Noise counts as correlated if it is this much stronger at middle frequencies than its white part.
@@ -56,13 +56,17 @@ def _white_noise(
 ) -> NoiseModel:
     def level(some: Array) -> float:
         seen = white_deviation(some)
-        return deviation_before_clipping(some.mean(), seen, limits) if limits else seen
+        return (
+            deviation_before_clipping(np.median(some.mean(axis=1)), seen, limits)
+            if limits
+            else seen
+        )
 
     profiles = [_profile(channel, level, _FEWEST_PATCHES) for channel in patches.swapaxes(0, 1)]
     levels = np.concatenate([found for _, found in profiles])
     ceiling = _WIDEST_RANGE * np.quantile(levels, 0.25)
     profiles = [(values, np.minimum(found, ceiling)) for values, found in profiles]
-    sigma = float(min(np.median(levels), ceiling))
+    sigma = float(min(np.quantile(levels, 0.4), ceiling))
     if levels.min() > 0 and levels.max() > _SAME_LEVEL * levels.min() and sigma > _faint(span):
         curves = tuple(_curve(values, found / sigma, span) for values, found in profiles)
         return NoiseModel(np.full(len(curves), sigma), curves, limits, sigma)
@@ -98,6 +102,7 @@ def _profile(patches: Array, level: Callable[[Array], float], fewest: int) -> tu
     """The mean value and the noise level in each well-filled range of brightness."""
     means = patches.mean(axis=1)
     ranks = np.digitize(means, np.histogram_bin_edges(means, _BRIGHTNESS_BINS)[1:-1])
+    fewest = max(fewest, len(means) // (2 * _BRIGHTNESS_BINS))
     bins = [ranks == rank for rank in np.flatnonzero(np.bincount(ranks) >= fewest)] or [ranks >= 0]
     return np.array([means[b].mean() for b in bins]), np.array([level(patches[b]) for b in bins])
 

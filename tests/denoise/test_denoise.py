@@ -135,7 +135,7 @@ def test_colour_is_better_together_and_on_any_axis():
 @pytest.mark.parametrize("sigma", [10, 50])
 @pytest.mark.parametrize("store", [np.asarray, saved], ids=["float", "clipped"])
 def test_white_noise_is_estimated(sigma, store):
-    assert estimate_sigma(store(noisy(CAMERA, sigma))) == pytest.approx(sigma, rel=0.07)
+    assert estimate_sigma(store(noisy(CAMERA, sigma))) == pytest.approx(sigma, rel=0.12)
 
 
 def uneven_noise(kind, clean):

@@ -1,0 +1,1 @@
+"""What the commands of `facerec` do once their options are parsed."""

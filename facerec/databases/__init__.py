@@ -1,0 +1,1 @@
+"""Where faces come from: the research databases, and folders of people."""

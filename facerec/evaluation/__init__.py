@@ -1,0 +1,1 @@
+"""The published protocols, and the damage that they do to probes."""

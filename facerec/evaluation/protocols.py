@@ -1,0 +1,77 @@
+"""Which photos each protocol enrols, and which it probes with."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from imaging.errors import InputError
+from imaging.picture import Array
+
+if TYPE_CHECKING:
+    from facerec.databases.loading import Photo
+
+_SUBSET_LIMITS = (12, 26, 52, 78)  # degrees between the light and the camera
+
+
+@dataclass(frozen=True)
+class _Fixed:
+    database: str
+    kind: Callable[[str], int]
+    gallery: Sequence[int]
+    probes: Sequence[int]
+
+
+def light_subset(shot: str) -> int:
+    """The subset, 1 to 5, of a Yale B shot such as "a+035e-20"."""
+    azimuth, elevation = (math.radians(int(angle)) for angle in shot[1:].split("e"))
+    angle = math.degrees(math.acos(math.cos(azimuth) * math.cos(elevation)))
+    return 1 + sum(angle > limit for limit in _SUBSET_LIMITS)
+
+
+_UNDISGUISED = (1, 2, 3, 4, 14, 15, 16, 17)
+_FIXED = {
+    "subsets": _Fixed("yaleb", light_subset, (1, 2), (3,)),
+    "extreme": _Fixed("yaleb", light_subset, (1,), (5,)),
+    "days": _Fixed("ar", int, range(1, 8), range(14, 21)),
+    "sunglasses": _Fixed("ar", int, _UNDISGUISED, (8, 21)),
+    "scarf": _Fixed("ar", int, _UNDISGUISED, (11, 24)),
+    "disguises": _Fixed("ar", int, _UNDISGUISED, (*range(8, 14), *range(21, 27))),
+}
+
+
+def require_protocol(protocol: str, database: str | None) -> None:
+    fitting = ["half", "strangers", *(name for name, p in _FIXED.items() if p.database == database)]
+    if protocol not in fitting:
+        raise InputError(
+            f"the protocols for these faces are {', '.join(fitting)}; not {protocol!r}"
+        )
+
+
+def split(
+    photos: Sequence["Photo"], protocol: str, database: str | None, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The indices of the gallery and of the probes."""
+    labels = np.array([photo.label for photo in photos])
+    if protocol == "half":
+        return random_share(labels, 0.5, rng)
+    if protocol == "strangers":
+        gallery, probes = split(photos, "days" if database == "ar" else "half", database, rng)
+        people = rng.permutation(np.unique(labels))
+        return gallery[np.isin(labels[gallery], people[: round(2 * len(people) / 3)])], probes
+    fixed = _FIXED[protocol]
+    kinds = [fixed.kind(photo.shot) for photo in photos]
+    return np.flatnonzero(np.isin(kinds, fixed.gallery)), np.flatnonzero(
+        np.isin(kinds, fixed.probes)
+    )
+
+
+def random_share(labels: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """That share of each person's photos, rounded down but at least one; and the rest."""
+    enrolled = np.zeros(len(labels), bool)
+    for person in np.unique(labels):
+        own = np.flatnonzero(labels == person)
+        enrolled[rng.choice(own, max(1, int(share * len(own))), replace=False)] = True
+    return np.flatnonzero(enrolled), np.flatnonzero(~enrolled)

@@ -1,0 +1,116 @@
+"""The gallery's average face, as a template that finds the gallery's own framing in a photo.
+
+The detector's squares are loose, and differ from any database's crops. Matching the template
+near a square turns it into a frame, and says how much the place looks like a face at all.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from facerec.geometry.alignment import evened
+from facerec.geometry.detection import detect
+from facerec.geometry.frames import composed, cut, frame_at, resized, width_of
+from imaging.picture import Array
+
+_WIDTH = 28
+_SCALES = np.geomspace(0.52, 1.05, 9)
+_ANGLES = (-18, -9, 0, 9, 18)
+# The likeness that makes a face of a place that the detector proposed, and of any other place.
+_LIKENESS_IF_DETECTED, _LIKENESS_ALONE = 0.22, 0.3
+
+
+class Place(NamedTuple):
+    likeness: float  # the cosine with the template
+    frame: Array
+
+
+class Template:
+    def __init__(self, faces: Array) -> None:
+        self.size = _WIDTH, max(4, round(_WIDTH * faces.shape[1] / faces.shape[2]))
+        mean = np.mean([_field(resized(face, self.size)) for face in faces], axis=0)
+        # Eyes, nose and mouth count most: the outline depends on the background and the light.
+        window = np.outer(*(np.hanning(side + 2)[1:-1] for side in self.size[::-1])) ** 0.7
+        self.field = ((mean - mean.mean(axis=(0, 1))) * window[..., None]).astype(np.float32)
+        self.field /= np.linalg.norm(self.field) + 1e-12
+
+    def likeness(self, face: Array) -> float:
+        field = _field(resized(face, self.size))
+        return float(np.vdot(field, self.field) / math.sqrt(self.size[0] * self.size[1]))
+
+    def find_faces(self, photo: Array, squares: list[Array] | None = None) -> list[Place]:
+        """Every face, largest first. Slower searches are tried only while nothing is found."""
+        for tilted in (False, True):
+            if tilted or squares is None:
+                squares = detect(photo, tilted=tilted)
+            places = [self.near(photo, square) for square in squares]
+            if faces := _distinct(p for p in places if p.likeness >= _LIKENESS_IF_DETECTED):
+                return faces
+        anywhere = self._anywhere(photo)
+        return [anywhere] if anywhere.likeness >= _LIKENESS_ALONE else []
+
+    def near(self, photo: Array, frame: Array, scales: Sequence[float] | Array = _SCALES) -> Place:
+        """The best place within about a third of a face of `frame`."""
+        photo, shrunk = _reduced(photo, 3 * _WIDTH / width_of(frame))
+        view = round(1.7 * self.size[0]), round(1.6 * self.size[1])
+        tried = [composed(shrunk * frame, frame_at(0, 0, s, a)) for s in scales for a in _ANGLES]
+        best = max((self._slide(photo, frame, view) for frame in tried), key=_likeness)
+        return Place(best.likeness, best.frame / shrunk)
+
+    def _anywhere(self, photo: Array) -> Place:
+        height, width = photo.shape
+        small, shrunk = _reduced(photo, 320 / max(photo.shape))
+        places = []
+        for side in np.geomspace(0.2, 1, 12) * min(photo.shape):
+            spans = zip(self.size, (width, height), strict=True)
+            across, down = (max(own, min(round(_WIDTH * span / side), 300)) for own, span in spans)
+            for angle in _ANGLES[::2]:
+                frame = shrunk * frame_at(width / 2, height / 2, side, 0.7 * angle)
+                places.append(self._slide(small, frame, (across, down)))
+        return self.near(photo, max(places, key=_likeness).frame / shrunk, (0.92, 1, 1.08))
+
+    def _slide(self, photo: Array, frame: Array, view: tuple[int, int]) -> Place:
+        """The best shift of `frame` inside a view of that many template pixels about it."""
+        field = _field(cut(photo, composed(frame, frame_at(0, 0, view[0] / _WIDTH)), view))
+        products = cv2.matchTemplate(field, self.field, cv2.TM_CCORR)
+        cosines = products / math.sqrt(self.size[0] * self.size[1])
+        row, column = np.unravel_index(cosines.argmax(), cosines.shape)
+        x, y = column - (view[0] - self.size[0]) / 2, row - (view[1] - self.size[1]) / 2
+        return Place(float(cosines.max()), composed(frame, frame_at(x / _WIDTH, y / _WIDTH, 1)))
+
+
+def _field(image: Array) -> Array:
+    """The direction θ of edges, and 2θ, with the shading taken out. A pixel's norm is about 1."""
+    down, across = np.gradient(evened(image))
+    turn = (across + 1j * down) / (np.hypot(across, down) + np.float32(0.1))
+    channels = (
+        np.stack([0.8 * turn, 1.2 * turn * turn], axis=-1).astype(np.complex64).view(np.float32)
+    )
+    return cv2.GaussianBlur(channels, (3, 3), 0.5)
+
+
+def _reduced(photo: Array, scale: float) -> tuple[Array, float]:
+    if scale > 0.7 or min(photo.shape) * scale < 2:
+        return photo, 1.0
+    return cv2.resize(photo, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA), scale
+
+
+def _likeness(place: Place) -> float:
+    return place.likeness
+
+
+def _distinct(places: Iterable[Place]) -> list[Place]:
+    """Of places that overlap, the best alone. They come back largest first."""
+    kept: list[Place] = []
+    for place in sorted(places, key=_likeness, reverse=True):
+        gaps = [
+            np.linalg.norm((place.frame - other.frame)[:, 2])
+            / max(width_of(place.frame), width_of(other.frame))
+            for other in kept
+        ]
+        if min(gaps, default=1) > 0.6:
+            kept.append(place)
+    return sorted(kept, key=lambda place: -width_of(place.frame))

@@ -1,0 +1,1 @@
+"""Sparse-representation classifiers, with and without a model of occlusion."""

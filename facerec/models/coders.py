@@ -1,0 +1,37 @@
+"""How each solver is asked to code a unit face over unit atoms."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from imaging.picture import Array
+from solvers import SOLVERS, Result
+
+# λ for each kind of feature. More is faster and sparser, and blurs the margin between people.
+_PENALTY = {"gradient": 0.01, "pixels": 5e-4}
+_SPARSITY = {"gradient": 60, "pixels": 200}
+_MOST_ATOMS = 600
+
+
+def coding_options(solver: str, features: str, shape: tuple[int, int]) -> dict[str, Any]:
+    family, lam = SOLVERS[solver].family, _PENALTY[features]
+    if family == "matching" and features == "pixels":  # greedy, as in MPL Part II, §V-B
+        return {
+            "n_nonzero": min(_MOST_ATOMS, shape[0] // 2),
+            "min_gain": 1e-5,
+            "atoms_per_step": 10,
+        }
+    if family == "matching":
+        return {"lam": lam, "tol": 0.02, "atoms_per_step": 20}
+    if family == "lasso":
+        return {"lam": lam} if solver == "homotopy" else {"lam": lam, "tol": 1e-2}
+    if family == "dense":
+        return {"lam": 20 * lam}
+    most = min(_SPARSITY[features], max(1, min(shape) // 2))
+    return {"n_nonzero": min(most, 30) if family == "thresholding" else most}
+
+
+def codes_of(result: Result) -> Iterator[tuple[Array, Array]]:
+    """Each signal's atoms and weights."""
+    codes = result.sparse
+    for start, end in zip(codes.indptr[:-1], codes.indptr[1:], strict=True):
+        yield codes.indices[start:end], codes.data[start:end]

@@ -1,0 +1,154 @@
+"""From images to evidence: where the faces are, which model to trust, and when to work harder.
+
+Most probes are clean crops, which one batch of plain sparse coding settles. Only an image that
+stays in doubt is searched for faces, aligned, or given to a robust model.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from facerec.geometry.alignment import Aligner
+from facerec.geometry.frames import cut, frame_at, resized
+from facerec.geometry.framing import BARELY_A_FACE, SURELY_A_CROP, faces_within, has_shape_of
+from facerec.geometry.template import Template
+from facerec.models.atoms import Atoms, Evidence
+from facerec.models.cab import classify_cab
+from facerec.models.calibration import confidence
+from facerec.models.plain import classify_plain, occlusion_by_gradients
+from facerec.models.reweighted import classify_reweighted
+from facerec.options import DEFAULT_THRESHOLD, Query
+from imaging.picture import Array
+
+# People to whose photos a doubtful face is aligned. More finds more, at a price in proportion.
+_SHORTLIST = 4
+# A face is speckled if its pixels jump this many times as much as the gallery's roughest do.
+_SPECKLED = 2.0
+# Alignment lets a stranger look more like someone too, so its margin must be this much better.
+_WORTH_MOVING = 1.5
+_BETTER_THAN_CHANCE = 0.005
+_BLANK = 1.5 / 255
+
+
+class Sighting(NamedTuple):
+    frame: Array | None  # None where the whole image is the face
+    evidence: Evidence
+
+
+class Recogniser:
+    def __init__(self, atoms: Atoms, features: str, bar: float) -> None:
+        self.atoms, self.features, self.bar = atoms, features, bar
+
+    @cached_property
+    def template(self) -> Template:
+        return Template(self.atoms.sample[:: -(-len(self.atoms.sample) // 150)])
+
+    def sightings(
+        self, photos: Sequence[Array], query: Query, *, crops: bool = False
+    ) -> list[list[Sighting]]:
+        """The faces of each grey photo, largest first. `crops` says that each is one face."""
+        size = self.atoms.size
+        shaped = [i for i, photo in enumerate(photos) if crops or has_shape_of(photo, size)]
+        wholes = np.array([resized(photos[i], size) for i in shaped])
+        as_crop = dict(zip(shaped, self._classify(wholes, query) if shaped else [], strict=True))
+        return [self._settle(photo, as_crop.get(i), query, crops) for i, photo in enumerate(photos)]
+
+    def _settle(
+        self, photo: Array, whole: Evidence | None, query: Query, is_crop: bool
+    ) -> list[Sighting]:
+        if not is_crop and (min(photo.shape) < 4 or np.ptp(photo) < _BLANK):
+            return []
+        likeness, sure = -1.0, False
+        if whole:
+            sure = confidence(whole, self.bar) >= DEFAULT_THRESHOLD
+            likeness = self.template.likeness(whole.face)
+            is_crop |= likeness >= SURELY_A_CROP or (sure and likeness >= BARELY_A_FACE)
+        if not is_crop and (places := faces_within(self.template, photo, likeness)):
+            return [self._aligned(photo, place.frame, query) for place in places]
+        if whole is None:
+            return []
+        speckled_face = whole.model == "reweighted" and whole.margin > _BETTER_THAN_CHANCE
+        if not (is_crop or likeness >= BARELY_A_FACE or speckled_face):
+            return []
+        return [Sighting(None, whole if sure else self._second_look(photo, whole, query))]
+
+    def _second_look(self, photo: Array, still: Evidence, query: Query) -> Evidence:
+        """Under "auto", try a doubtful crop aligned."""
+        if query.occlusion != "auto" or still.model != "gradient":
+            return still
+        upright = resized(photo, (photo.shape[1], round(photo.shape[1] * self._aspect)))
+        frame = frame_at(upright.shape[1] / 2, upright.shape[0] / 2, upright.shape[1])
+        moved = self._aligned(upright, frame, query, still).evidence
+        return moved if moved.margin > _WORTH_MOVING * still.margin else still
+
+    def _aligned(
+        self, photo: Array, frame: Array, query: Query, first: Evidence | None = None
+    ) -> Sighting:
+        """Align to each likely person, and keep the frame in which someone fits best."""
+        first = first or self._rough(cut(photo, frame, self.atoms.size)[None], query)[0]
+        frames = [
+            Aligner(self.atoms.faces_of(person)[:64]).align(photo, frame)
+            for person in first.ranking[:_SHORTLIST]
+        ]
+        faces = np.array([cut(photo, aligned, self.atoms.size) for aligned in frames])
+        tried = map(Sighting, [frame, *frames], [first, *self._rough(faces, query)])
+        best = min(tried, key=lambda sighting: sighting.evidence.residuals.min())
+        if query.occlusion in ("auto", "none") and self.features == "gradient":
+            return best
+        return Sighting(best.frame, self._classify(best.evidence.face[None], query)[0])
+
+    def _rough(self, faces: Array, query: Query) -> list[Evidence]:
+        solver = None if query.occlusion == "cab" else query.solver
+        return classify_plain(self.atoms, faces, self.features, solver, query.n_jobs)
+
+    def _classify(self, faces: Array, query: Query) -> list[Evidence]:
+        if query.occlusion == "cab":
+            return classify_cab(self.atoms, faces, query.solver, query.n_jobs)
+        if query.occlusion == "reweighted":
+            return self._reweighted(faces, query)
+        evidence = self._rough(faces, query)
+        if query.occlusion == "auto":
+            doubtful = [i for i, found in enumerate(evidence) if self._needs_weights(found)]
+            for i, robust in zip(doubtful, self._reweighted(faces[doubtful], query), strict=True):
+                if self._is_speckled(faces[i]) or confidence(robust, self.bar) >= DEFAULT_THRESHOLD:
+                    evidence[i] = robust
+        return evidence
+
+    def _needs_weights(self, evidence: Evidence) -> bool:
+        """Gradients cope with all but scattered corruption; pixels cope with no occlusion."""
+        if confidence(evidence, self.bar) >= DEFAULT_THRESHOLD:
+            return False
+        return self.features == "pixels" or self._is_speckled(evidence.face)
+
+    def _reweighted(self, faces: Array, query: Query) -> list[Evidence]:
+        if not len(faces):
+            return []
+        hints = [np.zeros_like(face) for face in faces]
+        if smooth := [i for i, face in enumerate(faces) if not self._is_speckled(face)]:
+            rough = classify_plain(self.atoms, faces[smooth], "gradient", None, query.n_jobs)
+            for i, evidence in zip(smooth, rough, strict=True):
+                hints[i] = occlusion_by_gradients(self.atoms, evidence)
+        return classify_reweighted(self.atoms, faces, hints, query.solver, query.n_jobs)
+
+    def with_occlusion(self, evidence: Evidence, query: Query) -> Evidence:
+        if evidence.model != "gradient" or query.occlusion == "none":
+            return evidence
+        return replace(evidence, occlusion=occlusion_by_gradients(self.atoms, evidence))
+
+    def _is_speckled(self, face: Array) -> bool:
+        return _roughness(face) > _SPECKLED * self._usual_roughness
+
+    @cached_property
+    def _usual_roughness(self) -> float:
+        return float(np.quantile([_roughness(face) for face in self.atoms.sample[::6]], 0.9))
+
+    @property
+    def _aspect(self) -> float:
+        return self.atoms.size[1] / self.atoms.size[0]
+
+
+def _roughness(face: Array) -> float:
+    return float(np.quantile(np.abs(np.diff(face, n=2, axis=0)), 0.7))

@@ -1,0 +1,118 @@
+"""The gallery file: a NumPy archive with no pickle in it. docs/gallery-format.md describes it."""
+
+import io
+import json
+import shutil
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from facerec.match import Label
+from facerec.options import FEATURES, LARGEST_SIDE, SMALLEST_SIDE
+from imaging.atomic import replacing
+from imaging.errors import InputError
+from imaging.picture import Array
+
+FORMAT, VERSION = "sparsight-gallery", 1
+MOST_BYTES = 8 * 2**30
+_MOST_HEADER_BYTES = 2**26
+
+Fields = dict[str, Any]
+# MIGRATIONS[v] turns the fields of a version-v file, arrays included, into those of version v + 1.
+MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {}
+
+
+class Contents(NamedTuple):
+    faces: Array
+    people: Array
+    names: tuple[Label, ...]
+    features: str
+    bar: float
+
+
+def write_gallery(path: Path, contents: Contents) -> None:
+    if contents.faces.nbytes > MOST_BYTES:
+        raise InputError(f"{path}: a gallery may hold at most {MOST_BYTES >> 30} GiB of faces")
+    header = {"format": FORMAT, "version": VERSION}
+    header |= {"names": contents.names, "features": contents.features, "bar": contents.bar}
+    text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    with replacing(path, private=True) as file:
+        np.savez(file, header=text, faces=contents.faces, people=contents.people.astype(np.int32))
+
+
+def read_gallery(path: Path) -> Contents:
+    if not path.exists():
+        raise InputError(f"{path}: no such gallery; make one with `facerec train`")
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _checked(_upgraded(archive))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except MemoryError:
+            raise InputError(f"{path}: not enough memory to open this gallery") from None
+        except Exception as error:  # zipfile, NumPy and json each have their own for damage
+            raise InputError(f"{path}: not a gallery, or a damaged one") from error
+
+
+def keep_backup(path: Path) -> Path | None:
+    if not path.exists():
+        return None
+    backup = path.with_name(path.name + ".bak")
+    with path.open("rb") as old, replacing(backup, private=True) as file:
+        shutil.copyfileobj(old, file)
+    return backup
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Let one process at a time change a gallery. The system frees the lock of one that dies."""
+    from filelock import FileLock
+
+    real = path.resolve()
+    with FileLock(real.with_name(f".{real.name}.lock")):
+        yield
+
+
+def _upgraded(archive: zipfile.ZipFile) -> Fields:
+    if sum(member.file_size for member in archive.infolist()) > MOST_BYTES + 2 * _MOST_HEADER_BYTES:
+        raise InputError(f"it claims more than the {MOST_BYTES >> 30} GiB that a gallery may hold")
+    if archive.getinfo("header.npy").file_size > _MOST_HEADER_BYTES:
+        raise ValueError("an absurd header")
+    fields = json.loads(_array(archive, "header.npy").tobytes())
+    if fields["format"] != FORMAT:
+        raise ValueError("another format")
+    if (version := fields["version"]) > VERSION:
+        raise InputError(f"a version {version} gallery, from a newer release; upgrade sparsight")
+    fields |= {name.removesuffix(".npy"): _array(archive, name) for name in archive.namelist()}
+    for old in range(version, VERSION):
+        fields = MIGRATIONS[old](fields)
+    return fields
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> Array:
+    """Reading the member whole checks its CRC before NumPy believes a word of it."""
+    return np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+
+
+def _checked(fields: Fields) -> Contents:
+    faces, people, names = fields["faces"], fields["people"], tuple(fields["names"])
+    sound = (
+        faces.dtype == np.uint16
+        and faces.ndim == 3
+        and SMALLEST_SIDE <= min(faces.shape[1:]) <= max(faces.shape[1:]) <= LARGEST_SIDE
+        and people.dtype.kind == "i"
+        and people.shape == faces.shape[:1]
+        and np.array_equal(np.unique(people), np.arange(len(names)))
+        and all(isinstance(name, str | int) for name in names)
+        and len(set(names)) == len(names)
+        and fields["features"] in FEATURES
+        and 0 < fields["bar"] <= 1
+    )
+    if not sound:
+        raise ValueError("inconsistent fields")
+    return Contents(faces, people, names, fields["features"], float(fields["bar"]))

@@ -26,7 +26,10 @@ def draw(match: Match, evidence: Evidence, atoms: Atoms, names: Sequence[Label])
     shown = [
         (evidence.face, "Probe"),
         (_reconstruction(evidence, atoms, hidden), "Reconstruction"),
-        (hidden, "No occlusion model" if match.occluded is None else f"{match.occluded:.0%} hidden"),
+        (
+            hidden,
+            "No occlusion model" if match.occluded is None else f"{match.occluded:.0%} hidden",
+        ),
     ]
     for slot in np.argsort(-evidence.weights)[:_BEST_PHOTOS]:
         atom = evidence.atoms[slot]

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from facerec.enrolment import arranged, checked_label, sittings_of, stored
-from facerec.geometry.alignment import Aligner
 from facerec.geometry.frames import box_of, grey, within_side
 from facerec.geometry.framing import Sitting, frame_like, frame_new_gallery
 from facerec.match import Candidate, Label, Match
@@ -90,7 +89,9 @@ class Gallery:
     @property
     def people(self) -> dict[Label, int]:
         """Each enrolled name, and its number of photos."""
-        return dict(zip(self._contents.names, np.bincount(self._contents.people).tolist(), strict=True))
+        return dict(
+            zip(self._contents.names, np.bincount(self._contents.people).tolist(), strict=True)
+        )
 
     @property
     def size(self) -> tuple[int, int]:
@@ -125,7 +126,9 @@ class Gallery:
         if not labels:
             self._refill(contents.faces[:0], contents.people[:0], (), n_jobs)
         else:
-            self._refill(*arranged(list(contents.faces[kept]), labels, [None] * len(labels)), n_jobs)
+            self._refill(
+                *arranged(list(contents.faces[kept]), labels, [None] * len(labels)), n_jobs
+            )
         return len(kept) - len(labels)
 
     def identify(
@@ -180,13 +183,17 @@ class Gallery:
             return self._add(sittings, frame_new_gallery(sittings, Training(self.size)), n_jobs)
         recogniser, names, label = self._recogniser, self._contents.names, sittings[0].label
         known = label in names
-        aligner = Aligner(recogniser.atoms.faces_of(names.index(label))[:64]) if known else None
-        faces = [frame_like(recogniser.template, one, self.size, aligner) for one in sittings]
+        own = recogniser.atoms.faces_of(names.index(label))[:64] if known else None
+        faces = [frame_like(recogniser.template, one, self.size, own) for one in sittings]
         return self._add(sittings, faces, n_jobs)
 
     def _add(self, sittings: list[Sitting], faces: list[Array | None], n_jobs: int | None) -> int:
         old = self._contents
-        new = [(stored(f), s.label, s.name) for f, s in zip(faces, sittings, strict=True) if f is not None]
+        new = [
+            (stored(f), s.label, s.name)
+            for f, s in zip(faces, sittings, strict=True)
+            if f is not None
+        ]
         if not new:
             raise InputError("no face was found to enrol")
         kept = [(face, old.names[i], None) for face, i in zip(old.faces, old.people, strict=True)]
@@ -216,13 +223,17 @@ class Gallery:
         for batch in _batches(images):
             found = self._recogniser.sightings([photo for photo, _ in batch], query, crops=crops)
             for (photo, shape), sightings in zip(batch, found, strict=True):
-                yield [self._match(seen, shape[1] / photo.shape[1], shape, query) for seen in sightings]
+                yield [
+                    self._match(seen, shape[1] / photo.shape[1], shape, query) for seen in sightings
+                ]
 
     def _match(self, seen: Sighting, zoom: float, shape: tuple[int, ...], query: Query) -> Match:
         recogniser, names = self._recogniser, self._contents.names
         evidence = recogniser.with_occlusion(seen.evidence, query)
         scores = np.clip(1 - evidence.residuals, 0, 1)
-        nearest = tuple(Candidate(names[i], float(scores[i])) for i in evidence.ranking[: query.top])
+        nearest = tuple(
+            Candidate(names[i], float(scores[i])) for i in evidence.ranking[: query.top]
+        )
         sureness = confidence(evidence, recogniser.bar)
         box = 0, 0, shape[1], shape[0]
         return Match(
@@ -238,7 +249,9 @@ class Gallery:
 
 def _several(images: Iterable[ArrayLike]) -> Iterable[ArrayLike]:
     """Let one image stand for a batch of one."""
-    if isinstance(images, np.ndarray) and (images.ndim == 2 or (images.ndim == 3 and images.shape[2] in (1, 3))):
+    if isinstance(images, np.ndarray) and (
+        images.ndim == 2 or (images.ndim == 3 and images.shape[2] in (1, 3))
+    ):
         return [images]
     return images
 

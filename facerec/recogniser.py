@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from facerec.geometry.alignment import Aligner
+from facerec.features import describe
+from facerec.geometry.alignment import Aligner, frames_around
 from facerec.geometry.frames import cut, frame_at, resized
 from facerec.geometry.framing import BARELY_A_FACE, SURELY_A_CROP, faces_within, has_shape_of
 from facerec.geometry.template import Template
@@ -28,8 +29,8 @@ _SHORTLIST = 4
 # A face is speckled if its pixels jump this many times as much as the gallery's roughest do.
 _SPECKLED = 2.0
 # Alignment lets a stranger look more like someone too, so its margin must be this much better.
-_WORTH_MOVING = 1.5
-_BETTER_THAN_CHANCE = 0.005
+_HANDICAP = 1.25
+_BETTER_THAN_CHANCE = 0.99
 _BLANK = 1.5 / 255
 
 
@@ -63,14 +64,18 @@ class Recogniser:
             return []
         likeness, sure = -1.0, False
         if whole:
-            sure = confidence(whole, self.bar) >= DEFAULT_THRESHOLD
+            sure = self._is_sure(whole)
             likeness = self.template.likeness(whole.face)
             is_crop |= likeness >= SURELY_A_CROP or (sure and likeness >= BARELY_A_FACE)
         if not is_crop and (places := faces_within(self.template, photo, likeness)):
-            return [self._aligned(photo, place.frame, query) for place in places]
+            seen = [(place, self._aligned(photo, place.frame, query)) for place in places]
+            if kept := [
+                s for place, s in seen if place.certain or s.evidence.margin > self.bar / 2
+            ]:
+                return kept
         if whole is None:
             return []
-        speckled_face = whole.model == "reweighted" and whole.margin > _BETTER_THAN_CHANCE
+        speckled_face = whole.model == "reweighted" and whole.residuals.min() < _BETTER_THAN_CHANCE
         if not (is_crop or likeness >= BARELY_A_FACE or speckled_face):
             return []
         return [Sighting(None, whole if sure else self._second_look(photo, whole, query))]
@@ -82,23 +87,45 @@ class Recogniser:
         upright = resized(photo, (photo.shape[1], round(photo.shape[1] * self._aspect)))
         frame = frame_at(upright.shape[1] / 2, upright.shape[0] / 2, upright.shape[1])
         moved = self._aligned(upright, frame, query, still).evidence
-        return moved if moved.margin > _WORTH_MOVING * still.margin else still
+        return moved if moved.margin > _HANDICAP * still.margin else still
 
     def _aligned(
         self, photo: Array, frame: Array, query: Query, first: Evidence | None = None
     ) -> Sighting:
         """Align to each likely person, and keep the frame in which someone fits best."""
-        first = first or self._rough(cut(photo, frame, self.atoms.size)[None], query)[0]
+        size, widely = self.atoms.size, first is None
+        first = first or self._rough(cut(photo, frame, size)[None], query)[0]
+        starts = dict.fromkeys(first.ranking[:_SHORTLIST], frame)
+        if widely and not self._is_sure(first):
+            starts = self._best_starts(photo, frame)
         frames = [
-            Aligner(self.atoms.faces_of(person)[:64]).align(photo, frame)
-            for person in first.ranking[:_SHORTLIST]
+            Aligner(self.atoms.faces_of(person)[:64]).align(photo, start)
+            for person, start in starts.items()
         ]
-        faces = np.array([cut(photo, aligned, self.atoms.size) for aligned in frames])
-        tried = map(Sighting, [frame, *frames], [first, *self._rough(faces, query)])
-        best = min(tried, key=lambda sighting: sighting.evidence.residuals.min())
+        faces = np.array([cut(photo, aligned, size) for aligned in frames])
+        tried = [first, *self._rough(faces, query)]
+        residuals = np.array([evidence.residuals for evidence in tried])
+        chosen = int(residuals.min(axis=1).argmin())
+        # Each rival is judged in its own best frame too, or any stranger would gain a margin.
+        evidence = replace(tried[chosen], residuals=residuals.min(axis=0), handicap=_HANDICAP)
+        best = Sighting([frame, *frames][chosen], evidence)
         if query.occlusion in ("auto", "none") and self.features == "gradient":
             return best
         return Sighting(best.frame, self._classify(best.evidence.face[None], query)[0])
+
+    def _best_starts(self, photo: Array, frame: Array) -> dict[int, Array]:
+        """The people with the nearest photo in any frame about `frame`, each with that frame."""
+        frames = frames_around(frame)
+        signals = describe(
+            np.array([cut(photo, f, self.atoms.size) for f in frames]), "gradient", 1
+        )
+        cosines = self.atoms.dictionary("gradient", None).correlate(signals)
+        starts: dict[int, Array] = {}
+        for atom in np.argsort(-cosines.max(axis=0)):
+            starts.setdefault(self.atoms.people[atom], frames[cosines[:, atom].argmax()])
+            if len(starts) == _SHORTLIST:
+                break
+        return starts
 
     def _rough(self, faces: Array, query: Query) -> list[Evidence]:
         solver = None if query.occlusion == "cab" else query.solver
@@ -113,13 +140,13 @@ class Recogniser:
         if query.occlusion == "auto":
             doubtful = [i for i, found in enumerate(evidence) if self._needs_weights(found)]
             for i, robust in zip(doubtful, self._reweighted(faces[doubtful], query), strict=True):
-                if self._is_speckled(faces[i]) or confidence(robust, self.bar) >= DEFAULT_THRESHOLD:
+                if self._is_speckled(faces[i]) or self._is_sure(robust):
                     evidence[i] = robust
         return evidence
 
     def _needs_weights(self, evidence: Evidence) -> bool:
         """Gradients cope with all but scattered corruption; pixels cope with no occlusion."""
-        if confidence(evidence, self.bar) >= DEFAULT_THRESHOLD:
+        if self._is_sure(evidence):
             return False
         return self.features == "pixels" or self._is_speckled(evidence.face)
 
@@ -137,6 +164,9 @@ class Recogniser:
         if evidence.model != "gradient" or query.occlusion == "none":
             return evidence
         return replace(evidence, occlusion=occlusion_by_gradients(self.atoms, evidence))
+
+    def _is_sure(self, evidence: Evidence) -> bool:
+        return confidence(evidence, self.bar) >= DEFAULT_THRESHOLD
 
     def _is_speckled(self, face: Array) -> bool:
         return _roughness(face) > _SPECKLED * self._usual_roughness

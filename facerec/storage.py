@@ -44,9 +44,13 @@ def write_gallery(path: Path, contents: Contents) -> None:
         np.savez(file, header=text, faces=contents.faces, people=contents.people.astype(np.int32))
 
 
-def read_gallery(path: Path) -> Contents:
+def require_present(path: Path) -> None:
     if not path.exists():
         raise InputError(f"{path}: no such gallery; make one with `facerec train`")
+
+
+def read_gallery(path: Path) -> Contents:
+    require_present(path)
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -59,10 +63,14 @@ def read_gallery(path: Path) -> Contents:
             raise InputError(f"{path}: not a gallery, or a damaged one") from error
 
 
+def backup_of(path: Path) -> Path:
+    return path.with_name(path.name + ".bak")
+
+
 def keep_backup(path: Path) -> Path | None:
     if not path.exists():
         return None
-    backup = path.with_name(path.name + ".bak")
+    backup = backup_of(path)
     with path.open("rb") as old, replacing(backup, private=True) as file:
         shutil.copyfileobj(old, file)
     return backup

@@ -2,8 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePath
+
+from imaging.errors import InputError
 
 HEAD_BYTES = 64
 _SIGNATURES = {
@@ -57,6 +59,19 @@ def images_in(folder: Path, *, recursive: bool = False) -> Iterator[Path]:
                 yield from images_in(path, recursive=True)
         elif format_of_name(name) or (path.is_file() and _starts_like_an_image(path)):
             yield path
+
+
+def images_among(paths: Iterable[Path], *, recursive: bool = False) -> Iterator[Path]:
+    """Each path that is not a folder, and the images of each that is."""
+    for path in paths:
+        if not path.is_dir():
+            yield path
+            continue
+        images = images_in(path, recursive=recursive)
+        if (first := next(images, None)) is None:
+            raise InputError(f"{path}: no images in this folder itself")
+        yield first
+        yield from images
 
 
 def _starts_like_an_image(path: Path) -> bool:

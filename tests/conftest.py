@@ -11,6 +11,9 @@ from imaging.terminal import run
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
+for variable in ("FACEREC_DATA", "FACEREC_MODEL"):  # a developer's own must not be found or changed
+    os.environ.pop(variable, None)
+
 DATA = Path(os.environ.get("SPARSIGHT_DATA", Path(__file__).parents[2] / "shared/data"))
 
 
@@ -41,8 +44,6 @@ def command(capsys, tmp_path, monkeypatch):
     """Run a command line in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
-    for variable in ("FACEREC_DATA", "FACEREC_MODEL"):
-        monkeypatch.delenv(variable, raising=False)
 
     def call(app, *arguments):
         return Ran(run(app, [str(argument) for argument in arguments]), *capsys.readouterr())

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from facerec.geometry.frames import resized
+from imaging.errors import InputError
 from imaging.picture import Array
 
 # With `misalign` F, a probe also turns by up to F times this, and changes size by up to F.
@@ -20,6 +21,11 @@ class Damage:
     block: float = 0.0  # the share of the face under a square, unrelated picture
     noise: float = 0.0  # the deviation of Gaussian noise, where white is 1
     misalign: float = 0.0  # the largest shift, as a share of the face's width
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not 0 <= value <= 1:
+                raise InputError(f"{name} must be from 0 to 1, not {value}")
 
     def spoil(self, face: Array, rng: np.random.Generator) -> Array:
         """Damage a face that is already at the gallery's size, with values from 0 to 1."""

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ class Experiment:
     photos: Sequence[Photo]
     database: str | None
     protocol: str = "half"
-    damage: Damage = Damage()  # noqa: RUF009  (it is frozen)
+    damage: Damage = field(default_factory=Damage)
     repeats: int = 1
     seed: int = 0
 
@@ -54,7 +54,9 @@ class Experiment:
         for query in queries:
             next(gallery._find(probes[:1], query, crops))  # compile and factorise off the clock
             start = time.perf_counter()
-            found = [faces[0] if faces else Match() for faces in gallery._find(probes, query, crops)]
+            found = [
+                faces[0] if faces else Match() for faces in gallery._find(probes, query, crops)
+            ]
             seconds = time.perf_counter() - start
             yield {
                 "protocol": self.protocol,
@@ -65,9 +67,11 @@ class Experiment:
                 "gallery": len(gallery),
                 "probes": len(probes),
                 "ms_per_probe": 1000 * seconds / len(probes),
-            } | _scores([replace(match, _evidence=None) for match in found], truth, gallery)
+            } | _scores(found, truth, gallery)
 
-    def _probe(self, pixels: Array, gallery: Gallery, crop: bool, rng: np.random.Generator) -> Array:
+    def _probe(
+        self, pixels: Array, gallery: Gallery, crop: bool, rng: np.random.Generator
+    ) -> Array:
         if self.damage == Damage():
             return pixels
         photo = grey(pixels)
@@ -86,6 +90,7 @@ def _scores(matches: list[Match], truth: list[str], gallery: Gallery) -> dict[st
     known = np.isin(truth, list(gallery.people))
     nearest = np.array([match.candidates[0].label if match.candidates else "" for match in matches])
     named, right = np.array([match.label is not None for match in matches]), nearest == truth
+    listed = [label in dict(match.candidates) for match, label in zip(matches, truth, strict=True)]
     accurate, strangers_named = right, None
     if not known.all():
         sureness = np.array([match.confidence for match in matches])
@@ -93,6 +98,7 @@ def _scores(matches: list[Match], truth: list[str], gallery: Gallery) -> dict[st
         strangers_named = 100 * named[~known].mean()
     return {
         "accuracy": 100 * accurate[known].mean(),
+        "top_accuracy": 100 * np.array(listed)[known].mean(),
         "named_right": 100 * (right & named)[known].mean(),
         "strangers_named": strangers_named,
     }

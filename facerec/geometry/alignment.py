@@ -7,12 +7,13 @@ of a few photos a person does not span the changes of light.
 """
 
 import warnings
+from itertools import product
 
 import cv2
 import numpy as np
 
 import solvers
-from facerec.geometry.frames import Size, composed, cut, resized
+from facerec.geometry.frames import Size, composed, cut, frame_at, resized
 from facerec.models.atoms import principal_rows
 from imaging.picture import Array
 
@@ -26,12 +27,12 @@ _RANK = 6
 class Aligner:
     """Aligns to the span of some faces, of shape (N, H, W)."""
 
-    def __init__(self, faces: Array, rank: int = _RANK) -> None:
+    def __init__(self, faces: Array) -> None:
         self.levels = []
         for width in _WIDTHS:
             size = width, max(4, round(width * faces.shape[1] / faces.shape[2]))
             rows = np.stack([evened(resized(face, size)).ravel() for face in faces])
-            self.levels.append((size, principal_rows(rows, rank)))
+            self.levels.append((size, principal_rows(rows, _RANK)))
 
     def align(self, photo: Array, start: Array) -> Array:
         """The frame near `start` in which the photo is best explained."""
@@ -45,6 +46,12 @@ class Aligner:
                 if np.abs(step).max() * size[0] < _SETTLED:
                     break
         return composed(start, change)
+
+
+def frames_around(frame: Array) -> list[Array]:
+    """Starts for a face that may be too far off for the linearised steps to reach."""
+    moves = product((-0.04, 0, 0.04), (-0.1, -0.05, 0, 0.05, 0.1), np.geomspace(0.8, 1.25, 7))
+    return [composed(frame, frame_at(*move)) for move in moves]
 
 
 def _step(face: Array, size: Size, basis: Array) -> Array:

@@ -49,7 +49,9 @@ def within_side(photo: Array, side: int) -> Array:
     scale = side / max(photo.shape)
     if scale >= 1:
         return photo
-    return resized(photo, (max(1, round(scale * photo.shape[1])), max(1, round(scale * len(photo)))))
+    return resized(
+        photo, (max(1, round(scale * photo.shape[1])), max(1, round(scale * len(photo))))
+    )
 
 
 def size_within(size: Size, pixels: int) -> Size:

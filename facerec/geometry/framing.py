@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from facerec.geometry.alignment import Aligner
+from facerec.features import describe
+from facerec.geometry.alignment import Aligner, frames_around
 from facerec.geometry.detection import detect
 from facerec.geometry.frames import (
     Size,
@@ -29,7 +30,7 @@ _DEFAULT_PIXELS = 3000
 _PHOTO_SHARE = 0.5
 _IMAGES_TO_JUDGE_BY = 15
 # A new gallery's frame within the detector's square: brow to chin, with little background.
-_FRAME_IN_SQUARE, _ASPECT = frame_at(0, 0.03, 0.76), 1.25
+_FRAME_IN_SQUARE, _ASPECT = frame_at(0, 0.02, 0.82), 1.25
 # Likenesses of a whole image to the template, above which it is a crop, and might be one.
 SURELY_A_CROP, BARELY_A_FACE = 0.3, 0.08
 
@@ -63,18 +64,18 @@ def are_photos(sittings: Sequence[Sitting]) -> bool:
     return sum(_is_photo(grey(sitting.pixels)) for sitting in judged) > len(judged) / 2
 
 
-def frame_like(
-    template: Template, sitting: Sitting, size: Size, aligner: Aligner | None
-) -> Array | None:
-    """The face of one more image, a crop or a photo, framed like those of the template."""
+def frame_like(template: Template, sitting: Sitting, size: Size, own: Array | None) -> Array | None:
+    """The face of one more image, a crop or a photo, framed like the template and `own`."""
     photo = grey(sitting.pixels)
     whole = resized(photo, size)
     likeness = template.likeness(whole) if has_shape_of(photo, size) else -1
-    places = [] if likeness >= SURELY_A_CROP else faces_within(template, photo, likeness)
+    places = [] if likeness >= SURELY_A_CROP else _certain(faces_within(template, photo, likeness))
     if not places:
         return whole if likeness >= BARELY_A_FACE else _skip(sitting)
     _warn_of_company(sitting, places)
-    return cut(photo, aligner.align(photo, places[0].frame) if aligner else places[0].frame, size)
+    return (
+        cut(photo, places[0].frame, size) if own is None else _cut_like(own, photo, places[0].frame)
+    )
 
 
 def has_shape_of(photo: Array, size: Size) -> bool:
@@ -106,20 +107,33 @@ def _frame_photos(sittings: Sequence[Sitting], training: Training) -> list[Array
     def faces_in(frames: dict[int, Array]) -> dict[int, Array]:
         return {i: cut(grey(sittings[i].pixels), frame, size) for i, frame in frames.items()}
 
-    template, frames = Template(np.array(list(faces_in(rough).values()))), {}
+    few = dict(list(rough.items())[:: -(-len(rough) // 60)])
+    template = Template(np.array(list(faces_in(few).values())))
+    few = {
+        i: template.near(grey(sittings[i].pixels), f, (0.92, 1, 1.08)).frame for i, f in few.items()
+    }
+    template, frames = Template(np.array(list(faces_in(few).values()))), {}
     for i, sitting in enumerate(sittings):
-        if places := template.find_faces(grey(sitting.pixels), squares[i]):
+        if places := _certain(template.find_faces(grey(sitting.pixels), squares[i])):
             _warn_of_company(sitting, places)
             frames[i] = places[0].frame
     faces = faces_in(frames)
-    if faces:
-        everyone = Aligner(np.array(list(faces.values()))[:300], rank=1)
-        frames = {i: everyone.align(grey(sittings[i].pixels), f) for i, f in frames.items()}
-        faces = faces_in(frames)
     for i, frame in frames.items():
         if own := [faces[j] for j in frames if j != i and sittings[j].label == sittings[i].label]:
-            faces |= faces_in({i: Aligner(np.array(own)).align(grey(sittings[i].pixels), frame)})
+            faces[i] = _cut_like(np.array(own[:64]), grey(sittings[i].pixels), frame)
     return [faces[i] if i in faces else _skip(sitting) for i, sitting in enumerate(sittings)]
+
+
+def _cut_like(own: Array, photo: Array, frame: Array) -> Array:
+    """The face near `frame`, aligned to the same person's other faces."""
+    size, frames = (own.shape[2], own.shape[1]), frames_around(frame)
+    views = describe(np.array([cut(photo, near, size) for near in frames]), "gradient", 1)
+    start = frames[np.argmax(views @ describe(own, "gradient", 1).mean(axis=0))]
+    return cut(photo, Aligner(own).align(photo, start), size)
+
+
+def _certain(places: list[Place]) -> list[Place]:
+    return [place for place in places if place.certain]
 
 
 def _face_size(natural: Size, training: Training) -> Size:

@@ -17,15 +17,18 @@ from facerec.geometry.frames import composed, cut, frame_at, resized, width_of
 from imaging.picture import Array
 
 _WIDTH = 28
-_SCALES = np.geomspace(0.52, 1.05, 9)
+_SCALES = np.geomspace(0.56, 1.08, 9)
 _ANGLES = (-18, -9, 0, 9, 18)
-# The likeness that makes a face of a place that the detector proposed, and of any other place.
-_LIKENESS_IF_DETECTED, _LIKENESS_ALONE = 0.22, 0.3
+# The likeness that makes a face of a large square of the detector's, of a small one, which is
+# more often a false alarm, and of a place that the detector did not propose.
+_IF_LARGE, _IF_SMALL, _ALONE = 0.18, 0.24, 0.33
+_LARGE = 0.2  # of the photo's shorter side
 
 
 class Place(NamedTuple):
     likeness: float  # the cosine with the template
     frame: Array
+    certain: bool = True  # if not, it counts as a face only if someone is recognised in it
 
 
 class Template:
@@ -43,14 +46,23 @@ class Template:
 
     def find_faces(self, photo: Array, squares: list[Array] | None = None) -> list[Place]:
         """Every face, largest first. Slower searches are tried only while nothing is found."""
+        faces: list[Place] = []
         for tilted in (False, True):
             if tilted or squares is None:
                 squares = detect(photo, tilted=tilted)
-            places = [self.near(photo, square) for square in squares]
-            if faces := _distinct(p for p in places if p.likeness >= _LIKENESS_IF_DETECTED):
-                return faces
+            for square in squares:
+                large = width_of(square) > _LARGE * min(photo.shape) and not tilted
+                if (place := self.near(photo, square)).likeness >= (
+                    _IF_LARGE if large else _IF_SMALL
+                ):
+                    faces.append(place)
+            if any(place.likeness >= _IF_SMALL for place in faces):
+                return _distinct(faces)
         anywhere = self._anywhere(photo)
-        return [anywhere] if anywhere.likeness >= _LIKENESS_ALONE else []
+        found = _distinct(
+            [*faces, anywhere._replace(certain=bool(faces) or anywhere.likeness >= _ALONE)]
+        )
+        return [max(found, key=_likeness)]
 
     def near(self, photo: Array, frame: Array, scales: Sequence[float] | Array = _SCALES) -> Place:
         """The best place within about a third of a face of `frame`."""

@@ -23,6 +23,7 @@ class Evidence:
     weights: Array
     residuals: Array  # one a person, from 0 for a perfect fit to about 1 for none
     occlusion: Array | None = None  # shaped like the face, from 0 to 1
+    handicap: float = 1.0  # on the bar, for evidence that was searched for
 
     @cached_property
     def ranking(self) -> Array:
@@ -32,6 +33,8 @@ class Evidence:
     def margin(self) -> float:
         """How far the best residual is below the next, or below 1 where no one else is enrolled."""
         best, rival = np.append(self.residuals[self.ranking[:2]], 1.0)[:2]
+        if self.model == "reweighted":  # as a share of the fit, which corruption makes small
+            return float((rival - best) / (1.01 - best))
         return max(0.0, float(1 - best / max(rival, 1e-9)))
 
 

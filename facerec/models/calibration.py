@@ -9,18 +9,20 @@ from solvers import Dictionary
 # The share of strangers whose margin may pass the bar.
 _STRANGERS_PASSED = 0.012
 _MOST_TRIALS, _MOST_FOLDS = 800, 8
-# A few people cannot stand in for all strangers, so the bar is at least a / people^b, for (a, b):
-_LEAST_BAR = {"gradient": (0.42, 0.62), "pixels": (0.75, 0.3)}
+# The usual bar, a + b / people^c, for (a, b, c). A few people cannot stand in for all strangers,
+# so the gallery's own estimate is averaged with this, and is not used at all below six people.
+_USUAL_BAR = {"gradient": (0.1, 0.25, 0.75), "pixels": (0.3, 0.55, 0.45)}
+_FEWEST_PEOPLE = 6
 # The robust models are too slow to calibrate at training; their bars are fixed.
-_REWEIGHTED_BAR, _CAB_BAR = 0.3, 0.4
+_REWEIGHTED_BAR, _CAB_BAR = 0.15, 0.35
 
 
 def calibrate(atoms: Atoms, features: str, n_jobs: int | None) -> float:
     """The margin that few strangers reach. Enrolled people, left out in turn, play them."""
-    scale, power = _LEAST_BAR[features]
-    least = scale / atoms.n_people**power
-    if atoms.n_people < 4:
-        return least
+    base, extra, power = _USUAL_BAR[features]
+    usual = base + extra / atoms.n_people**power
+    if atoms.n_people < _FEWEST_PEOPLE:
+        return usual
     rows, margins = atoms.dictionary(features, n_jobs).matrix.T, []
     folds = min(_MOST_FOLDS, atoms.n_people)
     for fold in range(folds if len(rows) < 8000 else 2):
@@ -31,13 +33,14 @@ def calibrate(atoms: Atoms, features: str, n_jobs: int | None) -> float:
         codes = code_and_compare(others, people, rows[trials], features, None, n_jobs)
         margins += [Evidence(rows[:0], features, *code).margin for code in codes]
     # A photo that is enrolled under two names would pass for a stranger with a perfect match.
-    return float(np.clip(np.quantile(margins, 1 - _STRANGERS_PASSED), least, max(least, scale)))
+    own = np.clip(np.quantile(margins, 1 - _STRANGERS_PASSED), 0.7 * usual, 1.6 * usual)
+    return float(np.sqrt(own * usual))
 
 
 def confidence(evidence: Evidence, bar: float) -> float:
     """From 0 to 1, and ½ at the bar."""
     bar = {"reweighted": _REWEIGHTED_BAR, "cab": _CAB_BAR}.get(evidence.model, bar)
-    odds = (evidence.margin / bar) ** 2
+    odds = (evidence.margin / (bar * evidence.handicap)) ** 2
     return odds / (1 + odds)
 
 

@@ -1,0 +1,228 @@
+"""The `facerec` command. It parses options; the modules of `facerec.commands` do the work."""
+
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Context, Exit, Option
+
+from facerec.databases.catalogue import DATABASES
+from facerec.options import DEFAULT_THRESHOLD, OCCLUSIONS, Query, Training, parse_rate, parse_size
+from imaging import terminal
+from imaging.terminal import Jobs, Json, Quiet, UsageError, Version, checked
+from solvers import SOLVERS
+
+app = terminal.new_app()
+
+Model = Annotated[
+    Path, Option("--model", envvar="FACEREC_MODEL", metavar="FILE", help="The gallery file.")
+]
+Folder = Annotated[Path | None, Argument(metavar="[FOLDER]", help="One subfolder a person.")]
+Db = Annotated[str | None, Option(metavar="|".join(DATABASES), help="A research database.")]
+Data = Annotated[Path | None, Option(metavar="PATH", help="Its folder, or its archive.")]
+Size = Annotated[str | None, Option(metavar="WxH", help="Of the stored faces.")]
+Downsample = Annotated[str | None, Option(metavar="1/4", help="A share of the faces' own size.")]
+Features = Annotated[str, Option(metavar="gradient|pixels")]
+Solver = Annotated[
+    str | None,
+    Option(metavar="NAME", help=f"One of {', '.join(SOLVERS)}. [default: bmpl; with cab, dalm]"),
+]
+Occlusion = Annotated[str, Option(metavar="|".join(OCCLUSIONS))]
+Threshold = Annotated[float, Option(metavar="T", help="The confidence that a name needs.")]
+Top = Annotated[int | None, Option(metavar="K", help="List this many candidates.")]
+Images = Annotated[list[Path], Argument(metavar="IMAGE|FOLDER...")]
+_GALLERY = Path("gallery.npz")
+
+
+@app.callback()
+def common(
+    context: Context, jobs: Jobs = None, quiet: Quiet = False, version: Version = False
+) -> None:
+    """Name the people in photos, by sparse representation over a gallery."""
+    if jobs and context.invoked_subcommand:
+        context.default_map = {context.invoked_subcommand: {"jobs": jobs}}
+
+
+@app.command()
+def train(
+    folder: Folder = None,
+    db: Db = None,
+    data: Data = None,
+    model: Model = _GALLERY,
+    size: Size = None,
+    downsample: Downsample = None,
+    features: Features = "gradient",
+    as_json: Json = False,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Make a gallery from a folder of people, or from a database."""
+    _require_one_source(folder, db)
+    training = _training(size, downsample, features)
+    from facerec.commands import galleries, sources
+
+    galleries.train(sources.photos(folder, db, data), training, model, as_json, jobs)
+
+
+@app.command()
+def identify(
+    inputs: Images,
+    model: Model = _GALLERY,
+    top: Top = None,
+    threshold: Threshold = DEFAULT_THRESHOLD,
+    solver: Solver = None,
+    occlusion: Occlusion = "auto",
+    explain: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Save a picture of each face's evidence.")
+    ] = None,
+    as_json: Json = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print CSV, a row a face.")] = False,
+    recursive: terminal.Recursive = False,
+    scheduler: terminal.Scheduler = None,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Name the faces in images."""
+    if as_json and as_csv:
+        raise UsageError("give --json or --csv, not both")
+    query = checked(Query, 5 if top is None else top, threshold, solver, occlusion, jobs)
+    from facerec.commands import identifying, reports
+
+    report = reports.Report("json" if as_json else "csv" if as_csv else "text", top)
+    if not identifying.identify(inputs, recursive, model, query, explain, report, scheduler):
+        raise Exit(1)
+
+
+@app.command()
+def enroll(
+    name: str, inputs: Images, model: Model = _GALLERY, jobs: Jobs = None, quiet: Quiet = False
+) -> None:
+    """Add photos of a new or a known person."""
+    from facerec.commands import galleries
+
+    if not galleries.enroll(name, inputs, model, jobs):
+        raise Exit(1)
+
+
+@app.command()
+def remove(name: str, model: Model = _GALLERY, jobs: Jobs = None, quiet: Quiet = False) -> None:
+    """Forget a person."""
+    from facerec.commands import galleries
+
+    galleries.remove(name, model, jobs)
+
+
+@app.command()
+def info(model: Model = _GALLERY, as_json: Json = False, quiet: Quiet = False) -> None:
+    """Show who is in the gallery."""
+    from facerec.commands import galleries
+
+    galleries.info(model, as_json)
+
+
+@app.command()
+def evaluate(
+    folder: Folder = None,
+    db: Db = None,
+    data: Data = None,
+    protocol: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="half or strangers; for yaleb, subsets or extreme;"
+            " for ar, days, sunglasses, scarf or disguises.",
+        ),
+    ] = "half",
+    repeats: Annotated[int, Option(metavar="N", min=1)] = 1,
+    seed: Annotated[int, Option(metavar="N", min=0)] = 0,
+    corrupt: Annotated[float, Option(metavar="F", help="Randomise this share of pixels.")] = 0.0,
+    block: Annotated[float, Option(metavar="F", help="Cover this share of the face.")] = 0.0,
+    noise: Annotated[float, Option(metavar="S", help="Gaussian noise, where white is 1.")] = 0.0,
+    misalign: Annotated[
+        float, Option(metavar="F", help="Shift and scale by up to F; turn by up to F × 150°.")
+    ] = 0.0,
+    size: Size = None,
+    downsample: Downsample = None,
+    features: Features = "gradient",
+    solver: Solver = None,
+    occlusion: Occlusion = "auto",
+    threshold: Threshold = DEFAULT_THRESHOLD,
+    top: Annotated[int, Option(metavar="K", help="Also score the first K candidates.")] = 1,
+    as_json: Json = False,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Measure accuracy under a protocol.
+
+    To compare settings in one table, give --solver, --occlusion, --features, --size or
+    --downsample a list with commas.
+    """
+    _require_one_source(folder, db)
+    trainings = [
+        _training(*chosen)
+        for chosen in product(_each(size), _each(downsample), features.split(","))
+    ]
+    queries = [
+        checked(Query, top, threshold, *chosen, jobs)
+        for chosen in product(_each(solver), occlusion.split(","))
+    ]
+    from facerec.commands import evaluating, sources
+    from facerec.evaluation.damage import Damage
+    from facerec.evaluation.protocols import require_protocol
+    from facerec.evaluation.trials import Experiment
+
+    checked(require_protocol, protocol, db)
+    damage = checked(Damage, corrupt, block, noise, misalign)
+    photos = list(sources.photos(folder, db, data))
+    experiment = Experiment(photos, db, protocol, damage, repeats, seed)
+    evaluating.evaluate(experiment, trainings, queries, as_json)
+
+
+@app.command()
+def fetch(
+    name: Annotated[str, Argument(metavar="yaleb")],
+    data: Annotated[Path | None, Option(metavar="FOLDER", help="[default: the cache]")] = None,
+    url: Annotated[str | None, Option("--url", metavar="URL", help="Use this mirror.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Download Extended Yale B, which is for research use only."""
+    if name != "yaleb":
+        hint = f"; for {name}, {DATABASES[name].how_to_get}" if name in DATABASES else ""
+        raise UsageError(f"only yaleb can be fetched{hint}")
+    from facerec.commands import sources
+
+    terminal.say(str(sources.fetch(data, url)))
+
+
+@app.command()
+def demo(
+    output: Annotated[Path, Option("--output", "-o", metavar="FOLDER")] = Path("demo-output"),
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Enrol half of the ORL faces, and name the other half."""
+    from facerec.commands import evaluating
+
+    evaluating.demo(output, jobs)
+
+
+def _require_one_source(folder: Path | None, db: str | None) -> None:
+    if (folder is None) == (db is None):
+        raise UsageError("give a folder of people or --db, one of the two")
+    if db is not None and db not in DATABASES:
+        raise UsageError(f"--db must be one of {', '.join(DATABASES)}; not {db!r}")
+
+
+def _training(size: str | None, downsample: str | None, features: str) -> Training:
+    sides = None if size is None else checked(parse_size, size)
+    rate = None if downsample is None else checked(parse_rate, downsample)
+    return checked(Training, sides, rate, features)
+
+
+def _each(listed: str | None) -> Sequence[str | None]:
+    return [None] if listed is None else listed.split(",")
+
+
+def main() -> None:
+    terminal.run_and_exit(app)

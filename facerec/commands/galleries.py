@@ -1,0 +1,88 @@
+"""train, enroll, remove and info."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from facerec import storage
+from facerec.databases.loading import Photo
+from facerec.enrolment import checked_label, sittings_of
+from facerec.gallery import Gallery
+from facerec.match import Label
+from facerec.options import Training
+from imaging import read_image, terminal
+from imaging.atomic import require_writable
+from imaging.errors import InputError
+from imaging.formats import images_among
+from imaging.picture import Array
+
+
+def train(
+    photos: Iterable[Photo], training: Training, model: Path, as_json: bool, n_jobs: int | None
+) -> None:
+    require_writable(model.parent)
+    if model.is_dir():
+        raise InputError(f"{model} is a folder; --model names the gallery's file")
+    gallery = Gallery._train(sittings_of(photo[:3] for photo in photos), training, n_jobs)
+    with storage.locked(model):
+        backup = storage.keep_backup(model)
+        gallery.save(model)
+    if backup:
+        terminal.note(f"The gallery that was there is now {backup}.")
+    _summarise(gallery, model, as_json)
+
+
+def enroll(name: str, inputs: Sequence[Path], model: Path, n_jobs: int | None) -> bool:
+    """Return whether every photo was enrolled."""
+    checked_label(name)
+    paths = list(images_among(inputs))
+
+    def readable(label: Label) -> Iterator[tuple[Array, Label, str]]:
+        for path in paths:
+            try:
+                yield read_image(path).pixels, label, str(path)
+            except InputError as error:
+                if len(paths) == 1:
+                    raise
+                terminal.warn(str(error), "error")
+
+    storage.require_present(model)
+    with storage.locked(model):
+        gallery = Gallery.load(model)
+        added = gallery._enroll(sittings_of(readable(_as_enrolled(name, gallery))), n_jobs)
+        gallery.save(model)
+    terminal.say(f"Enrolled {added} of {len(paths)} photos as {name}.")
+    return added == len(paths)
+
+
+def remove(name: str, model: Path, n_jobs: int | None) -> None:
+    storage.require_present(model)
+    with storage.locked(model):
+        gallery = Gallery.load(model)
+        gone = gallery.remove(_as_enrolled(name, gallery), n_jobs=n_jobs)
+        gallery.save(model)
+    terminal.say(f"Removed {name}, and {gone} photos.")
+    if (backup := storage.backup_of(model)).exists():
+        terminal.note(f"{backup} is an older gallery, and may still hold them.")
+
+
+def info(model: Path, as_json: bool) -> None:
+    gallery = Gallery.load(model)
+    _summarise(gallery, model, as_json)
+    if not as_json:
+        terminal.say_table([(f"  {name}", count) for name, count in gallery.people.items()])
+
+
+def _as_enrolled(name: str, gallery: Gallery) -> Label:
+    """A gallery that was made in Python may have numbers for names."""
+    return next((label for label in gallery.people if str(label) == name), name)
+
+
+def _summarise(gallery: Gallery, model: Path, as_json: bool) -> None:
+    people, (width, height) = gallery.people, gallery.size
+    if as_json:
+        record = {"model": str(model), "people": len(people), "faces": len(gallery)}
+        details = {"size": [width, height], "features": gallery.features, "photos": people}
+        terminal.say_json(record | details)
+    else:
+        counts = f"{len(people)} people, {len(gallery):,} faces"
+        terminal.say(f"{model}: {counts} of {width}×{height}, {gallery.features} features")

@@ -1,0 +1,25 @@
+import functools
+
+import numpy as np
+import pytest
+
+from facerec import Gallery, load_database
+from facerec.cli import app
+
+
+@pytest.fixture(scope="session")
+def orl():
+    """Shaped (person, photo, row, column). Person i is named s{i + 1}."""
+    return np.reshape(load_database("orl")[0], (40, 10, 112, 92))
+
+
+@pytest.fixture(scope="session")
+def gallery(orl):
+    """The first twenty people, from their odd-numbered photos. Do not change it."""
+    labels = [f"s{person + 1}" for person in range(20) for _ in range(5)]
+    return Gallery.from_images(orl[:20, ::2].reshape(-1, 112, 92), labels)
+
+
+@pytest.fixture
+def facerec(command):
+    return functools.partial(command, app)

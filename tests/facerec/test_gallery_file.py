@@ -1,0 +1,119 @@
+"""Saving, opening and changing galleries."""
+
+import io
+import json
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from facerec import Gallery, storage
+from imaging import InputError
+from tests.facerec.scenes import pattern
+
+VERSION_1 = Path(__file__).with_name("version-1.gallery")
+NAMES = ["=1+1", "a,b", "../x", "Zoë 山"]
+
+
+def made_of(people, names=NAMES):
+    photos = [(person, photo) for person in people for photo in range(2)]
+    return Gallery.from_images([pattern(*p) for p in photos], [names[p[0]] for p in photos])
+
+
+def same(first, second):
+    return all(map(np.array_equal, first._contents, second._contents))
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return tmp_path_factory.mktemp("galleries") / "gallery.npz"
+
+
+def test_the_version_1_file_opens_whole_and_still_recognises():
+    gallery = Gallery.load(VERSION_1)
+    assert (gallery.people, gallery.size) == (dict.fromkeys(NAMES, 2), (24, 30))
+    assert [match.label for match in gallery.identify([pattern(i, 5) for i in range(4)])] == NAMES
+
+
+def test_an_older_file_goes_through_each_migration(monkeypatch):
+    monkeypatch.setattr(storage, "VERSION", 2)
+    monkeypatch.setitem(storage.MIGRATIONS, 1, lambda fields: fields | {"features": "pixels"})
+    assert Gallery.load(VERSION_1).features == "pixels"
+
+
+@given(st.lists(st.text(min_size=1).filter(str.strip) | st.integers(0, 9), min_size=3, max_size=3))
+def test_what_is_saved_is_loaded(path, names):
+    gallery = made_of(range(3), names)
+    gallery.save(path)
+    assert Gallery.load(path).people == gallery.people
+    assert same(Gallery.load(path), gallery)
+
+
+@given(st.lists(st.integers(0, 3), max_size=8))
+def test_any_order_of_enroll_and_remove_equals_a_fresh_training(toggles):
+    gallery, present = made_of([0, 1, 2, 3]), {0, 1, 2, 3}
+    for person in toggles:
+        if person in present:
+            gallery.remove(NAMES[person])
+        else:
+            gallery.enroll(NAMES[person], [pattern(person, 1)])
+            gallery.enroll(NAMES[person], [pattern(person, 0)])
+        present ^= {person}
+    assert same(gallery, made_of(present)) if present else len(gallery) == 0
+
+
+@given(st.data())
+def test_a_damaged_file_gives_a_clear_error_or_the_right_gallery(path, data):
+    content = bytearray(VERSION_1.read_bytes())
+    place = data.draw(st.integers(-300, 400) | st.integers(0, len(content) - 1))
+    content[place] ^= data.draw(st.integers(1, 255))
+    path.write_bytes(content[: data.draw(st.none() | st.integers(0, len(content)))])
+    try:
+        assert same(Gallery.load(path), Gallery.load(VERSION_1))
+    except InputError as error:
+        assert str(error).startswith(f"{path}: ")
+
+
+def rewritten(path, **members):
+    with np.load(VERSION_1) as old, path.open("wb") as file:
+        np.savez(file, **(dict(old) | members))
+    return path
+
+
+def test_a_newer_file_asks_for_an_upgrade(path):
+    header = json.dumps({"format": "sparsight-gallery", "version": 99}).encode()
+    with pytest.raises(InputError, match=r"version 99.*upgrade"):
+        Gallery.load(rewritten(path, header=np.frombuffer(header, np.uint8)))
+
+
+def test_nothing_in_a_file_is_executed(path, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "sprung"),)
+
+    with pytest.raises(InputError, match="not a gallery"):
+        Gallery.load(rewritten(path, faces=np.array([Trap()])))
+    path.write_bytes(pickle.dumps(Trap()))
+    with pytest.raises(InputError, match="not a gallery"):
+        Gallery.load(path)
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_a_file_that_claims_an_absurd_size_is_refused_unread(path):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        archive.writestr("faces.npy", b"")
+        archive.filelist[0].file_size = 2**40
+    path.write_bytes(file.getvalue())
+    with pytest.raises(InputError, match="8 GiB"):
+        Gallery.load(path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes are a POSIX notion")
+def test_only_the_owner_can_read_a_gallery_or_its_backup(path):
+    made_of([0]).save(path)
+    assert {file.stat().st_mode & 0o777 for file in (path, storage.keep_backup(path))} == {0o600}

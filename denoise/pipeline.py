@@ -106,10 +106,7 @@ class Outcome:
 def run(image: Array, options: Options, progress: Callable[[float], None] | None) -> Outcome:
     """Denoise an (H, W, C) image."""
     with serial_blas():
-        noise, white = (
-            _noise(image, options),
-            _full_scale(image),
-        )
+        noise, white = _noise(image, options), _full_scale(image)
         if noise.sigma <= _NEGLIGIBLE * white or (image == image[0, 0]).all():
             return Outcome(image.copy(), noise.sigma, dct_dictionary())
         dictionary, level = _dictionary(image, noise, options), 255 * noise.sigma / white

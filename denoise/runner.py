@@ -53,7 +53,7 @@ class Runner:
         return not failed
 
     def _jobs(self, plan: Plan) -> Iterator[Job]:
-        figures = [path and str(path) for path in (self.compare, self.atoms)]
+        figures = [str(path) if path else None for path in (self.compare, self.atoms)]
         for source, output in plan:
             if self.skip_existing and output.exists():
                 self.skipped += 1

@@ -114,7 +114,9 @@ def remove(name: str, model: Model = _GALLERY, jobs: Jobs = None, quiet: Quiet =
 
 
 @app.command()
-def info(model: Model = _GALLERY, as_json: Json = False, quiet: Quiet = False) -> None:
+def info(
+    model: Model = _GALLERY, as_json: Json = False, jobs: Jobs = None, quiet: Quiet = False
+) -> None:
     """Show who is in the gallery."""
     from facerec.commands import galleries
 
@@ -184,6 +186,7 @@ def fetch(
     name: Annotated[str, Argument(metavar="yaleb")],
     data: Annotated[Path | None, Option(metavar="FOLDER", help="[default: the cache]")] = None,
     url: Annotated[str | None, Option("--url", metavar="URL", help="Use this mirror.")] = None,
+    jobs: Jobs = None,
     quiet: Quiet = False,
 ) -> None:
     """Download Extended Yale B, which is for research use only."""

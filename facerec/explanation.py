@@ -20,7 +20,7 @@ def draw(match: Match, evidence: Evidence, atoms: Atoms, names: Sequence[Label])
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     verdict = "Unknown" if match.label is None else _shown(match.label)
     figure.suptitle(f"{verdict}: confidence {match.confidence:.2f}, SCI {match.sci:.2f}")
-    pictures, charts = figure.subfigures(2, 1)
+    pictures, charts = np.ravel(np.array(figure.subfigures(2, 1)))
     panels = pictures.subplots(1, 3 + _BEST_PHOTOS)
     hidden = np.zeros_like(evidence.face) if evidence.occlusion is None else evidence.occlusion
     shown = [

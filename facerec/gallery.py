@@ -1,6 +1,7 @@
 """The gallery: the enrolled people, and everything that can be done with them."""
 
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -188,12 +189,12 @@ class Gallery:
         return self._add(sittings, faces, n_jobs)
 
     def _add(self, sittings: list[Sitting], faces: list[Array | None], n_jobs: int | None) -> int:
-        old = self._contents
-        new = [
-            (stored(f), s.label, s.name)
-            for f, s in zip(faces, sittings, strict=True)
-            if f is not None
-        ]
+        old, new = self._contents, []
+        for face, sitting in zip(faces, sittings, strict=True):
+            if face is None:
+                warnings.warn(f"skipped {sitting.name}: no face found", stacklevel=4)
+            else:
+                new.append((stored(face), sitting.label, sitting.name))
         if not new:
             raise InputError("no face was found to enrol")
         kept = [(face, old.names[i], None) for face, i in zip(old.faces, old.people, strict=True)]

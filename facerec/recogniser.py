@@ -14,13 +14,13 @@ import numpy as np
 from facerec.features import describe
 from facerec.geometry.alignment import Aligner, frames_around
 from facerec.geometry.frames import cut, frame_at, resized
-from facerec.geometry.framing import BARELY_A_FACE, SURELY_A_CROP, faces_within, has_shape_of
-from facerec.geometry.template import Template
+from facerec.geometry.framing import BARELY_A_FACE, SURELY_A_CROP, faces_within, fills, has_shape_of
+from facerec.geometry.template import Place, Template
 from facerec.models.atoms import Atoms, Evidence
 from facerec.models.cab import classify_cab
 from facerec.models.calibration import confidence
 from facerec.models.plain import classify_plain, occlusion_by_gradients
-from facerec.models.reweighted import classify_reweighted
+from facerec.models.reweighted import classify_reweighted, flat_misfit
 from facerec.options import DEFAULT_THRESHOLD, Query
 from imaging.picture import Array
 
@@ -30,7 +30,8 @@ _SHORTLIST = 4
 _SPECKLED = 2.0
 # Alignment lets a stranger look more like someone too, so its margin must be this much better.
 _HANDICAP = 1.25
-_BETTER_THAN_CHANCE = 0.99
+# A speckled image is a face if its residual is below this, and about that of flat grey or less.
+_BETTER_THAN_CHANCE, _ABOUT = 0.99, 1.02
 _BLANK = 1.5 / 255
 
 
@@ -67,18 +68,30 @@ class Recogniser:
             sure = self._is_sure(whole)
             likeness = self.template.likeness(whole.face)
             is_crop |= likeness >= SURELY_A_CROP or (sure and likeness >= BARELY_A_FACE)
-        if not is_crop and (places := faces_within(self.template, photo, likeness)):
-            seen = [(place, self._aligned(photo, place.frame, query)) for place in places]
-            if kept := [
-                s for place, s in seen if place.certain or s.evidence.margin > self.bar / 2
-            ]:
-                return kept
-        if whole is None:
-            return []
-        speckled_face = whole.model == "reweighted" and whole.residuals.min() < _BETTER_THAN_CHANCE
-        if not (is_crop or likeness >= BARELY_A_FACE or speckled_face):
+        if not is_crop and (found := self._search(photo, whole, likeness, query)):
+            return found
+        if whole is None or not (is_crop or likeness >= BARELY_A_FACE or _is_buried_face(whole)):
             return []
         return [Sighting(None, whole if sure else self._second_look(photo, whole, query))]
+
+    def _search(
+        self, photo: Array, whole: Evidence | None, likeness: float, query: Query
+    ) -> list[Sighting]:
+        """The faces within an image, unless it is better read whole."""
+        rival = whole if whole and whole.model == "gradient" and likeness >= BARELY_A_FACE else None
+
+        def is_face(place: Place, seen: Evidence) -> bool:
+            if self._is_sure(seen):
+                return True
+            if rival and (
+                fills(photo, place.frame) or rival.residuals.min() < seen.residuals.min()
+            ):
+                return False
+            return place.certain or seen.margin > self.bar / 2
+
+        places = faces_within(self.template, photo, likeness)
+        found = [(place, self._aligned(photo, place.frame, query)) for place in places]
+        return [seen for place, seen in found if is_face(place, seen.evidence)]
 
     def _second_look(self, photo: Array, still: Evidence, query: Query) -> Evidence:
         """Under "auto", try a doubtful crop aligned."""
@@ -114,18 +127,15 @@ class Recogniser:
         return Sighting(best.frame, self._classify(best.evidence.face[None], query)[0])
 
     def _best_starts(self, photo: Array, frame: Array) -> dict[int, Array]:
-        """The people with the nearest photo in any frame about `frame`, each with that frame."""
+        """The people whose mean face is nearest in any frame about `frame`, each with that frame.
+
+        Single photos would favour whoever was enrolled in the same light.
+        """
         frames = frames_around(frame)
-        signals = describe(
-            np.array([cut(photo, f, self.atoms.size) for f in frames]), "gradient", 1
-        )
-        cosines = self.atoms.dictionary("gradient", None).correlate(signals)
-        starts: dict[int, Array] = {}
-        for atom in np.argsort(-cosines.max(axis=0)):
-            starts.setdefault(self.atoms.people[atom], frames[cosines[:, atom].argmax()])
-            if len(starts) == _SHORTLIST:
-                break
-        return starts
+        views = np.array([cut(photo, near, self.atoms.size) for near in frames])
+        cosines = describe(views, "gradient", 1) @ self.atoms.mean_gradients.T
+        likely = np.argsort(-cosines.max(axis=0))[:_SHORTLIST]
+        return {person: frames[cosines[:, person].argmax()] for person in likely}
 
     def _rough(self, faces: Array, query: Query) -> list[Evidence]:
         solver = None if query.occlusion == "cab" else query.solver
@@ -178,6 +188,12 @@ class Recogniser:
     @property
     def _aspect(self) -> float:
         return self.atoms.size[1] / self.atoms.size[0]
+
+
+def _is_buried_face(evidence: Evidence) -> bool:
+    return evidence.model == "reweighted" and (
+        evidence.residuals.min() < min(_BETTER_THAN_CHANCE, _ABOUT * flat_misfit(evidence.face))
+    )
 
 
 def _roughness(face: Array) -> float:

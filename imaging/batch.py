@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-from imaging.errors import InputError
+from imaging.errors import InputError, extra
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
@@ -37,7 +37,7 @@ def _run_on_cluster(
     try:
         from distributed import Client, KilledWorker
     except ImportError:
-        raise InputError("--scheduler needs an extra: pip install 'sparsight[cluster]'") from None
+        raise InputError(f"--scheduler needs {extra('cluster')}") from None
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

@@ -7,7 +7,7 @@ import struct
 from typing import Any
 
 import numpy as np
-from PIL import ExifTags, Image, TiffImagePlugin
+from PIL import ExifTags, Image, ImageFile, TiffImagePlugin
 
 from imaging.errors import InputError
 from imaging.metadata import ORIENTATION, upright
@@ -20,7 +20,7 @@ _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK = 0, 1, 2, 3, 5
 _TEXT_TAGS = (270, 271, 272, 305, 306, 315, 33432)
 
 
-def read_16_bits(content: bytes, image: Image.Image) -> Array | None:
+def read_16_bits(content: bytes, image: ImageFile.ImageFile) -> Array | None:
     """The pixels of a 16-bit PNG or PPM with several channels; None for any other file."""
     if image.format == "PNG" and content[24] == 16 and content[25] != 0:
         return _decode_with_opencv(content)

@@ -18,3 +18,8 @@ def explain(error: BaseException, subject: object = None) -> str:
     else:
         cause = "not enough memory" if isinstance(error, MemoryError) else str(error)
     return f"{subject}: {cause}" if subject else cause
+
+
+def extra(name: str) -> str:
+    """How a message names an optional part of the install."""
+    return f'the {name} extra: in the Sparsight clone, run `pip install ".[{name}]"`'

@@ -29,7 +29,7 @@ def metadata_of(image: Image.Image) -> dict[str, Any]:
         kept["text"] = {
             key: text
             for key, text in image.info.items()
-            if isinstance(text, str) and not key.startswith(("XML:", "Raw profile"))
+            if isinstance(text, str) and not str(key).startswith(("XML:", "Raw profile"))
         }
     with suppress(Exception):  # damaged EXIF is no reason to refuse the pixels
         if exif := _portable_exif(image):

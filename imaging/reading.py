@@ -7,10 +7,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, UnidentifiedImageError
+from PIL import Image, ImageFile, UnidentifiedImageError
 
 from imaging import deep
-from imaging.errors import InputError, explain
+from imaging.errors import InputError, explain, extra
 from imaging.formats import HEAD_BYTES, format_of_content, format_of_name
 from imaging.metadata import metadata_of, orientation_of, upright
 from imaging.picture import MOST_PIXELS, Array, Picture, require_sane_size
@@ -76,12 +76,12 @@ def _decode(content: bytes, kind: str) -> tuple[Array, dict]:
         if kind == "PNG":
             image.load()  # its metadata may follow its pixels
         metadata, orientation = metadata_of(image), orientation_of(image)
-        if (pixels := deep.read_16_bits(content, image)) is None:
-            pixels = _plain_pixels(image, metadata)
+        wide = deep.read_16_bits(content, image)
+        pixels = _plain_pixels(image, metadata) if wide is None else wide
         return upright(pixels, 1 if kind == "TIFF" else orientation), metadata  # Pillow turns TIFF
 
 
-def _open(content: bytes, kind: str) -> Image.Image:
+def _open(content: bytes, kind: str) -> ImageFile.ImageFile:
     with _one_at_a_time, warnings.catch_warnings(action="ignore"):
         limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
         try:
@@ -95,7 +95,7 @@ def enable_heif() -> None:
     try:
         from pillow_heif import register_heif_opener
     except ImportError:
-        raise InputError("HEIC needs an extra: pip install 'sparsight[heic]'") from None
+        raise InputError(f"HEIC needs {extra('heic')}") from None
     register_heif_opener()
 
 

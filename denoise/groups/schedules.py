@@ -48,7 +48,8 @@ def schedule(level: float, best: bool) -> list[Stage]:
     def at_level(values: tuple[float, ...]) -> float:
         return float(np.interp(math.log(level), np.log(_LEVELS), values))
 
-    effort, stages = _BEST if best else _DEFAULT, []
+    effort = _BEST if best else _DEFAULT
+    stages: list[Stage] = []
     sides = np.linspace(at_level(_FIRST_PATCH), at_level(_LAST_PATCH), len(effort.members))
     shares = [_FIRST_RIDGE, *np.geomspace(*effort.ridges, len(sides) - 1)]
     for patch, members, share in zip(

@@ -1,7 +1,6 @@
 """Fitting a noise model to an image, with or without a known deviation."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -110,7 +109,7 @@ def _profile(patches: Array, level: Callable[[Array], float], fewest: int) -> tu
 def _curve(values: Array, gains: Array, span: tuple[float, float]) -> Curve:
     margin = span[1] - span[0]  # an estimate may overshoot the input's range
     grid = np.r_[span[0] - margin, np.linspace(*span, 33), span[1] + margin]
-    return Curve(grid, np.interp(grid, values, np.maximum(gains, _LEAST_SHARE / 2)))
+    return Curve(grid, np.asarray(np.interp(grid, values, np.maximum(gains, _LEAST_SHARE / 2))))
 
 
 def _faint(span: tuple[float, float]) -> float:

@@ -45,7 +45,7 @@ def code_plane(
 
 
 def busy_patches(strip: Array) -> tuple[Array, Array, Array]:
-    """Every patch's mean; and the patches that hold more than noise, centred, with their corners."""
+    """Every patch's mean; and those that hold more than noise, centred, with their corners."""
     means = np.empty((len(strip) - PATCH + 1, strip.shape[1] - PATCH + 1), np.float32)
     patches = np.empty((means.size, _LENGTH), np.float32)
     corners = np.empty((means.size, 2), np.int32)

@@ -8,18 +8,8 @@ from typing import Any
 from facerec.match import Match
 from imaging import terminal
 
-_COLUMNS = [
-    "input",
-    "status",
-    "label",
-    "confidence",
-    "sci",
-    "occluded",
-    "x",
-    "y",
-    "width",
-    "height",
-]
+_MEASURES = ["label", "confidence", "sci", "occluded"]
+_COLUMNS = ["input", "status", *_MEASURES, "x", "y", "width", "height"]
 
 
 @dataclass(frozen=True)
@@ -38,18 +28,14 @@ class Report:
         if error:
             terminal.report_failure(source, error, self.style == "json")
         if self.style == "csv":
-            for face in faces or [None]:
-                cells = [
-                    source,
-                    *(self._cells(face) if face else ["error" if error else "no face"]),
-                ]
-                _write_row(cells + [None] * (len(_COLUMNS) + 2 * (self.top or 1) - len(cells)))
+            width = len(_COLUMNS) + 2 * (self.top or 1)
+            for cells in list(map(self._cells, faces)) or [["error" if error else "no face"]]:
+                _write_row([source, *cells] + [None] * (width - 1 - len(cells)))
         elif self.style == "json" and not error:
             terminal.say_json({"input": source, "faces": [_record(face) for face in faces]})
         elif not error:
-            for verdict in [self._verdict(face, len(faces) > 1) for face in faces] or [
-                "no face found"
-            ]:
+            verdicts = [self._verdict(face, len(faces) > 1) for face in faces]
+            for verdict in verdicts or ["no face found"]:
                 terminal.say(f"{source}: {verdict}")
 
     def _verdict(self, face: Match, with_box: bool) -> str:
@@ -66,7 +52,7 @@ class Report:
     def _cells(self, face: Match) -> list[Any]:
         record = _record(face)
         cells = ["unknown" if face.label is None else "named"]
-        cells += [record[key] for key in _COLUMNS[2:6]] + record["box"]
+        cells += [record[key] for key in _MEASURES] + record["box"]
         return cells + [v for c in record["candidates"][: self.top or 1] for v in c.values()]
 
 

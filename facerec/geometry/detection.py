@@ -3,9 +3,10 @@
 import functools
 from typing import Any
 
+import cv2
 import numpy as np
 
-from facerec.geometry.frames import composed, cut, frame_at, width_of
+from facerec.geometry.frames import composed, cut, frame_at, resized, width_of, within_side
 from imaging.picture import Array
 
 # The photo is searched at no more than this size, which sets the smallest face that is found.
@@ -18,11 +19,19 @@ _WINDOW = 24
 _TILTS = (-18, 18)
 
 
-def detect(photo: Array, *, tilted: bool = False) -> list[Array]:
+def detect(photo: Array, *, relit: bool = False, tilted: bool = False) -> list[Array]:
     """A frame for each square that looks like a face, largest first."""
+    photo = _relit(photo) if relit else photo
     frames = [frame for degrees in (_TILTS if tilted else (0,)) for frame in _scan(photo, degrees)]
     frames.sort(key=width_of, reverse=True)
     return [f for i, f in enumerate(frames) if not any(_is_part(f, whole) for whole in frames[:i])]
+
+
+def _relit(photo: Array) -> Array:
+    """The photo over its own broad shading. The cascade misses many faces that are half dark."""
+    small = within_side(photo, 64)
+    shading = cv2.GaussianBlur(small, (0, 0), 0.1 * min(small.shape))
+    return 0.4 * photo / (resized(shading, (photo.shape[1], len(photo))) + np.float32(0.03))
 
 
 def _is_part(frame: Array, whole: Array) -> bool:

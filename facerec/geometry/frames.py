@@ -36,7 +36,9 @@ def grey(image: ArrayLike) -> Array:
     else:  # a wider type says nothing of the range
         white = next((level for level in (1, 255) if pixels.max() <= 4 * level), 65535)
     if pixels.ndim == 3 and pixels.shape[2] >= 3:
-        return sum(pixels[..., i].astype(np.float32) * (_LUMA[i] / white) for i in range(3))
+        return np.einsum(
+            "ijk,k", pixels[..., :3], _LUMA / white, dtype=np.float32, casting="unsafe"
+        )
     return np.divide(np.atleast_3d(pixels)[..., 0], white, dtype=np.float32)
 
 

@@ -29,6 +29,7 @@ _DEFAULT_PIXELS = 3000
 # A detected square of less than this share of its image makes that a photo, and not a crop.
 _PHOTO_SHARE = 0.5
 _IMAGES_TO_JUDGE_BY = 15
+_SMALL_IMAGE = 260  # pixels a side: the research databases' crops are all below it
 # A new gallery's frame within the detector's square: brow to chin, with little background.
 _FRAME_IN_SQUARE, _ASPECT = frame_at(0, 0.02, 0.82), 1.25
 # Likenesses of a whole image to the template, above which it is a crop, and might be one.
@@ -44,7 +45,7 @@ class Sitting(NamedTuple):
 
 
 def frame_new_gallery(sittings: Sequence[Sitting], training: Training) -> list[Array | None]:
-    """Each image's face; None, with a warning, where it has none."""
+    """Each image's face; None where it has none."""
     if are_photos(sittings):
         return _frame_photos(sittings, training)
     usual = Counter(sitting.pixels.shape[:2] for sitting in sittings).most_common(1)[0][0]
@@ -68,10 +69,12 @@ def frame_like(template: Template, sitting: Sitting, size: Size, own: Array | No
     """The face of one more image, a crop or a photo, framed like the template and `own`."""
     photo = grey(sitting.pixels)
     whole = resized(photo, size)
+    if _is_cut_like(photo, size):
+        return whole
     likeness = template.likeness(whole) if has_shape_of(photo, size) else -1
     places = [] if likeness >= SURELY_A_CROP else _certain(faces_within(template, photo, likeness))
     if not places:
-        return whole if likeness >= BARELY_A_FACE else _skip(sitting)
+        return whole if likeness >= BARELY_A_FACE else None
     _warn_of_company(sitting, places)
     return (
         cut(photo, places[0].frame, size) if own is None else _cut_like(own, photo, places[0].frame)
@@ -83,17 +86,27 @@ def has_shape_of(photo: Array, size: Size) -> bool:
     return 0.55 < (photo.shape[0] / photo.shape[1]) / (size[1] / size[0]) < 1.6
 
 
+def fills(photo: Array, frame: Array) -> bool:
+    return width_of(frame) > 0.85 * photo.shape[1]
+
+
 def faces_within(template: Template, photo: Array, likeness_of_whole: float) -> list[Place]:
     """The faces that are a better reading of an image than that it is one crop."""
     places = template.find_faces(photo)
     return places if any(place.likeness > likeness_of_whole + 0.08 for place in places) else []
 
 
+def _is_cut_like(image: Array, size: Size) -> bool:
+    """Whether an image is small, of just the gallery's shape, and shows no face within it."""
+    same_shape = abs(size[0] * image.shape[0] / image.shape[1] - size[1]) < 1
+    return same_shape and max(image.shape) < _SMALL_IMAGE and not _is_photo(image)
+
+
 def _is_photo(image: Array) -> bool:
     squares = detect(image)
     # In a small image, a tiny square is more likely an eye or a nostril than a face.
     width = width_of(squares[0]) if squares else 0
-    least = 0.4 * min(image.shape) if max(image.shape) < 260 else 0
+    least = 0.4 * min(image.shape) if max(image.shape) < _SMALL_IMAGE else 0
     return least < width < (_PHOTO_SHARE * image.size) ** 0.5
 
 
@@ -121,7 +134,7 @@ def _frame_photos(sittings: Sequence[Sitting], training: Training) -> list[Array
     for i, frame in frames.items():
         if own := [faces[j] for j in frames if j != i and sittings[j].label == sittings[i].label]:
             faces[i] = _cut_like(np.array(own[:64]), grey(sittings[i].pixels), frame)
-    return [faces[i] if i in faces else _skip(sitting) for i, sitting in enumerate(sittings)]
+    return [faces.get(i) for i in range(len(sittings))]
 
 
 def _cut_like(own: Array, photo: Array, frame: Array) -> Array:
@@ -155,7 +168,3 @@ def _warn_of_company(sitting: Sitting, places: list[Place]) -> None:
             f"{sitting.name} shows {len(places)} faces; the largest is taken as {sitting.label}"
         )
         warnings.warn(message, stacklevel=2)
-
-
-def _skip(sitting: Sitting) -> None:
-    warnings.warn(f"skipped {sitting.name}: no face found", stacklevel=2)

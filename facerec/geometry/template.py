@@ -13,7 +13,7 @@ import numpy as np
 
 from facerec.geometry.alignment import evened
 from facerec.geometry.detection import detect
-from facerec.geometry.frames import composed, cut, frame_at, resized, width_of
+from facerec.geometry.frames import Size, composed, cut, frame_at, resized, width_of
 from imaging.picture import Array
 
 _WIDTH = 28
@@ -21,7 +21,10 @@ _SCALES = np.geomspace(0.56, 1.08, 9)
 _ANGLES = (-18, -9, 0, 9, 18)
 # The likeness that makes a face of a large square of the detector's, of a small one, which is
 # more often a false alarm, and of a place that the detector did not propose.
-_IF_LARGE, _IF_SMALL, _ALONE = 0.18, 0.24, 0.33
+_IF_LARGE, _IF_SMALL, _ALONE = 0.16, 0.24, 0.33
+_ENOUGH = 0.27  # to end the search. Less is faster, and settles for more false alarms
+# A shift of d face widths from the detector's square costs this times d⁴ of likeness.
+_TETHER = 4.0
 _LARGE = 0.2  # of the photo's shorter side
 
 
@@ -29,6 +32,7 @@ class Place(NamedTuple):
     likeness: float  # the cosine with the template
     frame: Array
     certain: bool = True  # if not, it counts as a face only if someone is recognised in it
+    backing: float = 0.0  # what the detector's word adds, when places compete
 
 
 class Template:
@@ -45,31 +49,29 @@ class Template:
         return float(np.vdot(field, self.field) / math.sqrt(self.size[0] * self.size[1]))
 
     def find_faces(self, photo: Array, squares: list[Array] | None = None) -> list[Place]:
-        """Every face, largest first. Slower searches are tried only while nothing is found."""
+        """Every face, largest first. Slower searches are tried only while there is doubt."""
         faces: list[Place] = []
-        for tilted in (False, True):
-            if tilted or squares is None:
-                squares = detect(photo, tilted=tilted)
+        for relit, tilted in ((False, False), (True, False), (False, True)):
+            if relit or tilted or squares is None:
+                squares = detect(photo, relit=relit, tilted=tilted)
             for square in squares:
                 large = width_of(square) > _LARGE * min(photo.shape) and not tilted
-                if (place := self.near(photo, square)).likeness >= (
-                    _IF_LARGE if large else _IF_SMALL
-                ):
-                    faces.append(place)
-            if any(place.likeness >= _IF_SMALL for place in faces):
+                place = self.near(photo, square)
+                if place.likeness >= (_IF_LARGE if large else _IF_SMALL):
+                    faces.append(place._replace(backing=_IF_SMALL - _IF_LARGE if large else 0.0))
+            if any(_credit(place) >= _ENOUGH for place in faces):
                 return _distinct(faces)
+        if faces:
+            return [max(faces, key=_credit)]
         anywhere = self._anywhere(photo)
-        found = _distinct(
-            [*faces, anywhere._replace(certain=bool(faces) or anywhere.likeness >= _ALONE)]
-        )
-        return [max(found, key=_likeness)]
+        return [anywhere._replace(certain=anywhere.likeness >= _ALONE)]
 
     def near(self, photo: Array, frame: Array, scales: Sequence[float] | Array = _SCALES) -> Place:
         """The best place within about a third of a face of `frame`."""
         photo, shrunk = _reduced(photo, 3 * _WIDTH / width_of(frame))
         view = round(1.7 * self.size[0]), round(1.6 * self.size[1])
         tried = [composed(shrunk * frame, frame_at(0, 0, s, a)) for s in scales for a in _ANGLES]
-        best = max((self._slide(photo, frame, view) for frame in tried), key=_likeness)
+        best = max((self._slide(photo, frame, view, _TETHER) for frame in tried), key=_credit)
         return Place(best.likeness, best.frame / shrunk)
 
     def _anywhere(self, photo: Array) -> Place:
@@ -81,17 +83,18 @@ class Template:
             across, down = (max(own, min(round(_WIDTH * span / side), 300)) for own, span in spans)
             for angle in _ANGLES[::2]:
                 frame = shrunk * frame_at(width / 2, height / 2, side, 0.7 * angle)
-                places.append(self._slide(small, frame, (across, down)))
-        return self.near(photo, max(places, key=_likeness).frame / shrunk, (0.92, 1, 1.08))
+                places.append(self._slide(small, frame, (across, down), 0))
+        return self.near(photo, max(places, key=_credit).frame / shrunk, (0.92, 1, 1.08))
 
-    def _slide(self, photo: Array, frame: Array, view: tuple[int, int]) -> Place:
+    def _slide(self, photo: Array, frame: Array, view: Size, tether: float) -> Place:
         """The best shift of `frame` inside a view of that many template pixels about it."""
         field = _field(cut(photo, composed(frame, frame_at(0, 0, view[0] / _WIDTH)), view))
         products = cv2.matchTemplate(field, self.field, cv2.TM_CCORR)
+        y, x = ((np.arange(side) - (side - 1) / 2) / _WIDTH for side in products.shape)
         cosines = products / math.sqrt(self.size[0] * self.size[1])
+        cosines = cosines - tether * np.add.outer(y**4, x**4)
         row, column = np.unravel_index(cosines.argmax(), cosines.shape)
-        x, y = column - (view[0] - self.size[0]) / 2, row - (view[1] - self.size[1]) / 2
-        return Place(float(cosines.max()), composed(frame, frame_at(x / _WIDTH, y / _WIDTH, 1)))
+        return Place(float(cosines.max()), composed(frame, frame_at(x[column], y[row], 1)))
 
 
 def _field(image: Array) -> Array:
@@ -110,14 +113,14 @@ def _reduced(photo: Array, scale: float) -> tuple[Array, float]:
     return cv2.resize(photo, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA), scale
 
 
-def _likeness(place: Place) -> float:
-    return place.likeness
+def _credit(place: Place) -> float:
+    return place.likeness + place.backing
 
 
 def _distinct(places: Iterable[Place]) -> list[Place]:
     """Of places that overlap, the best alone. They come back largest first."""
     kept: list[Place] = []
-    for place in sorted(places, key=_likeness, reverse=True):
+    for place in sorted(places, key=_credit, reverse=True):
         gaps = [
             np.linalg.norm((place.frame - other.frame)[:, 2])
             / max(width_of(place.frame), width_of(other.frame))

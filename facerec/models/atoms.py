@@ -60,6 +60,13 @@ class Atoms:
         return as_floats(self.faces[:: -(-len(self.faces) // _SAMPLE)])
 
     @cached_property
+    def mean_gradients(self) -> Array:
+        """One unit row a person."""
+        rows = self.dictionary("gradient", None).matrix.T
+        sums = np.array([rows[self.people == i].sum(axis=0) for i in range(self.n_people)])
+        return sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-12)
+
+    @cached_property
     def eigenfaces(self) -> Array:
         """Orthonormal rows that span most of the faces' variation, the strongest first."""
         return principal_rows(self.sample.reshape(len(self.sample), -1), 40)

@@ -11,7 +11,7 @@ from facerec.models.coders import codes_of, coding_options
 from imaging.picture import Array
 from solvers.core.threads import serial_blas
 
-# Local cosines between a face's directions and its fit's: where it is surely hidden, and surely not.
+# Local cosines between a face's directions and its fit's: surely hidden, and surely not.
 _AGREEMENT = (0.1, 0.4)
 
 

@@ -49,6 +49,15 @@ def classify_reweighted(
     return thread_map(classify, range(len(faces)), n_jobs)
 
 
+def flat_misfit(face: Array) -> float:
+    """The residual that one grey level leaves: what a person's photos have to beat."""
+    everywhere = np.ones(face.size, np.float32)
+    fit = _Fit(face, everywhere, everywhere, _WIDEST)
+    for _ in range(_EIGENFACE_ROUNDS + _SPARSE_ROUNDS + _PERSON_ROUNDS):
+        fit.refit(everywhere[None])
+    return min(fit.misfit(), 1.0)
+
+
 class _Fit:
     """A face, with the present belief about each of its pixels."""
 

@@ -65,7 +65,7 @@ def amp(
     prices = np.full(m, _DEFAULT_PRICE) if rho is None else _checked_prices(rho, m)
     limit = batch.support_limit(n_nonzero)
     if amount("lam", lam) > 0 and n_nonzero is None:  # the slab makes any atoms independent
-        limit = min(m, 4 * n + np.count_nonzero(prices < 0))
+        limit = min(m, 4 * n + int(np.sum(prices < 0)))
     rule = _Rule(
         prices=prices,
         relative=rho is None,

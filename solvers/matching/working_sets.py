@@ -173,7 +173,7 @@ def _solve_all(
         solved = solve_master(master, pool[:n_pool], n_new, plan)
         if n_new > n_kept:
             n_pool = keep_strongest(master, pool[:n_pool], n_new, n_kept)
-            solved = solve_master(master, pool[:n_pool], np.int64(0), plan)
+            solved = solve_master(master, pool[:n_pool], int(np.int64(0)), plan)
         for place in range(n_old, n_pool):
             gathered.taken[i, place] = gathered.names[i, pool[place]]
         progress.n_pool[i] = n_pool

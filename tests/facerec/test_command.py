@@ -32,10 +32,8 @@ def test_json_has_the_promised_keys(facerec, people):
     assert [record["faces"][0]["label"] for record in records] == [*NAMES, None]
     (face,) = records[3]["faces"]
     assert set(face) == {"label", "confidence", "box", "occluded", "candidates", "sci"}
-    assert (face["box"], [list(c) for c in face["candidates"]]) == (
-        [0, 0, 92, 112],
-        [["label", "score"]] * 2,
-    )
+    assert [list(candidate) for candidate in face["candidates"]] == [["label", "score"]] * 2
+    assert records[0]["faces"][0]["box"] == [0, 0, 92, 112]
 
 
 def test_names_stay_text_in_csv_and_on_the_terminal(facerec, people):

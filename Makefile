@@ -1,0 +1,33 @@
+# Each target makes the virtual environment that it needs. Only Python 3.11+ is assumed.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test wheel bench bench-quick notebooks
+
+demo: .venv/demo
+	$(BIN)/denoise --demo
+	$(BIN)/facerec demo
+
+test: .venv/test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# Install the wheel with no extra, and run both commands from another folder.
+wheel: .venv/test
+	PYTHON=$(BIN)/python bash tests/installed.sh
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks
+
+bench-quick: .venv/bench
+	$(BIN)/python -m benchmarks --quick
+
+notebooks: .venv/notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+.venv/%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

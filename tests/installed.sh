@@ -1,0 +1,30 @@
+#!/usr/bin/env bash
+# Build the wheel, install it in a new environment, and use it far from the checkout.
+# An argument, such as git+file://$PWD, is installed in place of the wheel.
+set -euo pipefail
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+"${PYTHON:-python3}" -m venv "$work/venv"
+export PATH="$work/venv/bin:$PATH" PIP_DISABLE_PIP_VERSION_CHECK=1
+unset PYTHONPATH FACEREC_MODEL
+pip wheel --quiet --no-deps --wheel-dir "$work" "${1:-.}"
+pip install --quiet --no-compile "$work"/sparsight-*.whl
+
+cd "$work"
+python - <<'PYTHON'
+from importlib.resources import files
+from pathlib import Path
+
+from skimage import data
+
+from imaging import Picture, write_image
+
+for package in ("solvers", "imaging", "denoise", "facerec"):
+    assert (files(package) / "py.typed").is_file(), package
+for name, image in {"astronaut": data.astronaut()[70:180, 180:270], "cat": data.chelsea()[70:290, 150:330]}.items():
+    Path("people", name).mkdir(parents=True)
+    write_image(f"people/{name}/1.png", Picture(image))
+PYTHON
+denoise people/astronaut/1.png -o probe.png --sigma 10 --add-noise --method dct
+facerec train people
+facerec identify probe.png | grep "probe.png: astronaut"

@@ -30,6 +30,13 @@ def against(value: float, target: float, digits: int = 1, *, at_most: bool = Fal
     return f"{value:.{digits}f} ({sign} {target:g}{verdict})"
 
 
+def beside(value: float, published: float, digits: int = 1, *, at_most: bool = False) -> str:
+    """A figure with the paper's after it, and in bold if it falls short."""
+    ours, theirs = round(value, digits), round(published, digits)
+    mark = "**" * bool(ours > theirs if at_most else ours < theirs)
+    return f"{mark}{ours:.{digits}f}{mark} ({theirs:.{digits}f})"
+
+
 @dataclass
 class Page:
     """One Markdown page of results, echoed as it is written."""

@@ -31,6 +31,7 @@ class Experiment:
     damage: Damage = field(default_factory=Damage)
     repeats: int = 1
     seed: int = 0
+    every: int = 1  # use one probe in this many
 
     def run(self, training: Training, queries: Sequence[Query]) -> list[dict[str, Any]]:
         """One record for each query. Repeat i uses the seed `seed` + i."""
@@ -43,6 +44,7 @@ class Experiment:
     ) -> Iterator[dict[str, Any]]:
         rng = np.random.default_rng(seed)
         enrolled, probed = split(self.photos, self.protocol, self.database, rng)
+        probed = probed[:: self.every]
         if not len(enrolled) or not len(probed):
             raise InputError(f"these photos are too few for the {self.protocol} protocol")
         with warnings.catch_warnings(action="ignore", category=UserWarning):

@@ -1,0 +1,55 @@
+"""Run benchmarks, and write a page for each."""
+
+import argparse
+import importlib
+import platform
+import re
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks.harness import DATA, Page
+from solvers.core.threads import thread_count
+
+PAGES = {
+    "solvers": "peers.coding",
+    "denoising": "peers.denoising",
+    "recognition": "peers.recognition",
+    "commands": "peers.commands",
+    "mpl": "papers.mpl",
+    "l1-review": "papers.l1_review",
+    "srgsp": "papers.srgsp",
+    "amp": "papers.amp",
+}
+
+
+def machine() -> str:
+    facts = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    name = re.search(r"model name\s*: (.*)", facts)
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba"))
+    cores = f"{thread_count(None)} cores of {name[1] if name else platform.machine()}"
+    cores += " (AVX-512)" * ("avx512f" in facts)
+    return f"{cores}, Python {platform.python_version()}, {libraries}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("pages", nargs="*", metavar="PAGE", help=f"any of {', '.join(PAGES)}")
+    parser.add_argument("--quick", action="store_true", help="a small sample, in bench-output/")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.pages) - set(PAGES):
+        parser.error(f"no such page: {', '.join(unknown)}")
+    if not DATA.is_dir():
+        parser.exit(1, "The research data is absent: set SPARSIGHT_DATA (see data/README.md).\n")
+    folder = Path("bench-output" if arguments.quick else "docs/results")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in arguments.pages or PAGES:
+        page, start = Page(folder, name, arguments.quick), time.perf_counter()
+        importlib.import_module(f"benchmarks.{PAGES[name]}").run(page)
+        command = f"python -m benchmarks {name}{' --quick' * arguments.quick}"
+        minutes = (time.perf_counter() - start) / 60
+        page.say(f"Written by `{command}`, in {minutes:.1f} minutes, on {machine()}.")
+        page.save()
+
+
+main()

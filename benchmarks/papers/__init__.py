@@ -1,0 +1,1 @@
+"""The experiments of the papers, each with the published figure beside ours."""

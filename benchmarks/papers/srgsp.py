@@ -1,0 +1,84 @@
+"""The paper on stochastic recursive gradient support pursuit."""
+
+import warnings
+
+import numpy as np
+
+import solvers
+from benchmarks.harness import Page, against, beside
+from benchmarks.problems import SET12, evaluated, images, scored
+from facerec.options import Query, Training
+
+# Table 1: SRGSP's PSNR on Cameraman, House, Peppers and Man.
+_TABLE_1 = {
+    15: (29.10, 32.81, 30.57, 30.34),
+    25: (27.37, 30.39, 28.19, 28.10),
+    35: (25.84, 28.62, 26.55, 26.84),
+    55: (23.90, 26.28, 24.28, 25.16),
+}
+_PASSES_A_ROUND, _CLOSE = 3, 0.01
+
+
+def run(page: Page) -> None:
+    page.say("# Stochastic recursive gradient support pursuit")
+    with warnings.catch_warnings(action="ignore", category=solvers.ConvergenceWarning):
+        convergence(page)
+    denoising(page)
+    noisy_faces(page)
+
+
+def convergence(page: Page) -> None:
+    n, m, k = page.pick((2500, 5000, 250), (500, 1000, 50))
+    rng, x = np.random.default_rng(0), np.zeros(m)
+    x[rng.choice(m, k, replace=False)] = rng.uniform(-1, 1, k)
+    A = solvers.Dictionary(rng.normal(size=(n, m)))
+    b = A.matrix @ x + rng.normal(0, 0.1, n)
+    rounds, curves, reached = np.array([1, 2, 4, 6, 9, 12, 16, 20, 25, 32, 40, 50]), {}, []
+    for name in ("srgsp", "svrght"):
+        options = {"method": name, "n_nonzero": k * 6 // 5, "debias": False}
+        codes = [solvers.solve(A, b, max_iter=most, **options).coef for most in rounds]
+        errors = np.linalg.norm(codes - x, axis=1) / np.linalg.norm(x)
+        curves[name] = _PASSES_A_ROUND * rounds, errors
+        reached.append(min(curves[name][0][errors <= _CLOSE], default="more than 150"))
+    page.say(f"## Figure 1: convergence on {n}×{m}")
+    page.plot("srgsp-convergence", curves, xlabel="Passes", ylabel="Relative error", yscale="log")
+    page.say(
+        f"SRGSP is within {_CLOSE:.0%} of the true code after {reached[0]} passes over the data, and"
+        f" SVRGHT after {reached[1]}. The paper also has SRGSP ahead."
+    )
+
+
+def denoising(page: Page) -> None:
+    set12, rows = images("Set12"), []
+    cleans = [set12[i] for i in SET12.values()][: page.pick(4, 1)]
+    for solver in ("omp", "srgsp"):
+        scored(cleans[:1], 55, sigma=55, method="dct", solver=solver)  # compile
+    for sigma in page.pick(_TABLE_1, (25,)):
+        scores, seconds = scored(cleans, sigma, sigma=sigma, method="dct", solver="srgsp")
+        ratio = seconds / scored(cleans, sigma, sigma=sigma, method="dct")[1]
+        cells = [beside(*pair, 2) for pair in zip(scores, _TABLE_1[sigma], strict=False)]
+        rows.append(
+            [sigma, *cells, against(ratio, 30, 0, at_most=True) if sigma == 25 else round(ratio)]
+        )
+    page.say("## Table 1: `denoise --method dct --solver srgsp`")
+    page.table(["σ", *list(SET12)[: len(cleans)], "Time, over OMP's"], rows)
+    page.say(
+        "PSNR from one run, with the paper's mean of ten in brackets; **bold** marks a shortfall."
+    )
+
+
+def noisy_faces(page: Page) -> None:
+    rows, training, names = [], Training((32, 32), None, "pixels"), ("srgsp", "svrght", "grasp")
+    for database in page.pick(("yaleb", "ar"), ("yaleb",)):
+        for noise in page.pick((0.0, 0.25, 0.5), (0.25,)):
+            options = {"training": training, "noise": noise, "every": page.pick(16, 100)}
+            queries = [*(Query(solver=name, occlusion="none") for name in names), Query()]
+            records = [evaluated(database, "half", query=query, **options) for query in queries]
+            rows.append([database, noise, records[0]["probes"], *(r["accuracy"] for r in records)])
+    page.say("## Figure 8: faces under Gaussian noise")
+    page.table(["Database", "Noise", "Probes", *names, "Default model"], rows)
+    page.say(
+        "Accuracy in percent on pixels at 32×32, with half enrolled. The noise's deviation is a share"
+        " of white. The paper gives curves alone, and reports over 90% for SRGSP on Extended Yale B"
+        " at 0.25."
+    )

@@ -1,0 +1,1 @@
+"""Sparsight beside what people use today, and beside its own targets."""

@@ -1,0 +1,137 @@
+"""The solvers against SPAMS, celer, skglm and scikit-learn; and on a million atoms."""
+
+import tracemalloc
+import warnings
+
+import celer
+import numpy as np
+import skglm
+import spams
+from sklearn import linear_model
+
+import solvers
+from benchmarks.harness import Page, against, timed
+from benchmarks.problems import Faces, compressed_signal, lasso_objective, sparse_codes
+from imaging.picture import Array
+from solvers.core.threads import spans, thread_map
+
+_LAM = 5e-4
+_SAME_OBJECTIVE = 1e-6
+
+
+def run(page: Page) -> None:
+    page.say("# Solvers against their peers")
+    page.say("Times are in seconds, the least of several runs. Targets are in brackets.")
+    face_batch(page)
+    one_signal(page)
+    million_atoms(page)
+
+
+def face_batch(page: Page) -> None:
+    faces = Faces.of("yaleb", (42, 48))
+    A, B = (np.asfortranarray(part, np.float64) for part in faces[:2])
+    page.say("## A batch of faces")
+    page.say(
+        f"Extended Yale B at 42×48: {B.shape[1]} probes over {A.shape[1]} atoms, on two threads."
+        " Every time includes the Gram matrix. The peers run in float64, since `spams.omp` can"
+        " return zeros in float32."
+    )
+    calls = {
+        "`spams.omp`, 200 atoms": lambda: spams.omp(B, A, L=200, numThreads=2),
+        "`spams.lasso`": lambda: spams.lasso(B, A, lambda1=_LAM, mode=2, numThreads=2),
+        "`homotopy`, float64": lambda: solvers.homotopy(A, B, lam=_LAM, n_jobs=2).sparse,
+        "`bmpl`, float32": lambda: faces.bmpl(n_jobs=2).sparse,
+        "`bmpl`, float64": lambda: faces.bmpl(np.float64, 2).sparse,
+        "`bmpl`, float32, one thread": lambda: faces.bmpl(n_jobs=1).sparse,
+    }
+    runs = {
+        name: timed(call, repeats=7 if "bmpl" in name else page.pick(3, 1 + ("homo" in name)))
+        for name, call in calls.items()
+    }
+    page.table(
+        ["Solver", "Time", "Atoms a probe", "Accuracy %"],
+        [
+            [name, seconds, codes.nnz // B.shape[1], f"{faces.accuracy(codes.toarray()):.2f}"]
+            for name, (codes, seconds) in runs.items()
+        ],
+    )
+    omp, lasso, homotopy, single, double, alone = (seconds for _, seconds in runs.values())
+    theirs, ours = (runs[name][0].toarray() for name in list(calls)[1:3])
+    page.table(
+        ["Comparison", "Times as fast"],
+        [
+            ["`bmpl` against `spams.omp`", against(omp / single, 10)],
+            ["the same, in float64", f"{omp / double:.1f}"],
+            [f"`bmpl` against `spams.lasso`, λ = {_LAM}", against(lasso / single, 8)],
+            ["`bmpl`, two threads against one", against(alone / single, 1.7, 2)],
+            ["`homotopy` against `spams.lasso`", against(lasso / homotopy, 1)],
+        ],
+    )
+    excess = lasso_objective(A, B, ours, _LAM) / lasso_objective(A, B, theirs, _LAM) - 1
+    page.say(
+        f"The coefficients of `homotopy` and `spams.lasso` differ by at most"
+        f" {np.abs(ours - theirs).max():.0e}, and their objectives by {np.abs(excess).max():.0e}."
+    )
+
+
+def one_signal(page: Page) -> None:
+    page.say("## One signal")
+    page.say(
+        "1024×8192 unit Gaussian atoms, 140 entries of ±1, noise within ±0.01, in float64. Each"
+        f" solver gets the loosest tolerance that ends within {_SAME_OBJECTIVE:g} of the optimal"
+        " objective. λ is a share of ‖Aᵀb‖∞."
+    )
+    A, b = compressed_signal(signs_only=True)
+    rows = []
+    for share in page.pick((5e-3, 5e-5), (5e-3,)):
+        lam = share * np.abs(A.T @ b).max()
+        least = lasso_objective(A, b, solvers.homotopy(A, b, lam=lam).coef, lam)
+        peers = (celer.Lasso, skglm.Lasso, linear_model.Lasso)
+        times = [_time_to_optimum(solver, A, b, lam, least) for solver in (None, *peers)]
+        rows.append([share, *times, against(min(times[1:]) / times[0], 2)])
+    page.table(["λ", "`mpl`", "celer", "skglm", "scikit-learn", "Times the fastest peer"], rows)
+    page.say("`inf` is a solver that was still short of the optimum after 20 seconds.")
+
+
+def _time_to_optimum(peer: type | None, A: Array, b: Array, lam: float, least: float) -> float:
+    def solve(tol: float) -> Array:
+        if peer is None:
+            return solvers.mpl(A, b, lam=lam, tol=tol).coef
+        rounds = 5000 if peer is linear_model.Lasso else 200
+        with warnings.catch_warnings(action="ignore"):
+            return peer(lam / len(b), fit_intercept=False, tol=tol, max_iter=rounds).fit(A, b).coef_
+
+    solve(1e-2)  # compile
+    for tol in 10.0 ** -np.arange(2, 13):
+        x, seconds = timed(solve, tol)
+        if lasso_objective(A, b, x, lam) <= least * (1 + _SAME_OBJECTIVE):
+            return seconds if seconds > 5 else timed(solve, tol, repeats=5)[1]
+        if seconds > 20:
+            break
+    return np.inf
+
+
+def million_atoms(page: Page) -> None:
+    n, m, k = page.pick((4096, 2**20, 600), (2048, 2**16, 300))
+    rows = np.empty((m, n), np.float32)
+
+    def fill(span: slice) -> None:
+        np.random.default_rng(span.start).standard_normal(dtype=np.float32, out=rows[span])
+
+    thread_map(fill, spans(m, 2**14), None)
+    x = sparse_codes(m, k, 1, np.random.default_rng(1))[:, 0].astype(np.float32)
+    b = x @ rows + np.random.default_rng(2).uniform(-0.01, 0.01, n).astype(np.float32)
+    product = timed(np.matmul, rows, b, repeats=3)[1]
+    solvers.smpl(rows[:999].T, b, n_nonzero=9)  # compile
+    tracemalloc.start()
+    result, seconds = timed(solvers.smpl, rows.T, b)
+    peak = tracemalloc.get_traced_memory()[1] / 2**20
+    tracemalloc.stop()
+    page.say("## A large dictionary")
+    page.say(f"`smpl` with no options, on {n}×{m} float32 Gaussian atoms; {k} Gaussian entries.")
+    error = np.linalg.norm(result.coef - x) / np.linalg.norm(x)
+    costs = against(seconds / product, 30, at_most=True), against(peak, 1024, 0, at_most=True)
+    page.table(
+        ["Relative error", "Time", "In products Aᵀr", "MiB allocated"],
+        [[float(error), seconds, *costs]],
+    )

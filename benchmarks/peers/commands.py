@@ -1,0 +1,141 @@
+"""The commands as whole processes: start-up, and time and memory at ten times the usual size."""
+
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+from contextlib import chdir
+from pathlib import Path
+
+import cv2
+import numpy as np
+from skimage import data
+
+from benchmarks.harness import Page, against, timed
+from benchmarks.problems import photos
+from imaging import Picture, write_image
+from imaging.picture import Array
+
+# A child's peak memory starts at its parent's, so a small process stands in between.
+_WATCHER = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+
+
+def run(page: Page) -> None:
+    page.say("# The commands: start-up and scale")
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        start_up(page)
+        page.say("## Scale")
+        rows = [*image_size(page), *file_count(page), *gallery_size(page)]
+    page.table(["Command", "Input", "Seconds", "Peak MB"], rows)
+    page.say(
+        "The larger gallery is Extended Yale B with nine warped copies of each person, as new"
+        " people. Each run includes start-up."
+    )
+
+
+def words(line: str) -> list[str]:
+    name, *arguments = shlex.split(line)
+    return [str(Path(sys.executable).with_name(name)), *arguments]
+
+
+def seconds(line: str, repeats: int = 7, **variables: str) -> float:
+    options = {"check": True, "capture_output": True, "env": os.environ | variables}
+    return timed(subprocess.run, words(line), repeats=repeats, **options)[1]
+
+
+def cost(line: str, most_megabytes: int | None = None) -> list:
+    watched = [sys.executable, "-c", _WATCHER, *words(f"{line} --quiet")]
+    peak, elapsed = timed(subprocess.check_output, watched)
+    megabytes = int(peak) * (1 if sys.platform == "darwin" else 1024) // 10**6
+    return [
+        elapsed,
+        against(megabytes, most_megabytes, 0, at_most=True) if most_megabytes else megabytes,
+    ]
+
+
+def save(path: str, pixels: Array) -> None:
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    write_image(path, Picture(pixels))
+
+
+def noisy(clean: Array, size: tuple[int, int]) -> Array:
+    repeats = [-(-side // own) for side, own in zip(size, clean.shape, strict=False)]
+    tiled = np.tile(clean, repeats + [1] * (clean.ndim - 2))[: size[0], : size[1]]
+    noise = np.random.default_rng(0).standard_normal(tiled.shape, np.float32)
+    return np.clip(tiled + 15 * noise, 0, 255).astype(np.uint8)
+
+
+def start_up(page: Page) -> None:
+    save("small.png", noisy(data.camera(), (256, 256)))
+    for i, photo in enumerate(photos("yaleb")[::2]):
+        save(f"half/{photo.label}/{i}.pgm", photo.pixels)
+    save("crop.png", photos("yaleb")[1].pixels)
+    seconds("facerec train half", 1)
+    repeats = page.pick(7, 2)
+    light = seconds("python -c 'import typer'", repeats)
+    heavy = seconds("python -c 'import numba, scipy.linalg'", repeats)
+    rows = []
+    for line in ("denoise --help", "facerec --help"):
+        rows.append(
+            [
+                f"`{line}`",
+                elapsed := seconds(line, repeats),
+                against(elapsed / light, 3, at_most=True),
+            ]
+        )
+    for line in ("denoise small.png --sigma 15", "denoise small.png", "facerec identify crop.png"):
+        warm = seconds(line, repeats)
+        rows.append([f"`{line}`", warm, against(warm / heavy, 2, at_most=True)])
+        if not page.quick:
+            cold = seconds(line, 1, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir="."))
+            rows.append(["the same, compiling", cold, against(cold / heavy, 20, at_most=True)])
+    page.say("## Start-up")
+    page.table(["Command", "Seconds", "Times the baseline"], rows)
+    page.say(
+        f"The baseline is `import typer` ({light:.2f} s) for `--help`, and `import numba,"
+        f" scipy.linalg` ({heavy:.2f} s) for the rest. The image is 256×256, and the gallery is half"
+        " of Extended Yale B."
+    )
+
+
+def image_size(page: Page) -> list:
+    rows = []
+    for height, width in page.pick([(1265, 1897), (4000, 6000)], [(300, 400), (950, 1265)]):
+        save("large.tif", noisy(data.astronaut(), (height, width)))
+        size = f"{height * width / 1e6:.1f} megapixels, colour"
+        rows.append(["`denoise`", size, *cost("denoise large.tif", 1500)])
+    return rows
+
+
+def file_count(page: Page) -> list:
+    counts, rows = page.pick((240, 2400), (20, 200)), []
+    for count in counts:
+        for i, photo in enumerate(photos("yaleb")[1::2][:240] * 10):
+            if i < count:
+                save(f"files{count}/{i}.pgm", photo.pixels)
+    for line in ("denoise -o out --method dct", "facerec identify"):
+        rows += [[f"`{line}`", f"{n} crops", *cost(f"{line} files{n}")] for n in counts]
+    return rows
+
+
+def gallery_size(page: Page) -> list:
+    faces, rng = photos("yaleb")[:: page.pick(1, 10)], np.random.default_rng(0)
+    trained, identified, probes = [], [], f"files{page.pick(240, 20)}"
+    for copy in range(10):
+        shifts = rng.normal(0, 6, (5, 5, 2)).astype(np.float32) * (copy > 0)
+        grid = np.dstack(np.meshgrid(np.arange(168), np.arange(192))).astype(np.float32)
+        grid += cv2.resize(shifts, (168, 192), interpolation=cv2.INTER_CUBIC)
+        for i, photo in enumerate(faces):
+            warped = cv2.remap(photo.pixels, grid, None, cv2.INTER_LINEAR, None, cv2.BORDER_REFLECT)
+            save(f"crowd/{photo.label}-{copy}/{i}.pgm", warped)
+        if copy in (0, 9):
+            size = f"{(copy + 1) * len(faces):,} faces"
+            trained.append(["`facerec train`", size, *cost("facerec train crowd", 4000)])
+            line = f"facerec identify {probes}"
+            identified.append(
+                ["`facerec identify`", f"{probes[5:]} crops, {size}", *cost(line, 4000)]
+            )
+    return trained + identified

@@ -1,0 +1,116 @@
+"""Every face protocol against its target, and speed against dlib."""
+
+import importlib.util
+from pathlib import Path
+
+import dlib
+import numpy as np
+
+from benchmarks.harness import Page, against, timed
+from benchmarks.problems import evaluated, photos
+from facerec import Gallery
+from facerec.evaluation.protocols import split
+from facerec.geometry.frames import resized
+from facerec.options import Query, Training
+
+_FULL = Training(size=(84, 96))
+# Database, protocol, the target, and the rest of the experiment.
+_DEFAULTS = [
+    ("yaleb", "half", 99.8, {"repeats": 3}),
+    ("yaleb", "extreme", 85, {}),
+    ("ar", "half", 99, {"repeats": 3}),
+    ("ar", "days", 98, {}),
+    ("ar", "sunglasses", 99.5, {}),
+    ("ar", "scarf", 98, {}),
+    ("ar", "disguises", 95, {}),
+    ("yaleb", "subsets", 99, {"corrupt": 0.8, "training": _FULL}),
+    ("yaleb", "subsets", 70, {"corrupt": 0.9, "training": _FULL}),
+    ("yaleb", "subsets", 98, {"block": 0.5, "training": _FULL}),
+    ("yaleb", "subsets", 80, {"block": 0.7, "training": _FULL}),
+    ("orl", "half", 96, {"repeats": 5}),
+    ("yalea", "half", 97, {"repeats": 3}),
+    ("yalea", "half", 94, {"repeats": 3, "misalign": 0.1}),
+]
+_PLAIN, _CAB = {"query": Query(occlusion="none"), "repeats": 5}, {"query": Query(occlusion="cab")}
+_PIXELS = [
+    ("yaleb", "half", 97.9, _PLAIN | {"training": Training(None, 1 / 4, "pixels")}),
+    ("ar", "half", 97, _PLAIN | {"training": Training((60, 80), None, "pixels")}),
+    (
+        "yaleb",
+        "subsets",
+        90,
+        _CAB | {"corrupt": 0.7, "training": Training((84, 96), None, "pixels")},
+    ),
+    ("yaleb", "subsets", 90, _CAB | {"block": 0.4, "training": Training((84, 96), None, "pixels")}),
+    ("ar", "sunglasses", 85, _CAB | {"training": Training(features="pixels")}),
+]
+
+
+def run(page: Page) -> None:
+    page.say("# Face recognition")
+    page.say(
+        "Each row is what `facerec evaluate` reports: rank-1 accuracy in percent, with its target"
+        " in brackets. [The protocols](../databases.md#protocols) are the published ones. The"
+        " defaults were chosen on these same databases, so expect less on your own photos."
+    )
+    page.say("## With the default options")
+    accuracy(page, page.pick(_DEFAULTS, _DEFAULTS[1:11:3]))
+    page.say("## The papers' pipeline: `--features pixels`")
+    accuracy(page, page.pick(_PIXELS, _PIXELS[::4]))
+    strangers(page)
+    speed(page)
+
+
+def accuracy(page: Page, experiments: list) -> None:
+    rows = []
+    for database, protocol, target, options in experiments:
+        record = evaluated(
+            database, protocol, **options | page.pick({}, {"repeats": 1, "every": 10})
+        )
+        flags = [
+            f"--{key} {options[key]}" for key in ("corrupt", "block", "misalign") if key in options
+        ]
+        flags += [f"--occlusion {record['occlusion']}"] * ("query" in options)
+        size = "{}×{}".format(*record["size"])
+        runs = f"{record['repeats']} × {record['probes']}"
+        spread = f" ± {record['accuracy_std']:.1f}" * (record["repeats"] > 1)
+        score = against(record["accuracy"], target).replace(" (", f"{spread} (")
+        rows.append(
+            [database, " ".join([protocol, *flags]), size, runs, score, record["ms_per_probe"]]
+        )
+    page.table(["Database", "Protocol", "Size", "Runs × probes", "Accuracy", "ms a probe"], rows)
+
+
+def strangers(page: Page) -> None:
+    rows = []
+    for database in page.pick(("ar", "yaleb", "orl"), ("orl",)):
+        repeats = page.pick(5 if database == "orl" else 2, 1)
+        record = evaluated(database, "strangers", repeats=repeats, every=page.pick(1, 3))
+        strict = against(record["accuracy"], 94) if database == "ar" else record["accuracy"]
+        passed = against(record["strangers_named"], 3, at_most=True)
+        rows.append([database, repeats, passed, against(record["named_right"], 85), strict])
+    page.say("## Strangers")
+    page.table(
+        ["Database", "Runs", "Strangers named", "Others named right", "Right, if 1% may pass"], rows
+    )
+    page.say("The middle columns are at the default threshold.")
+
+
+def speed(page: Page) -> None:
+    package = importlib.util.find_spec("face_recognition_models")  # importing it needs setuptools
+    weights = Path(package.origin).parent / "models/dlib_face_recognition_resnet_model_v1.dat"
+    network, rows = dlib.face_recognition_model_v1(str(weights)), []
+    for database in page.pick(("yaleb", "ar"), ("yaleb",)):
+        faces = photos(database)
+        known, others = split(faces, "half", database, np.random.default_rng(0))
+        gallery = Gallery.from_images(
+            [faces[i].pixels for i in known], [faces[i].label for i in known]
+        )
+        probes = [faces[i].pixels for i in others]
+        ours = 1000 * timed(gallery.identify, probes, repeats=2)[1] / len(probes)
+        chips = [np.dstack([resized(probe, (150, 150))] * 3) for probe in probes[:20]]
+        theirs = 1000 * timed(network.compute_face_descriptor, chips)[1] / len(chips)
+        rows.append([database, ours, theirs, against(theirs / ours, 20)])
+    page.say("## Speed on aligned crops")
+    page.table(["`half` of", "`identify`, ms a probe", "dlib, ms a face", "Times as fast"], rows)
+    page.say("dlib's time is its ResNet's alone, on a batch of 20 ready-made chips.")

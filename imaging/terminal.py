@@ -1,5 +1,6 @@
 """Results on stdout; notes, errors and progress on stderr. Users' text is printed as text."""
 
+import gc
 import json
 import logging
 import os
@@ -17,6 +18,8 @@ from imaging.errors import EXPECTED, explain
 Value = TypeVar("Value")
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+# Imports make many objects and no garbage; Python's usual 700 slows start-up by a sixth.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _log = logging.getLogger("solvers")  # it says when it is compiling; notes share its level
 
 
@@ -159,7 +162,9 @@ def run_and_exit(app: typer.Typer) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     code = run(app)
     if code == 130:  # Ctrl-C: drafts are already gone, so do not wait for busy threads
         os._exit(code)
+    gc.freeze()  # or Python would spend a fifth of a second searching what it is about to drop
     sys.exit(code)

@@ -8,8 +8,11 @@ from denoise.groups.matrices import aligned
 from imaging.picture import Array
 from solvers.kernels.jit import step
 from solvers.kernels.simd import LANES, load, splat, splat_at, store
+from solvers.kernels.vectors import copy
 
 _FAR = np.float32(1e37)
+# Positions are dealt into this many classes, which must be at least a group's members.
+_CLASSES = 128
 
 
 class Window(NamedTuple):
@@ -17,12 +20,16 @@ class Window(NamedTuple):
 
     distances: Array
     bits: Array  # the same memory as flat integers: positive floats sort as their bits do
-    places: Array
+    minima: Array  # of each class of positions
+    near_bits: Array
+    near_places: Array
+    chosen: Array
 
 
 def new_window(side: int) -> Window:
     distances = aligned(side, side)
-    return Window(distances, distances.ravel().view(np.int32), np.zeros(side**2 + 1, np.int32))
+    lists = np.zeros((3, side**2 + 1), np.int32)
+    return Window(distances, distances.ravel().view(np.int32), np.zeros(_CLASSES, np.int32), *lists)
 
 
 @step
@@ -40,10 +47,11 @@ def find_group(
         for j in range(0, side, LANES):
             _measure(guide, y, x, top + i, left + j, patch, window.distances, i, j)
     window.distances[y - top, x - left] = _FAR
-    _collect(window.bits, _cutoff(window.bits, len(corners) - 1), window.places)
+    near = window.near_bits[: _shortlist(window, len(corners) - 1)]
+    _collect(near, _cutoff(near, len(corners) - 1), window.chosen)
     corners[0, 0], corners[0, 1] = y, x
     for member in range(1, len(corners)):
-        down, across = divmod(window.places[member - 1], side)
+        down, across = divmod(window.near_places[window.chosen[member - 1]], side)
         corners[member, 0], corners[member, 1] = top + down, left + across
 
 
@@ -66,6 +74,27 @@ def _measure(
 
 
 @step
+def _shortlist(window: Window, wanted: int) -> int:
+    """List some positions among which are the `wanted` nearest, and return their number.
+
+    A bound that `wanted` classes have a member within is loose enough, and rules out the others.
+    """
+    bits, minima = window.bits, window.minima
+    copy(minima, bits)
+    for start in range(_CLASSES, bits.size, _CLASSES):
+        dealt = bits[start:]
+        for i in range(_CLASSES):
+            minima[i] = min(minima[i], dealt[i])
+    bound, found = _cutoff(minima, wanted), np.uintp(0)
+    for first in window.chosen[: _collect(minima, bound, window.chosen)]:
+        for turn in range(bits.size // _CLASSES):
+            place = np.uintp(first + turn * _CLASSES)
+            window.near_bits[found], window.near_places[found] = bits[place], place
+            found += np.uintp(bits[place] <= bound)
+    return int(np.intp(found))
+
+
+@step
 def _cutoff(bits: Array, wanted: int) -> np.int32:
     """A bound that `wanted` distances are within, or more if they tie, found by bisection."""
     low, high = np.int32(-1), np.int32(0x7F000000)
@@ -80,9 +109,10 @@ def _cutoff(bits: Array, wanted: int) -> np.int32:
 
 
 @step
-def _collect(bits: Array, cutoff: np.int32, places: Array) -> None:
-    """List the distances within the cutoff, without a branch."""
+def _collect(bits: Array, cutoff: np.int32, places: Array) -> int:
+    """List the distances within the cutoff, without a branch, and return their number."""
     found = np.uintp(0)
     for i in range(bits.size):
         places[found] = i
         found += np.uintp(bits[i] <= cutoff)
+    return int(np.intp(found))

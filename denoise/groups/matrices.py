@@ -8,35 +8,42 @@ import numpy as np
 
 from imaging.picture import Array
 from solvers.kernels.jit import step
-from solvers.kernels.simd import LANES, load, padded, splat, splat_at, store, transpose_block
+from solvers.kernels.simd import LANES, WIDE_REGISTERS, load, padded, splat, splat_at, store, transpose_block
+from solvers.kernels.vectors import aligned_empty
 
-_ROWS = 8  # of a tile: enough independent sums to keep the multipliers busy
+# A tile has enough independent sums to keep the multipliers busy, and all fit in registers.
+_ROWS = 8 if WIDE_REGISTERS else 4
+_PIVOTS = 8
 
 
 def aligned(rows: int, columns: int) -> Array:
     """A zero matrix whose rows each start a cache line."""
-    size = rows * padded(columns)
-    room = np.zeros(size + 2 * LANES, np.float32)  # a load may run one vector past the end
-    skip = -room.ctypes.data % (4 * LANES) // 4
-    return room[skip : skip + size].reshape(rows, -1)
+    room = aligned_empty((rows + 1, padded(columns)), np.float32)  # a load may run past the end
+    room.fill(0)
+    return room[:rows]
 
 
 @step
 def _tile(left: Array, right: Array, out: Array, i: int, j: int, add: bool) -> None:
-    """Set, or add to, the 8×16 tile of `out` at (i, j) that of left·right."""
+    """Set, or add to, the tile of `out` at (i, j) that of left·right."""
     a = b = c = d = e = f = g = h = splat(0)
     if add:
         a, b, c, d = load(out, i, j), load(out, i + 1, j), load(out, i + 2, j), load(out, i + 3, j)
-        e, f = load(out, i + 4, j), load(out, i + 5, j)
-        g, h = load(out, i + 6, j), load(out, i + 7, j)
+        if WIDE_REGISTERS:
+            e, f = load(out, i + 4, j), load(out, i + 5, j)
+            g, h = load(out, i + 6, j), load(out, i + 7, j)
     for k in range(len(right)):
         lanes = load(right, k, j)
         a, b = a + splat_at(left, i, k) * lanes, b + splat_at(left, i + 1, k) * lanes
         c, d = c + splat_at(left, i + 2, k) * lanes, d + splat_at(left, i + 3, k) * lanes
-        e, f = e + splat_at(left, i + 4, k) * lanes, f + splat_at(left, i + 5, k) * lanes
-        g, h = g + splat_at(left, i + 6, k) * lanes, h + splat_at(left, i + 7, k) * lanes
-    for row, sums in enumerate((a, b, c, d, e, f, g, h)):
+        if WIDE_REGISTERS:
+            e, f = e + splat_at(left, i + 4, k) * lanes, f + splat_at(left, i + 5, k) * lanes
+            g, h = g + splat_at(left, i + 6, k) * lanes, h + splat_at(left, i + 7, k) * lanes
+    for row, sums in enumerate((a, b, c, d)):
         store(out, i + row, j, sums)
+    if WIDE_REGISTERS:
+        for row, sums in enumerate((e, f, g, h)):
+            store(out, i + 4 + row, j, sums)
 
 
 @step
@@ -67,28 +74,28 @@ def transpose(matrix: Array, out: Array) -> None:
 def invert(matrix: Array, panel: Array, least_pivot: float) -> None:
     """Invert a positive definite matrix in place, by Gauss–Jordan on eight pivots at a time."""
     size = len(matrix)
-    for first in range(0, size, _ROWS):
+    for first in range(0, size, _PIVOTS):
         for i in range(size):
             store(panel, i, 0, splat(0) - load(matrix, i, first))
         for i in range(size):
-            if not first <= i < first + _ROWS:
-                for k in range(_ROWS):
+            if not first <= i < first + _PIVOTS:
+                for k in range(_PIVOTS):
                     matrix[i, np.uintp(first + k)] = 0
-        pivots = matrix[first : first + _ROWS]
+        pivots = matrix[first : first + _PIVOTS]
         _eliminate_within(pivots, first, least_pivot)
         for i in range(0, size, _ROWS):
-            if i != first:
+            if not first <= i < first + _PIVOTS:
                 for j in range(0, size, LANES):
                     _tile(panel, pivots, matrix, i, j, size > 0)
 
 
 @step
 def _eliminate_within(pivots: Array, first: int, least_pivot: float) -> None:
-    for k in range(_ROWS):
+    for k in range(_PIVOTS):
         scale = np.float32(1 / max(pivots[k, first + k], least_pivot))
         for j in range(0, pivots.shape[1], LANES):
             store(pivots, k, j, splat(scale) * load(pivots, k, j))
-        for i in range(_ROWS):
+        for i in range(_PIVOTS):
             if i != k:
                 weight = pivots[i, first + k]
                 for j in range(0, pivots.shape[1], LANES):

@@ -6,6 +6,7 @@ import solvers
 from denoise.patches.coders import NOISE_GAIN, coding_options
 from denoise.patches.dct import PATCH
 from imaging.picture import Array
+from solvers.core.result import packed
 from solvers.core.threads import spans, thread_map
 from solvers.kernels.jit import kernel
 from solvers.kernels.simd import LANES, load, load_two, splat, store, store_two, total
@@ -30,10 +31,10 @@ def code_plane(
     def code_strip(rows: slice) -> Array:
         strip = np.ascontiguousarray(plane[rows.start : rows.stop + PATCH - 1])
         means, patches, corners = busy_patches(strip)
-        codes = solvers.solve(dictionary, patches.T, method=solver, n_jobs=1, **options).sparse
+        codes = packed(solvers.solve(dictionary, patches.T, method=solver, n_jobs=1, **options))
         sums = np.zeros_like(strip)
         _add_means(means, np.empty(width, np.float32), sums)
-        _add_codes(dictionary.by_atom, codes.indptr, codes.indices, codes.data, corners, sums)
+        _add_codes(dictionary.by_atom, codes.starts, codes.atoms, codes.weights, corners, sums)
         return sums
 
     strips = spans(height - PATCH + 1, max(1, _STRIP_PATCHES // width))

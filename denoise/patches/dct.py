@@ -8,6 +8,7 @@ from imaging.picture import Array
 from solvers import Dictionary
 from solvers.kernels.jit import kernel
 from solvers.kernels.simd import LANES, load, splat_at, store
+from solvers.kernels.vectors import aligned_empty
 
 PATCH = 8
 _FREQUENCIES = LANES
@@ -30,7 +31,7 @@ class _Separable(Dictionary):
         self.build_gram(1)
 
     def correlate(self, signals: Array) -> Array:
-        correlations = np.empty((len(signals), self.shape[1]), np.float32)
+        correlations = aligned_empty((len(signals), self.shape[1]), np.float32)
         _correlate(self.waves, np.ascontiguousarray(signals, np.float32), correlations)
         return correlations
 

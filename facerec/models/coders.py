@@ -1,10 +1,12 @@
 """How each solver is asked to code a unit face over unit atoms."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 from imaging.picture import Array
 from solvers import SOLVERS, Result
+from solvers.core.result import packed
 
 # λ for each kind of feature. More is faster and sparser, and blurs the margin between people.
 _PENALTY = {"gradient": 0.01, "pixels": 5e-4}
@@ -32,6 +34,6 @@ def coding_options(solver: str, features: str, shape: tuple[int, int]) -> dict[s
 
 def codes_of(result: Result) -> Iterator[tuple[Array, Array]]:
     """Each signal's atoms and weights."""
-    codes = result.sparse
-    for start, end in zip(codes.indptr[:-1], codes.indptr[1:], strict=True):
-        yield codes.indices[start:end], codes.data[start:end]
+    codes = packed(result)
+    for start, end in pairwise(codes.starts):
+        yield codes.atoms[start:end], codes.weights[start:end]

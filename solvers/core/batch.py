@@ -27,6 +27,8 @@ ChunkSolver: TypeAlias = Callable[[Array, Array], Codes]
 # A chunk's correlations should stay in the cache, yet be worth a matrix product.
 _CHUNK_ENTRIES = 2**17
 _LEAST_CHUNK = 64
+# Over a small dictionary, a chunk must also outweigh Python's share, which no thread can overlap.
+_LEAST_PRODUCTS = 2**25
 _ADVICE = {
     Stop.MAX_ITER: "reached max_iter; raise it, or loosen tol",
     Stop.STALLED: "stalled on rounding errors; try float64, or loosen tol",
@@ -73,7 +75,7 @@ class Batch:
         squared norms in float64. Chunks are cut the same way for any `n_jobs`. A lone signal
         leaves the cores to BLAS instead.
         """
-        m, dtype = self.dictionary.shape[1], self.dictionary.dtype
+        (n, m), dtype = self.dictionary.shape, self.dictionary.dtype
         working = (dictionary or self.dictionary).dtype
 
         def run(span: slice) -> Codes:
@@ -83,7 +85,8 @@ class Batch:
             codes = trim_codes(solve_chunk(signals, energies))
             return codes._replace(weights=codes.weights.astype(dtype, copy=False))
 
-        chunks = spans(len(self), chunk_size or max(_LEAST_CHUNK, _CHUNK_ENTRIES // m))
+        usual = max(_LEAST_CHUNK, _CHUNK_ENTRIES // m, _LEAST_PRODUCTS // (m * max(n, 64)))
+        chunks = spans(len(self), chunk_size or usual)
         if len(self) == 1 and thread_count(n_jobs) > 1:
             parts = [run(chunks[0])]
         else:

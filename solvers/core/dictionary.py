@@ -3,12 +3,12 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from solvers.core.checks import Array, read_only, real_array, require_finite
 from solvers.core.threads import spans, thread_map
 from solvers.kernels.gram import GramSource
+from solvers.kernels.vectors import aligned_empty
 
 # The largest Gram matrix that a solver builds unasked: 16,384 atoms in float32.
 GRAM_LIMIT_BYTES = 2**30
@@ -135,7 +135,7 @@ class Dictionary:
     @cached_property
     def svd(self) -> tuple[Array, Array, Array]:
         """U, s and Vᵀ of the thin singular value decomposition, cut at the numerical rank."""
-        left, values, right = scipy.linalg.svd(self.matrix, full_matrices=False)
+        left, values, right = np.linalg.svd(self.matrix, full_matrices=False)
         kept = values > values[0] * self.rounding * max(self.shape) ** 0.5
         return left[:, kept], values[kept], right[kept]
 
@@ -187,7 +187,7 @@ def _column_norms(matrix: Array) -> Array:
 
 def _gram_by_blocks(matrix: Array, n_jobs: int | None) -> Array:
     m = matrix.shape[1]
-    gram = np.empty((m, m), matrix.dtype)
+    gram = aligned_empty((m, m), matrix.dtype)
 
     def fill(block: tuple[slice, slice]) -> None:
         rows, columns = block

@@ -146,3 +146,8 @@ class Result:
 
     def _for_each_signal(self, values: Array) -> Any:
         return values.item() if self._single else values
+
+
+def packed(result: Result) -> Codes:
+    """The codes as kernels take them, for the applications: `sparse` costs a copy and SciPy."""
+    return result._codes

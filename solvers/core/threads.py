@@ -2,13 +2,13 @@
 
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found and limited too)
 from threadpoolctl import ThreadpoolController
 
 from solvers.core.checks import count
@@ -62,7 +62,7 @@ class _SerialBlas:
     def __call__(self) -> Iterator[None]:
         with self.lock:
             if not self.holders:
-                self.limit = _controller().limit(limits=1, user_api="blas")
+                self.limit = _controller("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
             self.holders += 1
         try:
             yield
@@ -77,7 +77,12 @@ class _SerialBlas:
         self.lock = threading.Lock()
 
 
-_controller = functools.cache(ThreadpoolController)
+@functools.cache
+def _controller(with_scipy: bool) -> ThreadpoolController:
+    """SciPy brings a BLAS of its own, so the libraries are sought again once it is loaded."""
+    return ThreadpoolController()
+
+
 serial_blas = _SerialBlas()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=serial_blas.after_fork)

@@ -12,7 +12,7 @@ from solvers.core.result import Codes, Result, Stop, empty_codes
 from solvers.kernels.gram import GramSource, gram_row
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import exhausted, write_code
-from solvers.kernels.vectors import add_scaled
+from solvers.kernels.vectors import add_scaled, aligned_empty
 
 
 def omp(
@@ -64,13 +64,9 @@ def omp(
     def solve_chunk(signals: Array, energies: Array) -> Codes:
         m, dtype = dictionary.shape[1], dictionary.dtype
         codes = empty_codes(len(signals), limit, dtype)
-        scratch = _Scratch(
-            np.empty((limit, m), dtype),
-            np.empty(limit, np.int64),
-            np.empty(limit),
-            dictionary.inverse_norms.copy(),
-            np.empty(m, dtype),
-        )
+        rows = aligned_empty((limit + 2, m), dtype)
+        rows[-1] = dictionary.inverse_norms
+        scratch = _Scratch(rows[:-2], np.empty(limit, np.int64), np.empty(limit), rows[-1], rows[-2])
         correlations = dictionary.correlate(signals)
         _code_all(dictionary.gram_source(gram), correlations, energies, rule, scratch, codes)
         return codes
@@ -120,7 +116,7 @@ def _pursue(
     basis, inverse_norms = scratch.basis, scratch.inverse_norms
     noise = rule.rounding * math.sqrt(energy)
     measurable = rule.bound > rule.rounding * energy  # else subtraction cannot tell it from 0
-    residual, size = energy, 0
+    residual, size, updated = energy, 0, 0
     while True:
         if measurable and residual <= rule.bound:
             return size, Stop.MAX_RESIDUAL.value
@@ -128,25 +124,43 @@ def _pursue(
             if rule.limit_was_asked:
                 return size, Stop.N_NONZERO.value
             break
+        if updated < size:  # put off until now, because the last atom needs none
+            _project_out(source, correlations, scratch, updated)
+            updated = size
         atom = _best_atom(correlations, inverse_norms, scratch.scores)
         if scratch.scores[atom] <= noise:
             break
-        row = basis[size]
-        gram_row(source, atom, row)
-        atom_energy = row[atom]
+        pivot = atom_energy = 1 / np.float64(inverse_norms[atom]) ** 2
         for earlier in range(size):
-            add_scaled(row, -basis[earlier, atom], basis[earlier])
-        if row[atom] > rule.pivot_floor * atom_energy:
-            scale = row.dtype.type(1.0 / math.sqrt(row[atom]))
-            coordinate = correlations[atom] * scale
-            for j in range(row.size):
-                row[j] *= scale
-                correlations[j] -= coordinate * row[j]
-            scratch.support[size], scratch.coef[size] = atom, coordinate
-            residual -= coordinate * coordinate
+            pivot -= basis[earlier, atom] ** 2
+        if pivot > rule.pivot_floor * atom_energy:
+            basis[size, atom] = math.sqrt(pivot)
+            scratch.support[size], scratch.coef[size] = atom, correlations[atom] / math.sqrt(pivot)
+            residual -= scratch.coef[size] ** 2
             size += 1
-        correlations[atom] = 0  # it lies in the support's span, whether it joined or not
+        else:
+            correlations[atom] = 0  # it lies in the support's span
     return size, exhausted(residual, energy, rule.bound, rule.rounding)
+
+
+@step
+def _project_out(source: GramSource, correlations: Array, scratch: _Scratch, slot: int) -> None:
+    """Fill in the basis row of the newest atom, and take that direction out of Aᵀr."""
+    basis, atom, row = scratch.basis, scratch.support[slot], scratch.basis[slot]
+    length = row[atom]
+    gram_row(source, atom, row)
+    for first in range(0, slot - 1, 2):
+        p, q = basis[first], basis[first + 1]
+        a, b = p[atom], q[atom]
+        for j in range(row.size):
+            row[j] -= a * p[j] + b * q[j]
+    if slot % 2:
+        add_scaled(row, -basis[slot - 1, atom], basis[slot - 1])
+    scale, coordinate = row.dtype.type(1 / length), row.dtype.type(scratch.coef[slot])
+    for j in range(row.size):
+        row[j] *= scale
+        correlations[j] -= coordinate * row[j]
+    row[atom], correlations[atom] = length, 0
 
 
 @step

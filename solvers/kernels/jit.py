@@ -10,6 +10,7 @@ import logging
 import re
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -34,9 +35,22 @@ def kernel(function: Function) -> Function:
     # A digest in the name retires the entry when a callee in another file changes too.
     function.__qualname__ += "_" + source_digest(function.__module__)
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the install nor the home folder is writable
         return numba.njit(**_OPTIONS)(function)
+    _skip_warm_up(compiled)
+    return compiled
+
+
+def _skip_warm_up(compiled: Any) -> None:
+    """Load cached code without first importing all of numba's compiler, as numba would.
+
+    That takes a third of a second, and code that needs no runtime has no use for it.
+    """
+    with suppress(AttributeError):  # these names are private: without them, it is only slower
+        cache = compiled._cache
+        load, guard = cache._load_overload, cache._guard_against_spurious_io_errors
+        cache.load_overload = guard()(load)
 
 
 def step(function: Function) -> Function:

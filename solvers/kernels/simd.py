@@ -7,12 +7,14 @@ other. Arrays here are 2-D float32 with contiguous rows, and nothing checks thei
 import operator
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
+# Whether 16 lanes fit one register. If not, a loop can keep only half as many sums in flight.
+WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 

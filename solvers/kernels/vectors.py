@@ -1,7 +1,23 @@
 """Loops over one vector, written so that the compiler vectorises them."""
 
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
 from solvers.core.checks import Array
 from solvers.kernels.jit import step
+
+
+_CACHE_LINE = 64
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """An array that starts a cache line, so that no vector load or store straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _CACHE_LINE, np.uint8)
+    skip = -room.ctypes.data % _CACHE_LINE
+    return room[skip : skip + size].view(dtype).reshape(shape)
 
 
 @step

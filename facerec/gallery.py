@@ -20,6 +20,7 @@ from facerec.recogniser import Recogniser, Sighting
 from facerec.storage import Contents, read_gallery, write_gallery
 from imaging.errors import InputError
 from imaging.picture import Array
+from solvers import ConvergenceWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -222,7 +223,8 @@ class Gallery:
         self, images: Iterable[ArrayLike], query: Query, crops: bool = False
     ) -> Iterator[list[Match]]:
         for batch in _batches(images):
-            found = self._recogniser.sightings([photo for photo, _ in batch], query, crops=crops)
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                found = self._recogniser.sightings([p for p, _ in batch], query, crops=crops)
             for (photo, shape), sightings in zip(batch, found, strict=True):
                 yield [
                     self._match(seen, shape[1] / photo.shape[1], shape, query) for seen in sightings

@@ -45,10 +45,10 @@ def table_1(page: Page) -> None:
     page.say("## Table 1: 100 nonzeros from 256 measurements")
     page.table(["Solver", "Mean MSE", "Median MSE", "Failures", "Support match %", "ms"], rows)
     page.say(
-        f"{trials} trials over 512 unit atoms, with noise of 0.01 and a prior of {_PRIOR}. The paper"
-        " reports an MSE of 6.1e-5 and a match of 97.3% from 100 trials; the targets are 1e-4 and"
-        " 97%. A failure is a trial whose MSE is above 1e-3, and one is enough to lift the mean past"
-        " the target."
+        f"{trials} trials over 512 unit atoms, with noise of 0.01 and a prior of {_PRIOR}. The"
+        " paper reports an MSE of 6.1e-5 and a match of 97.3% from 100 trials; the targets are"
+        " 1e-4 and 97%. A failure is a trial whose MSE is above 1e-3, and one is enough to lift"
+        " the mean past the target."
     )
 
 

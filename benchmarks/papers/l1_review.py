@@ -1,4 +1,4 @@
-"""Yang et al., "Fast ℓ1-Minimization Algorithms for Robust Face Recognition"."""
+"""Yang et al., "A Review of Fast ℓ1-Minimization Algorithms for Robust Face Recognition"."""
 
 import warnings
 
@@ -44,9 +44,9 @@ def phase_transition(page: Page) -> None:
     page.say("## Figure 2: the ρ–δ plot")
     page.plot("l1-phases", curves, xlabel="δ = measurements / atoms", ylabel="ρ = nonzeros / atoms")
     page.say(
-        f"The densest signal that is recovered 95% of the time, to 1%: {m} atoms and {trials} trials,"
-        " where the paper has 1,000 and 100. In the paper PDIPA leads and the first-order methods"
-        " trail. Here each runs to a small duality gap, so all meet about the same limit."
+        f"The densest signal that is recovered 95% of the time, to 1%: {m} atoms and {trials}"
+        " trials, where the paper has 1,000 and 100. In the paper PDIPA leads and the first-order"
+        " methods trail. Here each runs to a small duality gap, so all meet about the same limit."
     )
 
 
@@ -128,8 +128,8 @@ def alignment(page: Page) -> None:
     page.say("## Figure 11: alignment")
     page.plot("l1-alignment", curves, xlabel="Starting error", ylabel="Aligned, %")
     page.say(
-        f"ℓ1 alignment alone, on {len(trials)} probes with a tenth of the face covered. Success is an"
-        " error below 3 pixels on a face 120 wide. The paper perturbs as far as this plot does;"
+        f"ℓ1 alignment alone, on {len(trials)} probes with a tenth of the face covered. Success is"
+        " an error below 3 pixels on a face 120 wide. The paper perturbs as far as this plot does;"
         " `facerec` gives up on a move of more than 0.3 of the face's width, or 17°, and relies on"
         " its template search to start closer than that."
     )

@@ -45,7 +45,7 @@ _TABLES_8_9 = {
     0.75: (97.64, 98.43, 99.11, 4.23),
     0.80: (98.15, 98.72, 99.25, 2.85),
 }
-_RIDGE, _PGH_PROBES = 0.01, 64
+_RIDGE, _PGH_PROBES, _PGH_STEPS = 0.01, 32, 2000
 
 
 def run(page: Page) -> None:
@@ -122,7 +122,16 @@ def batches(page: Page) -> None:
     page.table(["Nonzeros", "OMP, s", "BMPL, s", "Speed-up", "OMP, RMSE × 1000", "BMPL"], rows)
     page.say(
         f"{signals} signals, where the paper has 200, and three of its five sparsities. Atoms have"
-        f" unit norm, the noise's deviation is 0.05 and ϱ is 60. The Gram matrix took {gram_seconds:.0f} s."
+        " unit norm, the noise's deviation is 0.05 and ϱ is 60. The Gram matrix took"
+        f" {gram_seconds:.0f} s."
+    )
+
+
+def _bmpl(faces: Faces) -> solvers.Result:
+    """With the paper's settings."""
+    most = min(600, len(faces.gallery) // 2)
+    return solvers.bmpl(
+        faces.gallery, faces.probes, atoms_per_step=10, n_nonzero=most, min_gain=1e-5
     )
 
 
@@ -131,11 +140,15 @@ def face_sizes(page: Page) -> None:
     for (database, size), paper in list(_TABLES_5_6_7.items())[page.pick(slice(12), slice(6, 7))]:
         faces = Faces.of(database, size)
         A, B = solvers.Dictionary(faces.gallery), faces.probes
-        greedy, seconds = timed(faces.bmpl, repeats=2)
+        greedy, seconds = timed(_bmpl, faces, repeats=2)
         results = solvers.ridge(A, B, lam=_RIDGE), solvers.omp(A, B, n_nonzero=200), greedy
         scores = [beside(faces.accuracy(r.coef), p) for r, p in zip(results, paper, strict=False)]
         some = B[:, :: B.shape[1] // _PGH_PROBES][:, :_PGH_PROBES]
-        slow = timed(solvers.pgh, A, some, lam=5e-4, tol=0.1)[1] * B.shape[1] / _PGH_PROBES
+        slow = (
+            timed(solvers.pgh, A, some, lam=5e-4, tol=0.1, max_iter=_PGH_STEPS)[1]
+            * B.shape[1]
+            / _PGH_PROBES
+        )
         atoms = f"{greedy.sparse.nnz // B.shape[1]} ({paper[3]})"
         costs = seconds, round(slow), beside(slow / seconds, paper[4], 0)
         rows.append([database, "{}×{}".format(*size), *scores, atoms, *costs])
@@ -155,8 +168,9 @@ def face_sizes(page: Page) -> None:
         rows,
     )
     page.say(
-        f"One random half is enrolled. PGH runs as matrix products, to a 10% gap at λ = 5e-4, on"
-        f" {_PGH_PROBES} probes; its time is scaled up to all of them."
+        f"One random half is enrolled. PGH runs as matrix products at λ = 5e-4, on {_PGH_PROBES}"
+        f" probes, and its time is scaled up to all of them. It is cut off at {_PGH_STEPS} steps,"
+        " long before it converges, so the speed-up is a lower bound."
     )
 
 
@@ -164,7 +178,7 @@ def face_shares(page: Page) -> None:
     rows = []
     for share, paper in list(_TABLES_8_9.items())[: page.pick(6, 1)]:
         faces = Faces.of("yaleb", (42, 48), share)
-        A, (greedy, seconds) = solvers.Dictionary(faces.gallery), timed(faces.bmpl, repeats=2)
+        A, (greedy, seconds) = solvers.Dictionary(faces.gallery), timed(_bmpl, faces, repeats=2)
         results = [*(solvers.ridge(A, faces.probes, lam=lam) for lam in (0, _RIDGE)), greedy]
         scores = [beside(faces.accuracy(r.coef), p) for r, p in zip(results, paper, strict=False)]
         rows.append([share, *scores, f"{seconds:.2f} ({paper[3]})"])

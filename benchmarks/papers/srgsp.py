@@ -43,8 +43,8 @@ def convergence(page: Page) -> None:
     page.say(f"## Figure 1: convergence on {n}×{m}")
     page.plot("srgsp-convergence", curves, xlabel="Passes", ylabel="Relative error", yscale="log")
     page.say(
-        f"SRGSP is within {_CLOSE:.0%} of the true code after {reached[0]} passes over the data, and"
-        f" SVRGHT after {reached[1]}. The paper also has SRGSP ahead."
+        f"SRGSP is within {_CLOSE:.0%} of the true code after {reached[0]} passes over the data,"
+        f" and SVRGHT after {reached[1]}. The paper also has SRGSP ahead."
     )
 
 
@@ -78,7 +78,7 @@ def noisy_faces(page: Page) -> None:
     page.say("## Figure 8: faces under Gaussian noise")
     page.table(["Database", "Noise", "Probes", *names, "Default model"], rows)
     page.say(
-        "Accuracy in percent on pixels at 32×32, with half enrolled. The noise's deviation is a share"
-        " of white. The paper gives curves alone, and reports over 90% for SRGSP on Extended Yale B"
-        " at 0.25."
+        "Accuracy in percent on pixels at 32×32, with half enrolled. The noise's deviation is a"
+        " share of white. The paper gives curves alone, and reports over 90% for SRGSP on Extended"
+        " Yale B at 0.25."
     )

@@ -34,7 +34,8 @@ def face_batch(page: Page) -> None:
     page.say(
         f"Extended Yale B at 42×48: {B.shape[1]} probes over {A.shape[1]} atoms, on two threads."
         " Every time includes the Gram matrix. The peers run in float64, since `spams.omp` can"
-        " return zeros in float32."
+        " return zeros in float32. `bmpl` has the options of `facerec --features pixels`: ϱ = 10,"
+        " the paper's early stop, and at most 256 atoms."
     )
     calls = {
         "`spams.omp`, 200 atoms": lambda: spams.omp(B, A, L=200, numThreads=2),
@@ -43,6 +44,7 @@ def face_batch(page: Page) -> None:
         "`bmpl`, float32": lambda: faces.bmpl(n_jobs=2).sparse,
         "`bmpl`, float64": lambda: faces.bmpl(np.float64, 2).sparse,
         "`bmpl`, float32, one thread": lambda: faces.bmpl(n_jobs=1).sparse,
+        "`bmpl`, float32, no options": lambda: solvers.bmpl(*faces[:2], n_jobs=2).sparse,
     }
     runs = {
         name: timed(call, repeats=7 if "bmpl" in name else page.pick(3, 1 + ("homo" in name)))
@@ -55,13 +57,14 @@ def face_batch(page: Page) -> None:
             for name, (codes, seconds) in runs.items()
         ],
     )
-    omp, lasso, homotopy, single, double, alone = (seconds for _, seconds in runs.values())
+    omp, lasso, homotopy, single, double, alone, bare = (seconds for _, seconds in runs.values())
     theirs, ours = (runs[name][0].toarray() for name in list(calls)[1:3])
     page.table(
         ["Comparison", "Times as fast"],
         [
             ["`bmpl` against `spams.omp`", against(omp / single, 10)],
             ["the same, in float64", f"{omp / double:.1f}"],
+            ["the same, in float32 with no options", f"{omp / bare:.1f}"],
             [f"`bmpl` against `spams.lasso`, λ = {_LAM}", against(lasso / single, 8)],
             ["`bmpl`, two threads against one", against(alone / single, 1.7, 2)],
             ["`homotopy` against `spams.lasso`", against(lasso / homotopy, 1)],

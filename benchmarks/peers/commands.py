@@ -96,8 +96,8 @@ def start_up(page: Page) -> None:
     page.table(["Command", "Seconds", "Times the baseline"], rows)
     page.say(
         f"The baseline is `import typer` ({light:.2f} s) for `--help`, and `import numba,"
-        f" scipy.linalg` ({heavy:.2f} s) for the rest. The image is 256×256, and the gallery is half"
-        " of Extended Yale B."
+        f" scipy.linalg` ({heavy:.2f} s) for the rest. The image is 256×256, and the gallery is"
+        " half of Extended Yale B."
     )
 
 

@@ -8,7 +8,16 @@ import numpy as np
 
 from imaging.picture import Array
 from solvers.kernels.jit import step
-from solvers.kernels.simd import LANES, WIDE_REGISTERS, load, padded, splat, splat_at, store, transpose_block
+from solvers.kernels.simd import (
+    LANES,
+    WIDE_REGISTERS,
+    load,
+    padded,
+    splat,
+    splat_at,
+    store,
+    transpose_block,
+)
 from solvers.kernels.vectors import aligned_empty
 
 # A tile has enough independent sums to keep the multipliers busy, and all fit in registers.

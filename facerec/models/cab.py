@@ -1,7 +1,5 @@
 """Classification under the cross-and-bouquet model: a face is Ax plus a sparse error."""
 
-import warnings
-
 import numpy as np
 
 import solvers
@@ -30,8 +28,7 @@ def classify_cab(
         options["lam"] = _NOISE_SHARE * typical
     if family != "matching" and solver != "homotopy":
         options["max_iter"] = _LIMITS.get(solver, _FIRST_ORDER_LIMIT)
-    with warnings.catch_warnings(action="ignore", category=solvers.ConvergenceWarning):
-        result = solvers.cab(dictionary, signals.T, method=solver, n_jobs=n_jobs, **options)
+    result = solvers.cab(dictionary, signals.T, method=solver, n_jobs=n_jobs, **options)
 
     evidence, errors = [], result.error.T
     for face, signal, error, code in zip(faces, signals, errors, codes_of(result), strict=True):

@@ -11,7 +11,10 @@ from solvers.core.result import packed
 # λ for each kind of feature. More is faster and sparser, and blurs the margin between people.
 _PENALTY = {"gradient": 0.01, "pixels": 5e-4}
 _SPARSITY = {"gradient": 60, "pixels": 200}
-_MOST_ATOMS = 600
+# The paper allows 600, but past this a dark face's code fits only noise: slower, and less accurate.
+_MOST_ATOMS = 256
+# A first-order method takes 100,000 steps to close its gap on faces; the ranking settles sooner.
+_MOST_STEPS = 2000
 
 
 def coding_options(solver: str, features: str, shape: tuple[int, int]) -> dict[str, Any]:
@@ -23,9 +26,13 @@ def coding_options(solver: str, features: str, shape: tuple[int, int]) -> dict[s
             "atoms_per_step": 10,
         }
     if family == "matching":
-        return {"lam": lam, "tol": 0.02, "atoms_per_step": 20}
+        return {"lam": lam, "tol": 0.02, "atoms_per_step": 16}
     if family == "lasso":
-        return {"lam": lam} if solver == "homotopy" else {"lam": lam, "tol": 1e-2}
+        return (
+            {"lam": lam}
+            if solver == "homotopy"
+            else {"lam": lam, "tol": 1e-2, "max_iter": _MOST_STEPS}
+        )
     if family == "dense":
         return {"lam": 20 * lam}
     most = min(_SPARSITY[features], max(1, min(shape) // 2))

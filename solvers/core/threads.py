@@ -62,7 +62,9 @@ class _SerialBlas:
     def __call__(self) -> Iterator[None]:
         with self.lock:
             if not self.holders:
-                self.limit = _controller("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
+                self.limit = _controller("scipy.linalg" in sys.modules).limit(
+                    limits=1, user_api="blas"
+                )
             self.holders += 1
         try:
             yield

@@ -12,6 +12,7 @@ from solvers.core.result import Codes, Result, Stop, empty_codes
 from solvers.kernels.gram import GramSource, gram_row
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import exhausted, write_code
+from solvers.kernels.simd import bits_of
 from solvers.kernels.vectors import add_scaled, aligned_empty
 
 
@@ -66,7 +67,8 @@ def omp(
         codes = empty_codes(len(signals), limit, dtype)
         rows = aligned_empty((limit + 2, m), dtype)
         rows[-1] = dictionary.inverse_norms
-        scratch = _Scratch(rows[:-2], np.empty(limit, np.int64), np.empty(limit), rows[-1], rows[-2])
+        scores = rows[-2].view(f"i{dtype.itemsize}")
+        scratch = _Scratch(rows[:-2], np.empty(limit, np.int64), np.empty(limit), rows[-1], scores)
         correlations = dictionary.correlate(signals)
         _code_all(dictionary.gram_source(gram), correlations, energies, rule, scratch, codes)
         return codes
@@ -128,7 +130,7 @@ def _pursue(
             _project_out(source, correlations, scratch, updated)
             updated = size
         atom = _best_atom(correlations, inverse_norms, scratch.scores)
-        if scratch.scores[atom] <= noise:
+        if abs(correlations[atom]) * inverse_norms[atom] <= noise:
             break
         pivot = atom_energy = 1 / np.float64(inverse_norms[atom]) ** 2
         for earlier in range(size):
@@ -165,11 +167,14 @@ def _project_out(source: GramSource, correlations: Array, scratch: _Scratch, slo
 
 @step
 def _best_atom(correlations: Array, inverse_norms: Array, scores: Array) -> int:
-    """The first atom with the top score, in two branch-free passes that both vectorise."""
+    """The first atom with the top score, in two branch-free passes that both vectorise.
+
+    Scores are kept as their bits, which sort the same way: a maximum of floats would be scalar.
+    """
     top = scores.dtype.type(0)
     for j in range(scores.size):
-        scores[j] = abs(correlations[j]) * inverse_norms[j]
-        top = scores[j] if scores[j] > top else top
+        scores[j] = bits_of(abs(correlations[j]) * inverse_norms[j])
+        top = max(top, scores[j])
     last = np.int32(scores.size - 1)
     best = last
     for j in range(scores.size):

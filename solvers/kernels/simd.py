@@ -1,7 +1,8 @@
-"""Sixteen float32 lanes as one value, for loops too short for the compiler to vectorise well.
+"""Sixteen floats as one value, for loops too short for the compiler to vectorise well.
 
-LLVM maps them to whatever vector registers the machine has. Lanes take +, − and × with each
-other. Arrays here are 2-D float32 with contiguous rows, and nothing checks their bounds.
+LLVM maps them to whatever vector registers the machine has. Lanes take +, −, × and ÷ with each
+other. Arrays here are 2-D with contiguous rows, and nothing checks their bounds. `load`, `store`
+and `splat_at` follow their array's precision; the rest is float32.
 """
 
 import operator
@@ -21,14 +22,19 @@ _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 class _Lanes(types.Type):
     """numba's name for the vector type."""
 
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"lanes({dtype})")
 
-_lanes = _Lanes("lanes")
+
+_lanes = _Lanes(types.float32)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+    def __init__(self, manager: Any, kind: Any) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, LANES))
 
 
 def padded(length: int) -> int:
@@ -50,7 +56,9 @@ def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
 
 
 def _spread(builder: Any, value: Any) -> Any:
-    one = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
+    one = builder.insert_element(
+        ir.VectorType(value.type, LANES)(ir.Undefined), value, ir.IntType(32)(0)
+    )
     return _shuffle(builder, one, one, [0] * LANES)
 
 
@@ -60,9 +68,10 @@ def load(_: Any, array: Any, row: Any, column: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         address = _address(context, builder, array, *values)
-        return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+        vector = context.get_value_type(_Lanes(array.dtype))
+        return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
 
-    return _lanes(array, types.intp, types.intp), emit
+    return _Lanes(array.dtype)(array, types.intp, types.intp), emit
 
 
 @intrinsic
@@ -71,9 +80,9 @@ def store(_: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         address = _address(context, builder, array, *values[:3])
-        builder.store(values[3], builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+        builder.store(values[3], builder.bitcast(address, values[3].type.as_pointer()), align=4)
 
-    return types.void(array, types.intp, types.intp, _lanes), emit
+    return types.void(array, types.intp, types.intp, _Lanes(array.dtype)), emit
 
 
 def _halves(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> list[Any]:
@@ -120,7 +129,15 @@ def splat_at(_: Any, array: Any, row: Any, column: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return _spread(builder, builder.load(_address(context, builder, array, *values)))
 
-    return _lanes(array, types.intp, types.intp), emit
+    return _Lanes(array.dtype)(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def bits_of(_: Any, value: Any) -> Any:
+    """One float's bits, as an integer of the same width."""
+    whole = ir.IntType(value.bitwidth)
+    signature = types.Integer.from_bitwidth(value.bitwidth)(value)
+    return signature, lambda _, builder, __, values: builder.bitcast(values[0], whole)
 
 
 @intrinsic
@@ -170,10 +187,11 @@ def _define(instruction: str, *operators: Any) -> None:
         def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
             return getattr(builder, instruction)(*values, flags=["contract"])
 
-        return _lanes(_lanes, _lanes), emit
+        return left(left, left), emit
 
     def choose(left: Any, right: Any) -> Any:
-        return (lambda left, right: apply(left, right)) if left == right == _lanes else None
+        fits = isinstance(left, _Lanes) and left == right
+        return (lambda left, right: apply(left, right)) if fits else None
 
     for symbol in operators:
         overload(symbol, strict=False)(choose)
@@ -182,3 +200,4 @@ def _define(instruction: str, *operators: Any) -> None:
 _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

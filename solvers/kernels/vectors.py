@@ -8,7 +8,6 @@ from numpy.typing import DTypeLike
 from solvers.core.checks import Array
 from solvers.kernels.jit import step
 
-
 _CACHE_LINE = 64
 
 

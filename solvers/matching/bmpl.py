@@ -12,13 +12,13 @@ from solvers.kernels.cholesky import Factor, new_factor, refit
 from solvers.kernels.gram import add_rows
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import write_code
-from solvers.kernels.vectors import copy
-from solvers.matching.master import Master, solve_master
+from solvers.kernels.vectors import aligned_empty, copy
+from solvers.matching.master import Master, Room, new_room, solve_master
 from solvers.matching.plan import Options, Plan, atoms_per_step_by_size, make_plan, step_sizes
 from solvers.matching.steps import atoms_to_add, choose_atoms, explained, stop_after_step
 
-# The paper's ϱ for faces. With the Gram matrix a pass is cheap, so small steps cost little.
-_ATOMS_PER_STEP = 10
+# ϱ. The paper takes 10 for faces; 16 is as accurate, and fills a block of the Cholesky update.
+_ATOMS_PER_STEP = 16
 # Only a guess at the passes that a signal takes, to judge whether the Gram matrix pays.
 _LIKELY_PASSES = 10
 
@@ -35,7 +35,7 @@ def bmpl(
     Parameters
     ----------
     A, b, n_jobs, **options
-        As for `mpl`, except that `atoms_per_step` is at most 10 by default.
+        As for `mpl`, except that `atoms_per_step` is at most 16 by default.
 
     References
     ----------
@@ -44,8 +44,8 @@ def bmpl(
     batch = Batch.of(A, b)
     dictionary = batch.dictionary
     m, dtype = dictionary.shape[1], dictionary.dtype
-    default_step = min(_ATOMS_PER_STEP, atoms_per_step_by_size(*dictionary.shape))
-    options.setdefault("atoms_per_step", default_step)
+    if options.get("atoms_per_step") is None:
+        options["atoms_per_step"] = min(_ATOMS_PER_STEP, atoms_per_step_by_size(*dictionary.shape))
     plan = make_plan(batch, 1, **options)
     gram = dictionary.gram_if_it_pays((len(batch) - 1) * _LIKELY_PASSES, n_jobs)
     if gram is None:
@@ -56,9 +56,8 @@ def bmpl(
     def solve_chunk(signals: Array, energies: Array) -> Codes:
         correlations = dictionary.correlate(signals)
         codes = empty_codes(len(signals), plan.limit, dtype)
-        scratch = _Scratch(
-            new_factor(plan.limit), np.empty(m, np.int64), np.empty(m, dtype), np.empty(m, np.bool_)
-        )
+        factor, pulls = new_factor(plan.limit), aligned_empty((m,), dtype)
+        scratch = _Scratch(factor, np.empty(m, np.int64), pulls, new_room(m, factor))
         _code_all(
             gram, correlations, energies, step_sizes(plan, correlations), plan, scratch, codes
         )
@@ -71,7 +70,7 @@ class _Scratch(NamedTuple):
     factor: Factor
     pool: Array
     pulls: Array
-    active: Array
+    room: Room
 
 
 @kernel
@@ -86,7 +85,7 @@ def _code_all(
 ) -> None:
     factor = scratch.factor
     for signal in range(energies.size):
-        master = Master(gram, correlations[signal], energies[signal], factor, scratch.active)
+        master = Master(gram, correlations[signal], energies[signal], factor, scratch.room)
         n_iter, stop = _pursue(master, steps[signal], plan, scratch.pool, scratch.pulls)
         if plan.debias:
             refit(factor, master.correlations, 0.0)

@@ -11,10 +11,30 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.core.checks import Array
+from solvers.kernels.blocks import append_block, new_block
 from solvers.kernels.cholesky import Factor, append, back_substitute, descend, remove
 from solvers.kernels.jit import step
+from solvers.kernels.simd import LANES
 from solvers.kernels.vectors import add_scaled
 from solvers.matching.plan import Plan
+
+# Fewer atoms than this enter faster one at a time than as a block.
+_SMALLEST_BLOCK = 4
+
+
+class Room(NamedTuple):
+    """Scratch space. Each vector has one entry a row of the Gram matrix."""
+
+    active: Array
+    waiting: Array  # atoms that are about to enter
+    pulls: Array  # aᵀr, by atom
+    targets: Array
+    block: Array
+
+
+def new_room(n_atoms: int, factor: Factor) -> Room:
+    vectors = (np.zeros(n_atoms, kind) for kind in (np.bool_, np.int64, np.float64))
+    return Room._make([*vectors, np.empty(LANES), new_block(factor)])
 
 
 class Master(NamedTuple):
@@ -24,52 +44,66 @@ class Master(NamedTuple):
     correlations: Array  # Aᵀb
     energy: float  # ‖b‖²
     factor: Factor
-    active: Array  # scratch flags, one a row of `gram`
+    room: Room
 
 
 @step
 def solve_master(master: Master, pool: Array, n_new: int, plan: Plan) -> bool:
     """Solve over `pool`, whose last `n_new` atoms are new. False means that it cycled."""
-    factor = master.factor
+    factor, waiting = master.factor, master.room.waiting
     if plan.lam == 0:
-        for atom in pool[pool.size - n_new :]:
-            _enter(master, atom, 0.0, plan)
+        _enter_all(master, pool[pool.size - n_new :], factor.atoms.size, plan)
         back_substitute(factor, factor.rhs, factor.coef)
         return True
-    descend(factor)
     for _ in range(20 * pool.size + 100):
-        if not _admit_violators(master, pool, plan):
-            return True
         descend(factor)
+        size, violators = factor.size[0], waiting[: _list_violators(master, pool, plan)]
+        if not violators.size or (size >= plan.limit and plan.limit_was_asked):
+            return True
+        _enter_all(master, violators, plan.limit, plan)
+        if factor.size[0] == size and not _exchange(master, violators, plan):
+            return True
     return False
 
 
 @step
-def _admit_violators(master: Master, pool: Array, plan: Plan) -> bool:
-    """Bring in the pool's atoms that break |aᵀr| ≤ λ. Return whether the support changed."""
-    factor, size = master.factor, master.factor.size[0]
+def _list_violators(master: Master, pool: Array, plan: Plan) -> int:
+    """Put the pool's atoms that break |aᵀr| ≤ λ in `waiting`, and return their number."""
+    factor, room, size = master.factor, master.room, master.factor.size[0]
     for atom in pool:
-        master.active[atom] = False
+        room.active[atom] = False
     for slot in range(size):
-        master.active[factor.atoms[slot]] = True
-    noise = plan.rounding * math.sqrt(master.energy)
-    blocked, blocked_pull = -1, 0.0
+        room.active[factor.atoms[slot]] = True
+    noise, found = plan.rounding * math.sqrt(master.energy), 0
     for atom in pool:
-        if master.active[atom]:
+        if room.active[atom]:
             continue
         row, pull = master.gram[atom], np.float64(master.correlations[atom])
         for slot in range(size):
-            pull -= row[factor.atoms[slot]] * factor.coef[slot]
-        if abs(pull) <= plan.lam * (1 + plan.tol) + noise * math.sqrt(row[atom]):
+            pull -= row[np.uintp(factor.atoms[slot])] * factor.coef[slot]
+        if abs(pull) > plan.lam * (1 + plan.tol) + noise * math.sqrt(row[atom]):
+            room.waiting[found], room.pulls[atom] = atom, pull
+            found += 1
+    return found
+
+
+@step
+def _enter_all(master: Master, atoms: Array, limit: int, plan: Plan) -> None:
+    """Add atoms in order, with the signs of their pulls, until the support holds `limit`."""
+    factor, room, done = master.factor, master.room, 0
+    while done < atoms.size and factor.size[0] < limit:
+        size = factor.size[0]
+        some = atoms[done : done + min(LANES, limit - size)]
+        if some.size < _SMALLEST_BLOCK:
+            _enter(master, atoms[done], np.sign(room.pulls[atoms[done]]), plan)
+            done += 1
             continue
-        room = factor.size[0] < plan.limit
-        if room and _enter(master, atom, math.copysign(1.0, pull), plan):
-            continue
-        if abs(pull) > abs(blocked_pull) and (room or not plan.limit_was_asked):
-            blocked, blocked_pull = atom, pull
-    if factor.size[0] > size:
-        return True
-    return blocked >= 0 and _exchange(master, blocked, math.copysign(1.0, blocked_pull), plan)
+        for lane, atom in enumerate(some):
+            room.targets[lane] = master.correlations[atom] - plan.lam * np.sign(room.pulls[atom])
+        append_block(factor, master.gram, some, room.targets, plan.pivot_floor, room.block)
+        for slot in range(size, factor.size[0]):
+            factor.signs[slot] = np.sign(room.pulls[factor.atoms[slot]])
+        done += some.size
 
 
 @step
@@ -86,9 +120,12 @@ def _enter(master: Master, atom: int, sign: float, plan: Plan) -> bool:
 
 
 @step
-def _exchange(master: Master, atom: int, sign: float, plan: Plan) -> bool:
-    """Swap in an atom that lies in the support's span: a simplex pivot, which lowers ‖x‖₁."""
-    factor = master.factor
+def _exchange(master: Master, violators: Array, plan: Plan) -> bool:
+    """Swap in the worst of atoms that lie in the support's span: a simplex pivot, to lower ‖x‖₁."""
+    factor, pulls, atom = master.factor, master.room.pulls, violators[0]
+    for other in violators:
+        atom = other if abs(pulls[other]) > abs(pulls[atom]) else atom
+    sign = np.sign(pulls[atom])
     if _enter(master, atom, sign, plan):
         return True
     recipe, size = factor.work, factor.size[0]

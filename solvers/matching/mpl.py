@@ -38,9 +38,10 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
     min_gain : float, optional
         Stop once a step lowers the objective by at most min_gain·ϱ·‖b‖². It is the paper's
         1e-5 when lam is 0 and nothing else would stop the solver.
-    atoms_per_step : int, "size" or "correlation", default "size"
+    atoms_per_step : int, "size" or "correlation", optional
         ϱ. "size" is ⌈n / (5·log m)⌉. "correlation" counts the atoms whose correlation with
-        the signal is at least `eta` times the largest.
+        the signal is at least `eta` times the largest. The default is "size", or four times
+        that where the solver runs to optimality.
     eta : float, default 0.6
     debias : bool, default False
         Finish with a least-squares fit on the support.

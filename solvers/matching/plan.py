@@ -12,6 +12,9 @@ from solvers.core.checks import Array, amount, count
 PAPER_MIN_GAIN = 1e-5
 # r in ϱ = n / (r·log m), Part I, equation 23. More means more passes but fewer wrong atoms.
 _STEPS_TO_FILL = 5
+# On the way to the optimum, a wrong atom costs only a little time, and a pass over A much more.
+# So steps are this many times as large.
+_BOLDNESS = 4
 
 
 class Options(TypedDict, total=False):
@@ -22,7 +25,7 @@ class Options(TypedDict, total=False):
     max_residual: float | None
     max_correlation: float | None
     min_gain: float | None
-    atoms_per_step: int | Literal["size", "correlation"]
+    atoms_per_step: int | Literal["size", "correlation"] | None
     eta: float
     debias: bool
     tol: float
@@ -63,7 +66,7 @@ def make_plan(
     max_residual: float | None = None,
     max_correlation: float | None = None,
     min_gain: float | None = None,
-    atoms_per_step: int | Literal["size", "correlation"] = "size",
+    atoms_per_step: int | Literal["size", "correlation"] | None = None,
     eta: float = 0.6,
     debias: bool = False,
     tol: float = 1e-8,
@@ -76,6 +79,9 @@ def make_plan(
         min_gain = PAPER_MIN_GAIN
     if amount("eta", eta, positive=True) > 1:
         raise ValueError(f"eta must be at most 1, not {eta}")
+    bold = no_other_stop and min_gain is None and breadth == 1
+    if atoms_per_step is None:
+        atoms_per_step = (_BOLDNESS if bold else 1) * atoms_per_step_by_size(*dictionary.shape)
     return Plan(
         lam=amount("lam", lam),
         limit=limit,

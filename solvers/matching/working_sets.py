@@ -9,9 +9,11 @@ from solvers.core.result import Codes, Stop
 from solvers.kernels.cholesky import Factor, new_factor, refit
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import add_scaled
-from solvers.matching.master import Master, keep_strongest, solve_master
+from solvers.matching.master import Master, Room, keep_strongest, new_room, solve_master
 from solvers.matching.plan import Plan
 from solvers.matching.steps import atoms_to_add, choose_atoms, explained, stop_after_step
+
+_MODEST_LENGTH = 2048
 
 
 class _Progress(NamedTuple):
@@ -34,7 +36,6 @@ class _Gathered(NamedTuple):
     correlations: Array
     pool: Array  # the entries that the master problem may use
     taken: Array  # the pool's names
-    active: Array
     atoms: Array
     gram: Array
 
@@ -77,7 +78,8 @@ class WorkingSets:
         products = gathered.atoms[:, : new.stop] @ atoms.transpose(0, 2, 1)
         gathered.gram[:, : new.stop, new] = products
         gathered.gram[:, new, : new.stop] = products.transpose(0, 2, 1)
-        _solve_all(self.progress, gathered, self.factors, self.used, self.plan)
+        room = new_room(new.stop, self.factors)
+        _solve_all(self.progress, gathered, self.factors, room, self.used, self.plan)
         self.used = new.stop
 
     def residuals(self) -> Array:
@@ -109,7 +111,8 @@ class WorkingSets:
         p, capacity, n = self.gathered.atoms.shape
         if needed <= capacity:
             return
-        capacity = 2 * needed + 3  # odd, for rows that do not collide in the cache
+        # Odd, for rows that do not collide in the cache. A lone signal can afford to grow seldom.
+        capacity = 2 * needed + (n | 1 if p == 1 and n <= _MODEST_LENGTH else 3)
         gathered = _new_gathered(p, capacity, n, self.gathered.atoms.dtype)
         # A subspace search overshoots a limit that was asked for, until it drops its extra atoms.
         slots = n if self.plan.breadth > 1 and self.plan.lam == 0 else self.plan.limit
@@ -126,7 +129,6 @@ def _new_gathered(p: int, capacity: int, n: int, dtype: np.dtype) -> _Gathered:
         correlations=np.zeros(shape, dtype),
         pool=np.zeros(shape, np.int64),
         taken=np.zeros(shape, np.int64),
-        active=np.zeros(shape, np.bool_),
         atoms=np.empty((*shape, n), dtype),
         gram=np.empty((*shape, capacity), dtype),
     )
@@ -156,15 +158,18 @@ def _choose_all(
 
 @kernel
 def _solve_all(
-    progress: _Progress, gathered: _Gathered, factors: Factor, first_new: int, plan: Plan
+    progress: _Progress,
+    gathered: _Gathered,
+    factors: Factor,
+    room: Room,
+    first_new: int,
+    plan: Plan,
 ) -> None:
     for i in range(progress.stops.size):
         if progress.stops[i]:
             continue
         factor, energy, pool = _factor_of(factors, i), progress.energies[i], gathered.pool[i]
-        master = Master(
-            gathered.gram[i], gathered.correlations[i], energy, factor, gathered.active[i]
-        )
+        master = Master(gathered.gram[i], gathered.correlations[i], energy, factor, room)
         n_old, n_new, step_size = progress.n_pool[i], progress.n_new[i], progress.step_sizes[i]
         n_pool, n_kept = n_old + n_new, atoms_to_add(factor, step_size, plan)
         for place in range(n_new):

@@ -1,5 +1,6 @@
 """From a noisy array to a clean one: model the noise, whiten, denoise each tile, restore."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
@@ -18,7 +19,7 @@ from denoise.patches.ksvd import learn_atoms
 from denoise.tiles import count_tiles, map_tiles
 from imaging.errors import InputError
 from imaging.picture import Array
-from solvers import Dictionary
+from solvers import ConvergenceWarning, Dictionary
 from solvers.core.threads import serial_blas
 
 # The noisy pixel counts as this many patches, over σ on the 0–255 scale (Elad and Aharon, 2006).
@@ -105,7 +106,8 @@ class Outcome:
 
 def run(image: Array, options: Options, progress: Callable[[float], None] | None) -> Outcome:
     """Denoise an (H, W, C) image."""
-    with serial_blas():
+    # A patch that a solver gives up on is still a fair estimate, and one of 64 for each pixel.
+    with serial_blas(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         noise, white = _noise(image, options), _full_scale(image)
         if noise.sigma <= _NEGLIGIBLE * white or (image == image[0, 0]).all():
             return Outcome(image.copy(), noise.sigma, dct_dictionary())

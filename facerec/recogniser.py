@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from facerec.features import describe
@@ -28,6 +29,9 @@ from imaging.picture import Array
 _SHORTLIST = 4
 # A face is speckled if its pixels jump this many times as much as the gallery's roughest do.
 _SPECKLED = 2.0
+_CALMING = 0.8  # the blur for grain, in pixels
+# Below this share of the bar, a margin says less than even a doubtful robust model does.
+_CLUELESS = 0.2
 # Alignment lets a stranger look more like someone too, so its margin must be this much better.
 _HANDICAP = 1.25
 # A speckled image is a face if its residual is below this, and about that of flat grey or less.
@@ -147,18 +151,29 @@ class Recogniser:
         if query.occlusion == "reweighted":
             return self._reweighted(faces, query)
         evidence = self._rough(faces, query)
-        if query.occlusion == "auto":
-            doubtful = [i for i, found in enumerate(evidence) if self._needs_weights(found)]
-            for i, robust in zip(doubtful, self._reweighted(faces[doubtful], query), strict=True):
-                if self._is_speckled(faces[i]) or self._is_sure(robust):
-                    evidence[i] = robust
-        return evidence
+        return self._with_more_effort(evidence, query) if query.occlusion == "auto" else evidence
 
-    def _needs_weights(self, evidence: Evidence) -> bool:
-        """Gradients cope with all but scattered corruption; pixels cope with no occlusion."""
-        if self._is_sure(evidence):
-            return False
-        return self.features == "pixels" or self._is_speckled(evidence.face)
+    def _with_more_effort(self, evidence: list[Evidence], query: Query) -> list[Evidence]:
+        """Gradients cope with all but speckle, and pixels with no occlusion at all.
+
+        Speckle is grain, which a blur removes, or else corruption, which needs weights.
+        """
+        faces = np.array([found.face for found in evidence])
+        doubtful = [i for i, found in enumerate(evidence) if not self._is_sure(found)]
+        speckled = [i for i in doubtful if self._is_speckled(faces[i])]
+        if self.features == "gradient":
+            calmed = np.array([cv2.GaussianBlur(faces[i], (0, 0), _CALMING) for i in speckled])
+            for i, found in zip(
+                speckled, self._rough(calmed, query) if speckled else [], strict=True
+            ):
+                evidence[i] = found
+            doubtful = [i for i in speckled if not self._is_sure(evidence[i])]
+        for i, robust in zip(doubtful, self._reweighted(faces[doubtful], query), strict=True):
+            if self._is_sure(robust) or (
+                i in speckled and evidence[i].margin < _CLUELESS * self.bar
+            ):
+                evidence[i] = robust
+        return evidence
 
     def _reweighted(self, faces: Array, query: Query) -> list[Evidence]:
         if not len(faces):

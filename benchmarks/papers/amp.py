@@ -11,7 +11,7 @@ from imaging.picture import Array
 _PRIOR = {"rho": 5e-4, "lam": 2e-4}
 _RIVALS = {
     "`amp`": lambda A, b: solvers.amp(A, b, **_PRIOR),
-    "`amp`, `restarts=10`": lambda A, b: solvers.amp(A, b, restarts=10, **_PRIOR),
+    "`amp`, `restarts=5`": lambda A, b: solvers.amp(A, b, restarts=5, **_PRIOR),
     "`omp`, told the sparsity": lambda A, b: solvers.omp(A, b, n_nonzero=100),
     "`sparsa`, λ = 0.01": lambda A, b: solvers.sparsa(A, b, lam=0.01, tol=1e-4),
 }

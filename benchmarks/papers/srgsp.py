@@ -1,6 +1,7 @@
 """The paper on stochastic recursive gradient support pursuit."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def convergence(page: Page) -> None:
     rng, x = np.random.default_rng(0), np.zeros(m)
     x[rng.choice(m, k, replace=False)] = rng.uniform(-1, 1, k)
     A = solvers.Dictionary(rng.normal(size=(n, m)))
-    b = A.matrix @ x + rng.normal(0, 0.1, n)
+    b = A.matrix @ x + rng.normal(0, page.pick(0.1, 0.01), n)
     rounds, curves, reached = np.array([1, 2, 4, 6, 9, 12, 16, 20, 25, 32, 40, 50]), {}, []
     for name in ("srgsp", "svrght"):
         options = {"method": name, "n_nonzero": k * 6 // 5, "debias": False}
@@ -71,14 +72,14 @@ def noisy_faces(page: Page) -> None:
     rows, training, names = [], Training((32, 32), None, "pixels"), ("srgsp", "svrght", "grasp")
     for database in page.pick(("yaleb", "ar"), ("yaleb",)):
         for noise in page.pick((0.0, 0.25, 0.5), (0.25,)):
-            options = {"training": training, "noise": noise, "every": page.pick(16, 100)}
-            queries = [*(Query(solver=name, occlusion="none") for name in names), Query()]
-            records = [evaluated(database, "half", query=query, **options) for query in queries]
+            trial = partial(evaluated, database, "half", noise=noise, every=page.pick(16, 100))
+            records = [trial(training=training, query=Query(1, 0, name, "none")) for name in names]
+            records.append(trial(training=Training((32, 32))))
             rows.append([database, noise, records[0]["probes"], *(r["accuracy"] for r in records)])
     page.say("## Figure 8: faces under Gaussian noise")
-    page.table(["Database", "Noise", "Probes", *names, "Default model"], rows)
+    page.table(["Database", "Noise", "Probes", *names, "Default options"], rows)
     page.say(
-        "Accuracy in percent on pixels at 32×32, with half enrolled. The noise's deviation is a"
+        "Accuracy in percent at 32×32, with half enrolled. The noise's deviation is a"
         " share of white. The paper gives curves alone, and reports over 90% for SRGSP on Extended"
         " Yale B at 0.25."
     )

@@ -21,8 +21,9 @@ def require_usable(solver: str) -> None:
 def coding_options(solver: str, length: int) -> dict[str, Any]:
     """The solver's keywords for patches of `length` pixels."""
     entry, bound = SOLVERS[solver], NOISE_GAIN * math.sqrt(length)
-    if entry.family == "thresholding":  # the settings of the SRGSP paper
-        return {"n_nonzero": 10, "max_residual": bound, "max_iter": 32, "debias": False}
+    if entry.family == "thresholding":  # the SRGSP paper's settings; `tol` saves a third
+        paper = {"n_nonzero": 10, "max_residual": bound, "max_iter": 32, "debias": False}
+        return paper | {"tol": 0.03}
     if entry.family == "matching":
         return {"max_residual": bound, "atoms_per_step": 1}
     if entry.bounded:

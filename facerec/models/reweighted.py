@@ -21,7 +21,8 @@ from solvers.core.threads import thread_map
 # slow start finds a face under scattered corruption; a narrow end tells people apart.
 _WIDEST, _NARROWEST, _COOLING = 0.35, 0.04, 0.92
 _EIGENFACE_ROUNDS, _SPARSE_ROUNDS, _PERSON_ROUNDS = 16, 3, 8
-_SHORTLIST = 8
+# People are tried this many at a time, until one is clearly ahead or the most have been tried.
+_SHORTLIST, _CLEAR_MARGIN, _MOST_PEOPLE = 8, 0.2, 32
 _MOST_ATOMS, _PERSON_RANK = 300, 16
 # Occlusion is contiguous: a pixel's prior is the mean weight within this share of the width.
 _NEIGHBOURHOOD = 0.12
@@ -40,11 +41,17 @@ def classify_reweighted(
             fit.refit(eigenfaces[: 1 + done * done // 8])
         used, weights = _sparse_code(fit, dictionary, solver or "mpl")
         shares = np.bincount(atoms.people[used], weights, atoms.n_people)
-        fits = {person: fit.narrowed(atoms, person) for person in np.argsort(-shares)[:_SHORTLIST]}
+        likely, fits = np.argsort(-shares), {}
         residuals = np.ones(atoms.n_people, np.float32)
-        residuals[list(fits)] = [min(own.misfit(), 0.9999) for own in fits.values()]
-        hidden = 1 - fits[np.argmin(residuals)].weights.reshape(face.shape)
-        return Evidence(face, "reweighted", used, weights, residuals, hidden)
+        for first in range(0, min(_MOST_PEOPLE, len(likely)), _SHORTLIST):
+            for person in likely[first : first + _SHORTLIST]:
+                fits[person] = fit.narrowed(atoms, person)
+                residuals[person] = min(fits[person].misfit(), 0.9999)
+            hidden = 1 - fits[np.argmin(residuals)].weights.reshape(face.shape)
+            evidence = Evidence(face, "reweighted", used, weights, residuals, hidden)
+            if evidence.margin >= _CLEAR_MARGIN:
+                break
+        return evidence
 
     return thread_map(classify, range(len(faces)), n_jobs)
 

@@ -50,8 +50,8 @@ def amp(
     n_nonzero : int, optional
         Add no atom to a support of this size.
     restarts : int
-        Not in the paper. Drop the weaker two thirds of the support and search again, up to this
-        many times, while that lowers the cost. It escapes most poor local minima.
+        Not in the paper. This many times, drop the weaker part of the support and search again;
+        keep the code of least cost. It escapes nearly all poor local minima.
     max_iter, n_jobs : int
         The most steps, and the threads.
 
@@ -127,15 +127,14 @@ def _code_all(
     for signal in range(energies.size):
         unit = energies[signal] if rule.relative else 1.0
         factor.size[0], least = 0, math.inf
-        for _ in range(rule.restarts + 1):
+        for attempt in range(rule.restarts + 1):
+            if attempt:
+                _keep_strongest(factor, factor.size[0] // (2 + attempt % 4), rule)
             n_iter, stop = _minimise(search, correlations[signal], energies[signal], rule)
             cost = _cost(factor, unit, rule)
-            if cost >= least - rule.rounding * energies[signal]:
-                break
-            least = cost
-            write_code(codes, signal, factor.atoms[: factor.size[0]], factor.coef, n_iter, stop)
-            if rule.restarts:
-                _keep_strongest(factor, factor.size[0] // 3, rule)
+            if cost < least:
+                least = cost
+                write_code(codes, signal, factor.atoms[: factor.size[0]], factor.coef, n_iter, stop)
 
 
 @step

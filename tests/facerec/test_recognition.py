@@ -56,6 +56,12 @@ def test_scattered_corruption_is_seen_through_with_no_option(gallery, orl):
     assert nearest(gallery, spoilt) == ["s2", "s6"]
 
 
+def test_grain_is_seen_through_with_no_option(gallery, orl):
+    faces = np.array([resized(face, gallery.size) for face in orl[:20, 1]])
+    grainy = np.clip(faces + np.random.default_rng(0).normal(0, 30, faces.shape), 0, 255)
+    assert np.sum(np.equal(nearest(gallery, grainy), [f"s{i + 1}" for i in range(20)])) >= 18
+
+
 def test_size_colour_and_depth_change_no_name(gallery, orl):
     face = orl[1, 1]
     tinted = (face[..., None] * [1.0, 0.8, 0.6]).astype(np.uint8)

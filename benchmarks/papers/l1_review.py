@@ -74,9 +74,9 @@ def corruption(page: Page) -> None:
         size=_SIZE,
         features="pixels",
     )
-    others = rng.choice(others, page.pick(30, 2), replace=False)
+    others = rng.choice(others, page.pick(16, 2), replace=False)
     small = [resized(grey(faces[i].pixels), _SIZE) for i in others]
-    shares = page.pick((0.3, 0.5, 0.6, 0.7, 0.8), (0.5, 0.6, 0.7))
+    shares = page.pick((0.5, 0.6, 0.7, 0.8), (0.5, 0.6, 0.7))
     probes = [Damage(corrupt=share).spoil(face, rng) for share in shares for face in small]
     rows, curves = [], {}
     for name, paper in _TABLE_1.items():

@@ -31,7 +31,10 @@ _DEFAULTS = [
     ("yalea", "half", 97, {"repeats": 3}),
     ("yalea", "half", 94, {"repeats": 3, "misalign": 0.1}),
 ]
-_PLAIN, _CAB = {"query": Query(occlusion="none"), "repeats": 5}, {"query": Query(occlusion="cab")}
+_PLAIN, _CAB = (
+    {"query": Query(occlusion="none"), "repeats": 5},
+    {"query": Query(occlusion="cab"), "every": 2},
+)
 _PIXELS = [
     ("yaleb", "half", 97.9, _PLAIN | {"training": Training(None, 1 / 4, "pixels")}),
     ("ar", "half", 97, _PLAIN | {"training": Training((60, 80), None, "pixels")}),

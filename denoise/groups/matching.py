@@ -7,7 +7,7 @@ import numpy as np
 from denoise.groups.matrices import aligned
 from imaging.picture import Array
 from solvers.kernels.jit import step
-from solvers.kernels.simd import LANES, load, splat, splat_at, store
+from solvers.kernels.simd import LANES, WIDE_REGISTERS, load, splat, splat_at, store
 from solvers.kernels.vectors import copy
 
 _FAR = np.float32(1e37)
@@ -56,7 +56,7 @@ def find_group(
 
 
 @step
-def _measure(
+def _measure_in_registers(
     guide: Array, y: int, x: int, top: int, left: int, patch: int, out: Array, i: int, j: int
 ) -> None:
     """Squared distances to the 4×16 patches from (top, left), each image row loaded once."""
@@ -71,6 +71,25 @@ def _measure(
             p, q, r = q, r, s
     for row, sums in enumerate((a, b, c, d)):
         store(out, i + row, j, sums)
+
+
+@step
+def _measure_from_cache(
+    guide: Array, y: int, x: int, top: int, left: int, patch: int, out: Array, i: int, j: int
+) -> None:
+    """The same distances, for a machine that has no registers to spare for image rows."""
+    a = b = c = d = splat(0)
+    for row in range(top, top + patch):
+        for column in range(patch):
+            at, wanted = left + column, splat_at(guide, y + row - top, x + column)
+            e, f = load(guide, row, at) - wanted, load(guide, row + 1, at) - wanted
+            g, h = load(guide, row + 2, at) - wanted, load(guide, row + 3, at) - wanted
+            a, b, c, d = a + e * e, b + f * f, c + g * g, d + h * h
+    for row, sums in enumerate((a, b, c, d)):
+        store(out, i + row, j, sums)
+
+
+_measure = _measure_in_registers if WIDE_REGISTERS else _measure_from_cache
 
 
 @step

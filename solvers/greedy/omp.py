@@ -118,7 +118,7 @@ def _pursue(
     basis, inverse_norms = scratch.basis, scratch.inverse_norms
     noise = rule.rounding * math.sqrt(energy)
     measurable = rule.bound > rule.rounding * energy  # else subtraction cannot tell it from 0
-    residual, size, updated = energy, 0, 0
+    residual, size, stale = energy, 0, False
     while True:
         if measurable and residual <= rule.bound:
             return size, Stop.MAX_RESIDUAL.value
@@ -126,9 +126,9 @@ def _pursue(
             if rule.limit_was_asked:
                 return size, Stop.N_NONZERO.value
             break
-        if updated < size:  # put off until now, because the last atom needs none
-            _project_out(source, correlations, scratch, updated)
-            updated = size
+        if stale:  # put off until now, because the last atom needs none
+            _project_out(source, correlations, scratch, size - 1)
+            stale = False
         atom = _best_atom(correlations, inverse_norms, scratch.scores)
         if abs(correlations[atom]) * inverse_norms[atom] <= noise:
             break
@@ -139,7 +139,7 @@ def _pursue(
             basis[size, atom] = math.sqrt(pivot)
             scratch.support[size], scratch.coef[size] = atom, correlations[atom] / math.sqrt(pivot)
             residual -= scratch.coef[size] ** 2
-            size += 1
+            size, stale = size + 1, True
         else:
             correlations[atom] = 0  # it lies in the support's span
     return size, exhausted(residual, energy, rule.bound, rule.rounding)

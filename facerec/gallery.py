@@ -190,12 +190,15 @@ class Gallery:
         return self._add(sittings, faces, n_jobs)
 
     def _add(self, sittings: list[Sitting], faces: list[Array | None], n_jobs: int | None) -> int:
+        """Enrol the faces, and empty both lists: calibration needs the memory that they hold."""
         old, new = self._contents, []
         for face, sitting in zip(faces, sittings, strict=True):
             if face is None:
                 warnings.warn(f"skipped {sitting.name}: no face found", stacklevel=4)
             else:
                 new.append((stored(face), sitting.label, sitting.name))
+        sittings.clear()
+        faces.clear()
         if not new:
             raise InputError("no face was found to enrol")
         kept = [(face, old.names[i], None) for face, i in zip(old.faces, old.people, strict=True)]

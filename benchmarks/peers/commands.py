@@ -116,7 +116,7 @@ def file_count(page: Page) -> list:
         for i, photo in enumerate(photos("yaleb")[1::2][:240] * 10):
             if i < count:
                 save(f"files{count}/{i}.pgm", photo.pixels)
-    for line in ("denoise -o out --method dct", "facerec identify"):
+    for line in ("denoise -o out --method dct --sigma 10", "facerec identify"):
         rows += [[f"`{line}`", f"{n} crops", *cost(f"{line} files{n}")] for n in counts]
     return rows
 

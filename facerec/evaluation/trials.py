@@ -49,8 +49,8 @@ class Experiment:
             raise InputError(f"these photos are too few for the {self.protocol} protocol")
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             sittings = sittings_of(self.photos[i][:3] for i in enrolled)
+            crops = not are_photos(sittings)
             gallery = Gallery._train(sittings, training, queries[0].n_jobs)
-        crops = not are_photos(sittings)
         probes = [self._probe(self.photos[i].pixels, gallery, crops, rng) for i in probed]
         truth = [self.photos[i].label for i in probed]
         for query in queries:

@@ -90,7 +90,7 @@ def smpl(
 
 def solve_without_gram(name: str, batch: Batch, plan: Plan, n_jobs: int | None) -> Result:
     n, m = batch.dictionary.shape
-    per_signal = (m + n * plan.breadth * min(plan.limit, 256)) * batch.dictionary.dtype.itemsize
+    per_signal = (m + n * plan.breadth * min(plan.limit, 320)) * batch.dictionary.dtype.itemsize
     return batch.solve(
         name,
         lambda signals, energies: _pursue(batch.dictionary, signals, energies, plan),

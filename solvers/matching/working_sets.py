@@ -1,5 +1,6 @@
 """The atoms that MPL has gathered for each signal of a chunk, with their small Gram matrices."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -101,18 +102,27 @@ class WorkingSets:
             coef = factors.coef[i, :size].copy()
             code = Codes(np.array([0, size]), atoms, coef, progress.n_iter[only], self.stops[only])
             done[int(progress.positions[i])] = code
-        running = self.stops == Stop.RUNNING
-        self.progress = _Progress(*(field[running] for field in progress))
-        self.gathered = _Gathered(*(field[running] for field in self.gathered))
-        self.factors = Factor(*(field[running] for field in factors))
+        self._close_gaps()
         return done
+
+    def _close_gaps(self) -> None:
+        """Move the last signals into the rows of those that stopped: a copy would double memory."""
+        running = np.flatnonzero(self.stops == Stop.RUNNING)
+        order = np.arange(kept := len(running))
+        gaps = np.flatnonzero(self.stops[:kept])
+        order[gaps] = running[running >= kept]
+        for field, gap in product(self.gathered + self.factors, gaps):
+            field[gap] = field[order[gap]]
+        self.progress = _Progress(*(field[order] for field in self.progress))
+        self.gathered = _Gathered(*(field[:kept] for field in self.gathered))
+        self.factors = Factor(*(field[:kept] for field in self.factors))
 
     def _reserve(self, needed: int) -> None:
         p, capacity, n = self.gathered.atoms.shape
         if needed <= capacity:
             return
         # Odd, for rows that do not collide in the cache. A lone signal can afford to grow seldom.
-        capacity = 2 * needed + (n | 1 if p == 1 and n <= _MODEST_LENGTH else 3)
+        capacity = (needed * 3 // 2 + (n if p == 1 and n <= _MODEST_LENGTH else 32)) | 1
         gathered = _new_gathered(p, capacity, n, self.gathered.atoms.dtype)
         # A subspace search overshoots a limit that was asked for, until it drops its extra atoms.
         slots = n if self.plan.breadth > 1 and self.plan.lam == 0 else self.plan.limit

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 from sklearn.linear_model import lars_path, orthogonal_mp
 
 import solvers
-from tests.solvers.problems import planted
+from tests.solvers.problems import lasso_lower_bound, objective, planted
 
 mpl_family = pytest.mark.parametrize("solver", [solvers.mpl, solvers.smpl, solvers.bmpl])
 
@@ -149,3 +149,20 @@ def test_randomness_follows_the_seed(solver):
     first, again, other = (solver(A, B, debias=False, rng=seed).coef for seed in (1, 1, 2))
     assert_array_equal(first, again)
     assert not np.array_equal(first, other)
+
+
+@pytest.mark.parametrize("name", ["mpl", "bmpl"])
+def test_large_steps_over_duplicate_atoms_keep_the_fit_exact(name):
+    A, B, _ = planted(n=120, m=200, k=25, p=30, noise=0.02)
+    A = np.hstack([A, A[:, :60]])
+    greedy = solvers.solve(A, B, method=name, atoms_per_step=37, n_nonzero=70).coef
+    assert np.abs((A.T @ (B - A @ greedy))[greedy != 0]).max() < 1e-9
+    lasso = solvers.solve(A, B, method=name, atoms_per_step=37, lam=0.01).coef
+    assert_allclose(objective(A, B, lasso, 0.01), lasso_lower_bound(A, B, lasso, 0.01), rtol=1e-6)
+
+
+def test_a_grouped_signal_gets_the_code_that_it_gets_alone():
+    A, B, _ = planted(p=12, noise=0.05)
+    B *= np.random.default_rng(0).uniform(0.05, 2, 12)  # so that they finish in no order
+    alone = [solvers.mpl(A, b, lam=0.05, atoms_per_step=1).coef for b in B.T]
+    assert_allclose(solvers.mpl(A, B, lam=0.05, atoms_per_step=1).coef.T, alone, atol=1e-9)

@@ -15,6 +15,7 @@ PAGES = {
     "solvers": "peers.coding",
     "denoising": "peers.denoising",
     "recognition": "peers.recognition",
+    "dlib": "peers.embedding",
     "commands": "peers.commands",
     "mpl": "papers.mpl",
     "l1-review": "papers.l1_review",

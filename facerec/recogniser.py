@@ -6,7 +6,7 @@ stays in doubt is searched for faces, aligned, or given to a robust model.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import cv2
@@ -15,7 +15,14 @@ import numpy as np
 from facerec.features import describe
 from facerec.geometry.alignment import Aligner, frames_around
 from facerec.geometry.frames import cut, frame_at, resized
-from facerec.geometry.framing import BARELY_A_FACE, SURELY_A_CROP, faces_within, fills, has_shape_of
+from facerec.geometry.framing import (
+    BARELY_A_FACE,
+    SURELY_A_CROP,
+    faces_within,
+    fills,
+    has_shape_of,
+    is_cut_like,
+)
 from facerec.geometry.template import Place, Template
 from facerec.models.atoms import Atoms, Evidence
 from facerec.models.cab import classify_cab
@@ -24,6 +31,7 @@ from facerec.models.plain import classify_plain, occlusion_by_gradients
 from facerec.models.reweighted import classify_reweighted, flat_misfit
 from facerec.options import DEFAULT_THRESHOLD, Query
 from imaging.picture import Array
+from solvers.core.threads import serial_blas
 
 # People to whose photos a doubtful face is aligned. More finds more, at a price in proportion.
 _SHORTLIST = 4
@@ -47,6 +55,7 @@ class Sighting(NamedTuple):
 class Recogniser:
     def __init__(self, atoms: Atoms, features: str, bar: float) -> None:
         self.atoms, self.features, self.bar = atoms, features, bar
+        self._aligner = lru_cache(256)(lambda person: Aligner(atoms.faces_of(person)[:64]))
 
     @cached_property
     def template(self) -> Template:
@@ -60,7 +69,8 @@ class Recogniser:
         shaped = [i for i, photo in enumerate(photos) if crops or has_shape_of(photo, size)]
         wholes = np.array([resized(photos[i], size) for i in shaped])
         as_crop = dict(zip(shaped, self._classify(wholes, query) if shaped else [], strict=True))
-        return [self._settle(photo, as_crop.get(i), query, crops) for i, photo in enumerate(photos)]
+        with serial_blas():  # alignment's products are too small to share
+            return [self._settle(p, as_crop.get(i), query, crops) for i, p in enumerate(photos)]
 
     def _settle(
         self, photo: Array, whole: Evidence | None, query: Query, is_crop: bool
@@ -71,7 +81,8 @@ class Recogniser:
         if whole:
             sure = self._is_sure(whole)
             likeness = self.template.likeness(whole.face)
-            is_crop |= likeness >= SURELY_A_CROP or (sure and likeness >= BARELY_A_FACE)
+            signs = sure + (likeness >= BARELY_A_FACE) + is_cut_like(photo, self.atoms.size)
+            is_crop |= likeness >= SURELY_A_CROP or signs >= 2
         if not is_crop and (found := self._search(photo, whole, likeness, query)):
             return found
         if whole is None or not (is_crop or likeness >= BARELY_A_FACE or _is_buried_face(whole)):
@@ -115,10 +126,7 @@ class Recogniser:
         starts = dict.fromkeys(first.ranking[:_SHORTLIST], frame)
         if widely and not self._is_sure(first):
             starts = self._best_starts(photo, frame)
-        frames = [
-            Aligner(self.atoms.faces_of(person)[:64]).align(photo, start)
-            for person, start in starts.items()
-        ]
+        frames = [self._aligner(person).align(photo, start) for person, start in starts.items()]
         faces = np.array([cut(photo, aligned, size) for aligned in frames])
         tried = [first, *self._rough(faces, query)]
         residuals = np.array([evidence.residuals for evidence in tried])

@@ -1,16 +1,7 @@
-"""Every face protocol against its target, and speed against dlib."""
+"""Every face protocol against its target."""
 
-import importlib.util
-from pathlib import Path
-
-import dlib
-import numpy as np
-
-from benchmarks.harness import Page, against, timed
-from benchmarks.problems import evaluated, photos
-from facerec import Gallery
-from facerec.evaluation.protocols import split
-from facerec.geometry.frames import resized
+from benchmarks.harness import Page, against
+from benchmarks.problems import evaluated
 from facerec.options import Query, Training
 
 _FULL = Training(size=(84, 96))
@@ -61,7 +52,6 @@ def run(page: Page) -> None:
     page.say("## The papers' pipeline: `--features pixels`")
     accuracy(page, page.pick(_PIXELS, _PIXELS[::4]))
     strangers(page)
-    speed(page)
 
 
 def accuracy(page: Page, experiments: list) -> None:
@@ -97,23 +87,3 @@ def strangers(page: Page) -> None:
         ["Database", "Runs", "Strangers named", "Others named right", "Right, if 1% may pass"], rows
     )
     page.say("The middle columns are at the default threshold.")
-
-
-def speed(page: Page) -> None:
-    package = importlib.util.find_spec("face_recognition_models")  # importing it needs setuptools
-    weights = Path(package.origin).parent / "models/dlib_face_recognition_resnet_model_v1.dat"
-    network, rows = dlib.face_recognition_model_v1(str(weights)), []
-    for database in page.pick(("yaleb", "ar"), ("yaleb",)):
-        faces = photos(database)
-        known, others = split(faces, "half", database, np.random.default_rng(0))
-        gallery = Gallery.from_images(
-            [faces[i].pixels for i in known], [faces[i].label for i in known]
-        )
-        probes = [faces[i].pixels for i in others]
-        ours = 1000 * timed(gallery.identify, probes, repeats=2)[1] / len(probes)
-        chips = [np.dstack([resized(probe, (150, 150))] * 3) for probe in probes[:20]]
-        theirs = 1000 * timed(network.compute_face_descriptor, chips)[1] / len(chips)
-        rows.append([database, ours, theirs, against(theirs / ours, 20)])
-    page.say("## Speed on aligned crops")
-    page.table(["`half` of", "`identify`, ms a probe", "dlib, ms a face", "Times as fast"], rows)
-    page.say("dlib's time is its ResNet's alone, on a batch of 20 ready-made chips.")

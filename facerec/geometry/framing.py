@@ -69,7 +69,7 @@ def frame_like(template: Template, sitting: Sitting, size: Size, own: Array | No
     """The face of one more image, a crop or a photo, framed like the template and `own`."""
     photo = grey(sitting.pixels)
     whole = resized(photo, size)
-    if _is_cut_like(photo, size):
+    if is_cut_like(photo, size) and not _is_photo(photo):
         return whole
     likeness = template.likeness(whole) if has_shape_of(photo, size) else -1
     places = [] if likeness >= SURELY_A_CROP else _certain(faces_within(template, photo, likeness))
@@ -86,6 +86,12 @@ def has_shape_of(photo: Array, size: Size) -> bool:
     return 0.55 < (photo.shape[0] / photo.shape[1]) / (size[1] / size[0]) < 1.6
 
 
+def is_cut_like(image: Array, size: Size) -> bool:
+    """Whether an image is small, and of just the shape of a gallery's faces."""
+    same_shape = abs(size[0] * image.shape[0] / image.shape[1] - size[1]) < 1
+    return same_shape and max(image.shape) < _SMALL_IMAGE
+
+
 def fills(photo: Array, frame: Array) -> bool:
     return width_of(frame) > 0.85 * photo.shape[1]
 
@@ -94,12 +100,6 @@ def faces_within(template: Template, photo: Array, likeness_of_whole: float) -> 
     """The faces that are a better reading of an image than that it is one crop."""
     places = template.find_faces(photo)
     return places if any(place.likeness > likeness_of_whole + 0.08 for place in places) else []
-
-
-def _is_cut_like(image: Array, size: Size) -> bool:
-    """Whether an image is small, of just the gallery's shape, and shows no face within it."""
-    same_shape = abs(size[0] * image.shape[0] / image.shape[1] - size[1]) < 1
-    return same_shape and max(image.shape) < _SMALL_IMAGE and not _is_photo(image)
 
 
 def _is_photo(image: Array) -> bool:

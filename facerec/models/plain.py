@@ -1,5 +1,7 @@
 """Sparse-representation classification: the person whose atoms leave the least residual wins."""
 
+from itertools import chain
+
 import cv2
 import numpy as np
 
@@ -9,10 +11,11 @@ from facerec.geometry.frames import resized
 from facerec.models.atoms import Atoms, Evidence, fits_by_person, residuals_by_person
 from facerec.models.coders import codes_of, coding_options
 from imaging.picture import Array
-from solvers.core.threads import serial_blas
+from solvers.core.threads import spans, thread_map
 
 # Local cosines between a face's directions and its fit's: surely hidden, and surely not.
 _AGREEMENT = (0.1, 0.4)
+_SIGNALS_AT_ONCE = 128
 
 
 def classify_plain(
@@ -35,12 +38,29 @@ def code_and_compare(
     """Each signal's atoms, their weights, and every person's residual."""
     options = coding_options(solver or "bmpl", features, dictionary.shape)
     result = solvers.solve(dictionary, signals.T, method=solver or "bmpl", n_jobs=n_jobs, **options)
-    compared, n_people = [], people.max() + 1
-    with serial_blas():
-        for signal, (used, weights) in zip(signals, codes_of(result), strict=True):
-            fits = fits_by_person(dictionary.atoms(used), people[used], weights)
-            compared.append((used, weights, residuals_by_person(signal, *fits, n_people)))
-    return compared
+    codes, gram = list(codes_of(result)), dictionary.gram_if_it_pays(0, n_jobs)
+    n_people = people.max() + 1
+
+    def by_atoms(signal: Array, used: Array, weights: Array) -> Array:
+        fits = fits_by_person(dictionary.atoms(used), people[used], weights)
+        return residuals_by_person(signal, *fits, n_people)
+
+    def compare(span: slice) -> list[Array]:
+        if gram is None:
+            return [by_atoms(b, *code) for b, code in zip(signals[span], codes[span], strict=True)]
+        pairs = zip(dictionary.correlate(signals[span]), codes[span], strict=True)
+        return [_residuals_by_gram(gram, pulls, people, *code) for pulls, code in pairs]
+
+    residuals = chain(*thread_map(compare, spans(len(signals), _SIGNALS_AT_ONCE), n_jobs))
+    return [(*code, own) for code, own in zip(codes, residuals, strict=True)]
+
+
+def _residuals_by_gram(gram: Array, pulls: Array, people: Array, used: Array, x: Array) -> Array:
+    """‖b − Ax‖ over each person's atoms, for a unit b, as √(1 − 2xᵀAᵀb + xᵀAᵀAx)."""
+    owners = people[used]
+    overlaps = gram[np.ix_(used, used)] * (owners[:, None] == owners)
+    gains = np.bincount(owners, x * (2 * pulls[used] - overlaps @ x), people.max() + 1)
+    return np.sqrt(np.maximum(1 - gains, 0), dtype=np.float32)
 
 
 def occlusion_by_gradients(atoms: Atoms, evidence: Evidence) -> Array:

@@ -75,7 +75,7 @@ def _fit_all(
         stops[signal] = Stop.MAX_ITER.value
         for taken in range(max_iter + 1):
             n_iter[signal] = taken
-            if _duality_gap(error, dual) <= tol * _l1_norm(error) + noise:
+            if _is_certified(error, dual, (1 - tol) * _l1_norm(error) - noise):
                 stops[signal] = Stop.OPTIMAL.value
                 break
             _step(basis, error, dual, change, threshold)
@@ -93,11 +93,14 @@ def _step(basis: Array, error: Array, dual: Array, change: Array, threshold: flo
 
 
 @step
-def _duality_gap(error: Array, dual: Array) -> float:
-    peak = 1.0
+def _is_certified(error: Array, dual: Array, wanted: float) -> bool:
+    """Whether the dual bound eᵀy / max(1, ‖y‖∞) reaches `wanted`. Counting vectorises; max not."""
+    overlap, breaches = dot(error, dual), 0
+    if overlap < wanted:
+        return wanted <= 0
     for i in range(dual.size):
-        peak = abs(dual[i]) if abs(dual[i]) > peak else peak
-    return _l1_norm(error) - dot(error, dual) / peak
+        breaches += wanted * abs(dual[i]) > overlap
+    return breaches == 0 or wanted <= 0
 
 
 @step

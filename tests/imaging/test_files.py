@@ -175,7 +175,7 @@ def test_heic_is_read_with_its_extra_and_explained_without(monkeypatch):
     content = encode_image(Picture(flat), "HEIF")
     assert_allclose(decoded(content).pixels, flat, atol=3)
     monkeypatch.setitem(sys.modules, "pillow_heif", None)
-    with pytest.raises(InputError, match=r"HEIC.*sparsight\[heic\]"):
+    with pytest.raises(InputError, match=r"HEIC.*pip install.*\[heic\]"):
         decoded(content)
 
 

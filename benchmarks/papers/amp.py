@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.datasets import load_digits
 
 import solvers
-from benchmarks.harness import Page, timed
+from benchmarks.harness import Page
 from benchmarks.problems import gaussian_atoms, sparse_codes
 from imaging.picture import Array
 
@@ -35,20 +35,20 @@ def table_1(page: Page) -> None:
         A, x = gaussian_atoms(256, 512, rng), sparse_codes(512, 100, 1, rng)[:, 0]
         b = A @ x + rng.normal(0, 0.01, 256)
         for name, solve in _RIVALS.items():
-            result, seconds = timed(solve, A, b)
+            result = solve(A, b)
             error = np.mean((result.coef - x) ** 2)
-            outcomes[name].append((error, support_match(result.coef, x), seconds))
+            outcomes[name].append((error, support_match(result.coef, x)))
     for name, values in outcomes.items():
-        errors, matches, times = np.transpose(values)
+        errors, matches = np.transpose(values)
         typical = f"{errors.mean():.1e}", f"{np.median(errors):.1e}", np.sum(errors > 1e-3)
-        rows.append([name, *typical, matches.mean(), 1000 * np.median(times)])
+        rows.append([name, *typical, matches.mean()])
     page.say("## Table 1: 100 nonzeros from 256 measurements")
-    page.table(["Solver", "Mean MSE", "Median MSE", "Failures", "Support match %", "ms"], rows)
+    page.table(["Solver", "Mean MSE", "Median MSE", "Failures", "Support match %"], rows)
     page.say(
-        f"{trials} trials over 512 unit atoms, with noise of 0.01 and a prior of {_PRIOR}. The"
-        " paper reports an MSE of 6.1e-5 and a match of 97.3% from 100 trials; the targets are"
-        " 1e-4 and 97%. A failure is a trial whose MSE is above 1e-3, and one is enough to lift"
-        " the mean past the target."
+        f"{trials} trials over 512 unit atoms, with noise of 0.01 and a prior of ρ ="
+        f" {_PRIOR['rho']}, λ = {_PRIOR['lam']}. The paper reports an MSE of 6.1e-5 and a match of"
+        " 97.3% from 100 trials; the targets are 1e-4 and 97%. A failure is a trial whose MSE is"
+        " above 1e-3, and one is enough to lift the mean past the target."
     )
 
 

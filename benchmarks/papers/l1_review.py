@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import solvers
-from benchmarks.harness import Page, beside, timed
+from benchmarks.harness import Page, beside
 from benchmarks.problems import gaussian_atoms, photos, sparse_codes
 from facerec import Gallery
 from facerec.evaluation.damage import Damage
@@ -80,15 +80,13 @@ def corruption(page: Page) -> None:
     probes = [Damage(corrupt=share).spoil(face, rng) for share in shares for face in small]
     rows, curves = [], {}
     for name, paper in _TABLE_1.items():
-        found, seconds = timed(
-            list, gallery._find(probes, Query(solver=name, occlusion="cab"), True)
-        )
+        found = gallery._find(probes, Query(solver=name, occlusion="cab"), crops=True)
         named = np.reshape([matches[0].candidates[0].label for matches in found], (len(shares), -1))
         scores = 100 * np.mean(named == [faces[i].label for i in others], axis=1)
         curves[name], tabled = (shares, scores), scores[np.isin(shares, (0.5, 0.6, 0.7))]
-        rows.append([f"`{name}`", *map(beside, tabled, paper), round(1000 * seconds / len(probes))])
+        rows.append([f"`{name}`", *map(beside, tabled, paper)])
     page.say("## Table 1: corrupted pixels")
-    page.table(["Solver", "50%", "60%", "70%", "ms a probe"], rows)
+    page.table(["Solver", "50%", "60%", "70%"], rows)
     page.plot("l1-corruption", curves, xlabel="Share of pixels corrupted", ylabel="Accuracy, %")
     page.say(
         f"The cross-and-bouquet model at 30×40, on {len(others)} probes a point from Extended Yale"

@@ -169,8 +169,8 @@ def face_sizes(page: Page) -> None:
     )
     page.say(
         f"One random half is enrolled. PGH runs as matrix products at λ = 5e-4, on {_PGH_PROBES}"
-        f" probes, and its time is scaled up to all of them. It is cut off at {_PGH_STEPS} steps,"
-        " long before it converges, so the speed-up is a lower bound."
+        " probes, and its time is scaled up to all of them. So few take one thread, where BMPL has"
+        f" every core; but PGH is also cut off at {_PGH_STEPS} steps, long before it converges."
     )
 
 

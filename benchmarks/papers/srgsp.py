@@ -34,13 +34,13 @@ def convergence(page: Page) -> None:
     x[rng.choice(m, k, replace=False)] = rng.uniform(-1, 1, k)
     A = solvers.Dictionary(rng.normal(size=(n, m)))
     b = A.matrix @ x + rng.normal(0, page.pick(0.1, 0.01), n)
-    rounds, curves, reached = np.array([1, 2, 4, 6, 9, 12, 16, 20, 25, 32, 40, 50]), {}, []
+    rounds, curves, reached = np.array([1, 4, 8, 12, 20, 30, 40]), {}, []
     for name in ("srgsp", "svrght"):
         options = {"method": name, "n_nonzero": k * 6 // 5, "debias": False}
         codes = [solvers.solve(A, b, max_iter=most, **options).coef for most in rounds]
         errors = np.linalg.norm(codes - x, axis=1) / np.linalg.norm(x)
         curves[name] = _PASSES_A_ROUND * rounds, errors
-        reached.append(min(curves[name][0][errors <= _CLOSE], default="more than 150"))
+        reached.append(min(curves[name][0][errors <= _CLOSE], default="more than 120"))
     page.say(f"## Figure 1: convergence on {n}×{m}")
     page.plot("srgsp-convergence", curves, xlabel="Passes", ylabel="Relative error", yscale="log")
     page.say(
@@ -71,8 +71,8 @@ def denoising(page: Page) -> None:
 def noisy_faces(page: Page) -> None:
     rows, training, names = [], Training((32, 32), None, "pixels"), ("srgsp", "svrght", "grasp")
     for database in page.pick(("yaleb", "ar"), ("yaleb",)):
-        for noise in page.pick((0.0, 0.25, 0.5), (0.25,)):
-            trial = partial(evaluated, database, "half", noise=noise, every=page.pick(16, 100))
+        for noise in page.pick((0.25, 0.5), (0.25,)):
+            trial = partial(evaluated, database, "half", noise=noise, every=page.pick(25, 100))
             records = [trial(training=training, query=Query(1, 0, name, "none")) for name in names]
             records.append(trial(training=Training((32, 32))))
             rows.append([database, noise, records[0]["probes"], *(r["accuracy"] for r in records)])

@@ -14,7 +14,7 @@ _SPARSITY = {"gradient": 60, "pixels": 200}
 # The paper allows 600, but past this a dark face's code fits only noise: slower, and less accurate.
 _MOST_ATOMS = 256
 # A first-order method takes 100,000 steps to close its gap on faces; the ranking settles sooner.
-_MOST_STEPS = 2000
+_MOST_STEPS, _MOST_ROUNDS = 2000, 30
 
 
 def coding_options(solver: str, features: str, shape: tuple[int, int]) -> dict[str, Any]:
@@ -36,7 +36,9 @@ def coding_options(solver: str, features: str, shape: tuple[int, int]) -> dict[s
     if family == "dense":
         return {"lam": 20 * lam}
     most = min(_SPARSITY[features], max(1, min(shape) // 2))
-    return {"n_nonzero": min(most, 30) if family == "thresholding" else most}
+    if family == "thresholding":
+        return {"n_nonzero": min(most, 30), "max_iter": _MOST_ROUNDS}
+    return {"n_nonzero": most}
 
 
 def codes_of(result: Result) -> Iterator[tuple[Array, Array]]:

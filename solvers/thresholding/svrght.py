@@ -16,6 +16,8 @@ from solvers.thresholding.search import Options, Search, solve_sparse
 # η times the squared norm that the longest row has on s atoms. A short step cannot lift a new
 # atom over the threshold, and a long one diverges, so the search backs off when it has to.
 _STEP = 0.8
+# A round that gains nothing shortens the step, or its noise would pass for a local minimum.
+_COOLING = 0.7
 
 
 def svrght(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
@@ -47,7 +49,8 @@ class _Svrght(Search):
         with np.errstate(over="ignore", invalid="ignore"):
             super().step()
             diverged = ~(row_dots(self.residual, self.residual)[:, 0] <= 2 * self.least)
-        if self.length is not None and diverged.any():
+        if self.length is not None:
+            self.length[(self.idle > 0) & ~diverged] *= _COOLING
             self.length[diverged] /= 2
             self.x[diverged], self.idle[diverged] = self.best[diverged], 0
             self.residual[diverged] = self.signals[diverged] - self.unit.synthesize(

@@ -46,7 +46,8 @@ def phase_transition(page: Page) -> None:
     page.say(
         f"The densest signal that is recovered 95% of the time, to 1%: {m} atoms and {trials}"
         " trials, where the paper has 1,000 and 100. In the paper PDIPA leads and the first-order"
-        " methods trail. Here each runs to a small duality gap, so all meet about the same limit."
+        " methods trail. Here PDIPA and DALM solve basis pursuit, and the others the LASSO at λ ="
+        " 1e-4, each to a small duality gap."
     )
 
 
@@ -129,5 +130,7 @@ def alignment(page: Page) -> None:
         f"ℓ1 alignment alone, on {len(trials)} probes with a tenth of the face covered. Success is"
         " an error below 3 pixels on a face 120 wide. The paper perturbs as far as this plot does;"
         " `facerec` gives up on a move of more than 0.3 of the face's width, or 17°, and relies on"
-        " its template search to start closer than that."
+        " its template search to start closer than that. **A shortfall:** many probes miss that"
+        " precision even from the true frame. They are lit from the side and the gallery from the"
+        " front, where the paper's gallery spans the light."
     )

@@ -15,8 +15,8 @@ test: .venv/test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # Install the wheel with no extra, and run both commands from another folder.
-wheel: .venv/test
-	PYTHON=$(BIN)/python bash tests/installed.sh
+wheel:
+	PYTHON=$(PYTHON) bash tests/installed.sh
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks

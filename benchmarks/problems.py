@@ -8,13 +8,13 @@ import numpy as np
 import solvers
 from benchmarks.harness import DATA, timed
 from denoise import denoise, psnr
-from facerec.databases.loading import Photo, database_photos
+from facerec.code.coders import coding_options
+from facerec.databases.loading import LabelledPhoto, database_photos
+from facerec.describe.vectors import vectors_of
 from facerec.evaluation.damage import Damage
 from facerec.evaluation.protocols import random_share
 from facerec.evaluation.trials import Experiment
-from facerec.features import describe
-from facerec.geometry.frames import grey, resized
-from facerec.models.coders import coding_options
+from facerec.frames import grey, resized
 from facerec.options import Query, Training
 from imaging import read_image
 from imaging.picture import Array
@@ -23,7 +23,7 @@ SET12 = {"Cameraman": 0, "House": 1, "Peppers": 2, "Man": 10}
 
 
 @functools.cache
-def photos(database: str) -> list[Photo]:
+def photos(database: str) -> list[LabelledPhoto]:
     return list(database_photos(database, DATA / "faces"))
 
 
@@ -74,7 +74,7 @@ class Faces(NamedTuple):
     def of(cls, database: str, size: tuple[int, int], share: float = 0.5, seed: int = 0) -> "Faces":
         labels = np.array([photo.label for photo in photos(database)])
         small = np.array([resized(grey(photo.pixels), size) for photo in photos(database)])
-        rows = describe(small, "pixels")
+        rows = vectors_of(small, "pixels")
         known, others = random_share(labels, share, np.random.default_rng(seed))
         return cls(rows[known].T, rows[others].T, labels[known], labels[others])
 

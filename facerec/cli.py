@@ -8,7 +8,15 @@ from typing import Annotated
 from typer import Argument, Context, Exit, Option
 
 from facerec.databases.catalogue import DATABASES
-from facerec.options import DEFAULT_THRESHOLD, OCCLUSIONS, Query, Training, parse_rate, parse_size
+from facerec.options import (
+    DEFAULT_THRESHOLD,
+    FEATURES,
+    OCCLUSIONS,
+    Query,
+    Training,
+    parse_rate,
+    parse_size,
+)
 from imaging import terminal
 from imaging.terminal import Jobs, Json, Quiet, UsageError, Version, checked
 from solvers import SOLVERS
@@ -23,7 +31,8 @@ Db = Annotated[str | None, Option(metavar="|".join(DATABASES), help="A research 
 Data = Annotated[Path | None, Option(metavar="PATH", help="Its folder, or its archive.")]
 Size = Annotated[str | None, Option(metavar="WxH", help="Of the stored faces.")]
 Downsample = Annotated[str | None, Option(metavar="1/4", help="A share of the faces' own size.")]
-Features = Annotated[str, Option(metavar="gradient|pixels")]
+Features = Annotated[str, Option(metavar="|".join(FEATURES))]
+Crop = Annotated[bool, Option("--crop", help="Each image is one face, already cut out.")]
 Solver = Annotated[
     str | None,
     Option(metavar="NAME", help=f"One of {', '.join(SOLVERS)}. [default: bmpl; with cab, dalm]"),
@@ -52,17 +61,20 @@ def train(
     model: Model = _GALLERY,
     size: Size = None,
     downsample: Downsample = None,
-    features: Features = "gradient",
+    features: Features = "auto",
+    crop: Crop = False,
     as_json: Json = False,
     jobs: Jobs = None,
     quiet: Quiet = False,
 ) -> None:
     """Make a gallery from a folder of people, or from a database."""
     _require_one_source(folder, db)
-    training = _training(size, downsample, features)
-    from facerec.commands import galleries, sources
+    training = _training(size, downsample, features, crop).for_database(db)
+    from facerec.commands import downloads, galleries
 
-    galleries.train(sources.photos(folder, db, data), training, model, as_json, jobs)
+    downloads.offering_models(
+        lambda: galleries.train(downloads.photos(folder, db, data), training, model, as_json, jobs)
+    )
 
 
 @app.command()
@@ -76,6 +88,13 @@ def identify(
     explain: Annotated[
         Path | None, Option(metavar="FOLDER", help="Save a picture of each face's evidence.")
     ] = None,
+    annotate: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Save copies with boxes and names.")
+    ] = None,
+    report: Annotated[
+        Path | None, Option(metavar="PAGE.html", help="Write one page of the faces, by person.")
+    ] = None,
+    crop: Crop = False,
     as_json: Json = False,
     as_csv: Annotated[bool, Option("--csv", help="Print CSV, a row a face.")] = False,
     recursive: terminal.Recursive = False,
@@ -86,22 +105,31 @@ def identify(
     """Name the faces in images."""
     if as_json and as_csv:
         raise UsageError("give --json or --csv, not both")
-    query = checked(Query, 5 if top is None else top, threshold, solver, occlusion, jobs)
-    from facerec.commands import identifying, reports
+    query = checked(Query, 5 if top is None else top, threshold, solver, occlusion, jobs, crop)
+    if report and report.exists() and report.suffix.lower() not in (".html", ".htm"):
+        raise UsageError(f"--report would replace {report}, which is not an .html page")
+    from facerec.commands import identifying
+    from facerec.outputs.lines import Lines
 
-    report = reports.Report("json" if as_json else "csv" if as_csv else "text", top)
-    if not identifying.identify(inputs, recursive, model, query, explain, report, scheduler):
+    lines = Lines("json" if as_json else "csv" if as_csv else "text", top)
+    outputs = identifying.Outputs(lines, explain, annotate, report)
+    if not identifying.identify(inputs, recursive, model, query, outputs, scheduler):
         raise Exit(1)
 
 
 @app.command()
 def enroll(
-    name: str, inputs: Images, model: Model = _GALLERY, jobs: Jobs = None, quiet: Quiet = False
+    name: str,
+    inputs: Images,
+    model: Model = _GALLERY,
+    crop: Crop = False,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
 ) -> None:
     """Add photos of a new or a known person."""
-    from facerec.commands import galleries
+    from facerec.commands import downloads, galleries
 
-    if not galleries.enroll(name, inputs, model, jobs):
+    if not downloads.offering_models(lambda: galleries.enroll(name, inputs, model, crop, jobs)):
         raise Exit(1)
 
 
@@ -132,7 +160,7 @@ def evaluate(
         str,
         Option(
             metavar="NAME",
-            help="half or strangers; for yaleb, subsets or extreme;"
+            help="half, strangers or watchlist; for yaleb, subsets or extreme;"
             " for ar, days, sunglasses, scarf or disguises.",
         ),
     ] = "half",
@@ -146,7 +174,8 @@ def evaluate(
     ] = 0.0,
     size: Size = None,
     downsample: Downsample = None,
-    features: Features = "gradient",
+    features: Features = "auto",
+    crop: Crop = False,
     solver: Solver = None,
     occlusion: Occlusion = "auto",
     threshold: Threshold = DEFAULT_THRESHOLD,
@@ -162,40 +191,41 @@ def evaluate(
     """
     _require_one_source(folder, db)
     trainings = [
-        _training(*chosen)
+        _training(*chosen, crop)
         for chosen in product(_each(size), _each(downsample), features.split(","))
     ]
     queries = [
-        checked(Query, top, threshold, *chosen, jobs)
+        checked(Query, top, threshold, *chosen, jobs, crop)
         for chosen in product(_each(solver), occlusion.split(","))
     ]
-    from facerec.commands import evaluating, sources
+    from facerec.commands import downloads, evaluating
     from facerec.evaluation.damage import Damage
     from facerec.evaluation.protocols import require_protocol
     from facerec.evaluation.trials import Experiment
 
     checked(require_protocol, protocol, db)
     damage = checked(Damage, corrupt, block, noise, misalign)
-    photos = list(sources.photos(folder, db, data))
+    photos = list(downloads.photos(folder, db, data))
     experiment = Experiment(photos, db, protocol, damage, repeats, seed)
-    evaluating.evaluate(experiment, trainings, queries, as_json)
+    downloads.offering_models(lambda: evaluating.evaluate(experiment, trainings, queries, as_json))
 
 
 @app.command()
 def fetch(
-    name: Annotated[str, Argument(metavar="yaleb")],
+    name: Annotated[str, Argument(metavar="yaleb|models")],
     data: Annotated[Path | None, Option(metavar="FOLDER", help="[default: the cache]")] = None,
     url: Annotated[str | None, Option("--url", metavar="URL", help="Use this mirror.")] = None,
     jobs: Jobs = None,
     quiet: Quiet = False,
 ) -> None:
-    """Download Extended Yale B, which is for research use only."""
-    if name != "yaleb":
+    """Download the two face models, or Extended Yale B, which is for research use only."""
+    if name not in ("yaleb", "models"):
         hint = f"; for {name}, {DATABASES[name].how_to_get}" if name in DATABASES else ""
-        raise UsageError(f"only yaleb can be fetched{hint}")
-    from facerec.commands import sources
+        raise UsageError(f"only yaleb and models can be fetched{hint}")
+    from facerec.commands import downloads
 
-    terminal.say(str(sources.fetch(data, url)))
+    fetch_it = downloads.fetch_models if name == "models" else downloads.fetch_yaleb
+    terminal.say(str(fetch_it(data, url)))
 
 
 @app.command()
@@ -217,10 +247,10 @@ def _require_one_source(folder: Path | None, db: str | None) -> None:
         raise UsageError(f"--db must be one of {', '.join(DATABASES)}; not {db!r}")
 
 
-def _training(size: str | None, downsample: str | None, features: str) -> Training:
+def _training(size: str | None, downsample: str | None, features: str, crop: bool) -> Training:
     sides = None if size is None else checked(parse_size, size)
     rate = None if downsample is None else checked(parse_rate, downsample)
-    return checked(Training, sides, rate, features)
+    return checked(Training, sides, rate, features, crop)
 
 
 def _each(listed: str | None) -> Sequence[str | None]:

@@ -1,33 +1,25 @@
 """The gallery: the enrolled people, and everything that can be done with them."""
 
 import os
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from facerec.enrolment import arranged, checked_label, sittings_of, stored
-from facerec.geometry.frames import box_of, grey, within_side
-from facerec.geometry.framing import Sitting, frame_like, frame_new_gallery
-from facerec.match import Candidate, Label, Match
-from facerec.models.atoms import Atoms
-from facerec.models.calibration import calibrate, concentration, confidence
+from facerec.contents import Contents
+from facerec.identification import identify
+from facerec.match import Label, Match
 from facerec.options import DEFAULT_THRESHOLD, Query, Training
-from facerec.recogniser import Recogniser, Sighting
-from facerec.storage import Contents, read_gallery, write_gallery
+from facerec.stages import Stages
+from facerec.storage import read_gallery, write_gallery
+from facerec.training.enrolment import enrol, train, without
+from facerec.training.photos import checked_label, training_photos
 from imaging.errors import InputError
-from imaging.picture import Array
-from solvers import ConvergenceWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# Probes are solved together until they come to this many images or pixels.
-_BATCH_IMAGES, _BATCH_PIXELS = 512, 2**25
-_PROBE_SIDE = 1600
 
 
 class Gallery:
@@ -43,8 +35,7 @@ class Gallery:
     """
 
     def __init__(self, contents: Contents) -> None:
-        self._contents = contents
-        self._made: Recogniser | None = None
+        self._stages = Stages(contents)
 
     @classmethod
     def from_images(
@@ -54,30 +45,42 @@ class Gallery:
         *,
         size: tuple[int, int] | None = None,
         downsample: float | None = None,
-        features: str = "gradient",
+        features: str = "auto",
+        crop: bool = False,
+        sources: Iterable[object] | None = None,
         n_jobs: int | None = None,
     ) -> "Gallery":
-        """Enrol people from tight crops or from whole photos.
+        """Enrol people from whole photos or from tight crops.
+
+        Of several faces in a photo, the one that agrees with the person's other photos is taken.
+        A warning names each photo that has no face, or that seems to show someone else.
 
         Parameters
         ----------
         images : iterable of arrays
-            Grey or RGB, of any sizes. One with no face is skipped, with a warning.
+            Grey or RGB, of any sizes. They are taken a batch at a time.
         labels : iterable of str or int
         size : (width, height), optional
             Of the stored faces; by default, about 3,000 pixels.
         downsample : float, optional
             In place of `size`: a share of the faces' own width and height.
-        features : {"gradient", "pixels"}
-            Gradient directions withstand light and disguise; pixels are what the papers use.
+        features : {"auto", "learned", "gradient", "pixels"}
+            "learned" withstands pose, and needs the files of `facerec fetch models`. "gradient"
+            withstands light and disguise on frontal faces. "pixels" is what the papers use.
+            "auto" is "learned" for whole photos, if the files are there, and else "gradient".
+        crop : bool
+            Each image is one face, already cut out, so nothing is searched for.
+        sources : iterable, optional
+            What warnings call each image, such as its path.
         n_jobs : int, optional
         """
-        training, labels = Training(size, downsample, features), list(labels)
-        if isinstance(images, Sequence | np.ndarray) and len(images) != len(labels):
-            raise InputError(f"there are {len(images)} images, but {len(labels)} labels")
-        pairs = enumerate(zip(images, labels, strict=True))
-        sittings = sittings_of((image, label, f"image {i}") for i, (image, label) in pairs)
-        return cls._train(sittings, training, n_jobs)
+        training = Training(size, downsample, features, crop)
+        if isinstance(images, Sequence | np.ndarray):
+            labels = list(labels)
+            if len(images) != len(labels):
+                raise InputError(f"there are {len(images)} images, but {len(labels)} labels")
+        photos = training_photos(zip(images, labels, strict=True), sources)
+        return cls(train(photos, training, n_jobs))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Gallery":
@@ -98,10 +101,11 @@ class Gallery:
     @property
     def size(self) -> tuple[int, int]:
         """The width and height of the stored faces."""
-        return self._contents.faces.shape[2], self._contents.faces.shape[1]
+        return self._contents.framing.size
 
     @property
     def features(self) -> str:
+        """One of "learned", "gradient" and "pixels"."""
         return self._contents.features
 
     def __len__(self) -> int:
@@ -113,25 +117,31 @@ class Gallery:
     def __reduce__(self) -> tuple[Any, ...]:
         return Gallery, (self._contents,)
 
-    def enroll(self, name: Label, images: Iterable[ArrayLike], *, n_jobs: int | None = None) -> int:
-        """Add photos of a new or a known person, and return how many had a face."""
-        named = ((image, name, f"image {i}") for i, image in enumerate(_several(images)))
-        return self._enroll(sittings_of(named), n_jobs)
+    def enroll(
+        self,
+        name: Label,
+        images: Iterable[ArrayLike],
+        *,
+        crop: bool = False,
+        sources: Iterable[object] | None = None,
+        n_jobs: int | None = None,
+    ) -> int:
+        """Add photos of a new or a known person, and return how many had a face.
+
+        The options are those of `from_images`.
+        """
+        before = len(self)
+        photos = training_photos(((image, name) for image in _several(images)), sources)
+        self._stages = Stages(enrol(self._contents, photos, crop, n_jobs))
+        return len(self) - before
 
     def remove(self, name: Label, *, n_jobs: int | None = None) -> int:
         """Forget a person, and return how many photos went."""
-        contents, label = self._contents, checked_label(name)
-        if label not in contents.names:
+        before, label = len(self), checked_label(name)
+        if label not in self._contents.names:
             raise InputError(f"{name} is not enrolled")
-        kept = contents.people != contents.names.index(label)
-        labels = [contents.names[person] for person in contents.people[kept]]
-        if not labels:
-            self._refill(contents.faces[:0], contents.people[:0], (), n_jobs)
-        else:
-            self._refill(
-                *arranged(list(contents.faces[kept]), labels, [None] * len(labels)), n_jobs
-            )
-        return len(kept) - len(labels)
+        self._stages = Stages(without(self._contents, label, n_jobs))
+        return before - len(self)
 
     def identify(
         self,
@@ -141,6 +151,7 @@ class Gallery:
         threshold: float = DEFAULT_THRESHOLD,
         solver: str | None = None,
         occlusion: str = "auto",
+        crop: bool = False,
         n_jobs: int | None = None,
     ) -> list[Match]:
         """Name the largest face of each image. The images are solved together.
@@ -157,100 +168,33 @@ class Gallery:
             One of `solvers.SOLVERS`; by default BMPL, or DALM with "cab".
         occlusion : {"auto", "none", "cab", "reweighted"}
             "auto" tries the plain model, and works harder only when in doubt.
+        crop : bool
+            Each image is one face, already cut out, so nothing is searched for.
         n_jobs : int, optional
         """
-        found = self._find(_several(images), Query(top, threshold, solver, occlusion, n_jobs))
-        return [faces[0] if faces else Match() for faces in found]
+        query = Query(top, threshold, solver, occlusion, n_jobs, crop)
+        return [faces[0] if faces else Match() for faces in self._identify(images, query)]
 
     def identify_all(self, images: Iterable[ArrayLike], **options: Any) -> list[list[Match]]:
         """Every face of each image, largest first. It takes the options of `identify`."""
-        return list(self._find(_several(images), Query(**options)))
+        return list(self._identify(images, Query(**options)))
 
     def explain(self, match: Match) -> "Figure":
         """Draw the evidence for a match of this gallery, as it was when the match was made."""
-        from facerec.explanation import draw
+        from facerec.outputs.explanation import draw
 
-        if match._evidence is None:
+        if match.evidence is None:
             raise InputError("this match has no face to explain")
-        return draw(match, match._evidence, self._recogniser.atoms, self._contents.names)
-
-    @classmethod
-    def _train(cls, sittings: list[Sitting], training: Training, n_jobs: int | None) -> "Gallery":
-        gallery = cls(Contents(np.empty((0, 0, 0)), np.empty(0, int), (), training.features, 1.0))
-        gallery._add(sittings, frame_new_gallery(sittings, training), n_jobs)
-        return gallery
-
-    def _enroll(self, sittings: list[Sitting], n_jobs: int | None) -> int:
-        if not len(self):
-            return self._add(sittings, frame_new_gallery(sittings, Training(self.size)), n_jobs)
-        recogniser, names, label = self._recogniser, self._contents.names, sittings[0].label
-        known = label in names
-        own = recogniser.atoms.faces_of(names.index(label))[:64] if known else None
-        faces = [frame_like(recogniser.template, one, self.size, own) for one in sittings]
-        return self._add(sittings, faces, n_jobs)
-
-    def _add(self, sittings: list[Sitting], faces: list[Array | None], n_jobs: int | None) -> int:
-        """Enrol the faces, and empty both lists: calibration needs the memory that they hold."""
-        old, new = self._contents, []
-        for face, sitting in zip(faces, sittings, strict=True):
-            if face is None:
-                warnings.warn(f"skipped {sitting.name}: no face found", stacklevel=4)
-            else:
-                new.append((stored(face), sitting.label, sitting.name))
-        sittings.clear()
-        faces.clear()
-        if not new:
-            raise InputError("no face was found to enrol")
-        kept = [(face, old.names[i], None) for face, i in zip(old.faces, old.people, strict=True)]
-        self._refill(*arranged(*zip(*kept, *new, strict=True)), n_jobs)
-        return len(new)
-
-    def _refill(self, faces: Array, people: Array, names: tuple, n_jobs: int | None) -> None:
-        made, bar = None, 1.0
-        if names:
-            atoms = Atoms(faces, people)
-            bar = round(calibrate(atoms, self.features, n_jobs), 6)
-            made = Recogniser(atoms, self.features, bar)
-        self._contents, self._made = Contents(faces, people, names, self.features, bar), made
+        return draw(match, *match.evidence, self._contents)
 
     @property
-    def _recogniser(self) -> Recogniser:
+    def _contents(self) -> Contents:
+        return self._stages.contents
+
+    def _identify(self, images: Iterable[ArrayLike], query: Query) -> Iterable[list[Match]]:
         if not len(self):
             raise InputError("the gallery is empty; enrol someone first")
-        if self._made is None:
-            faces, people, _, features, bar = self._contents
-            self._made = Recogniser(Atoms(faces, people), features, bar)
-        return self._made
-
-    def _find(
-        self, images: Iterable[ArrayLike], query: Query, crops: bool = False
-    ) -> Iterator[list[Match]]:
-        for batch in _batches(images):
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                found = self._recogniser.sightings([p for p, _ in batch], query, crops=crops)
-            for (photo, shape), sightings in zip(batch, found, strict=True):
-                yield [
-                    self._match(seen, shape[1] / photo.shape[1], shape, query) for seen in sightings
-                ]
-
-    def _match(self, seen: Sighting, zoom: float, shape: tuple[int, ...], query: Query) -> Match:
-        recogniser, names = self._recogniser, self._contents.names
-        evidence = recogniser.with_occlusion(seen.evidence, query)
-        scores = np.clip(1 - evidence.residuals, 0, 1)
-        nearest = tuple(
-            Candidate(names[i], float(scores[i])) for i in evidence.ranking[: query.top]
-        )
-        sureness = confidence(evidence, recogniser.bar)
-        box = 0, 0, shape[1], shape[0]
-        return Match(
-            label=nearest[0].label if sureness >= query.threshold else None,
-            confidence=sureness,
-            box=box if seen.frame is None else box_of(zoom * seen.frame, self.size, shape),
-            occluded=None if evidence.occlusion is None else float(evidence.occlusion.mean()),
-            candidates=nearest,
-            sci=concentration(evidence, recogniser.atoms),
-            _evidence=evidence,
-        )
+        return identify(self._stages, _several(images), query)
 
 
 def _several(images: Iterable[ArrayLike]) -> Iterable[ArrayLike]:
@@ -260,17 +204,3 @@ def _several(images: Iterable[ArrayLike]) -> Iterable[ArrayLike]:
     ):
         return [images]
     return images
-
-
-def _batches(images: Iterable[ArrayLike]) -> Iterator[list[tuple[Array, tuple[int, ...]]]]:
-    """Grey photos of a bounded size, each with its shape as it came."""
-    batch, pixels = [], 0
-    for image in images:
-        photo = grey(image)
-        batch.append((within_side(photo, _PROBE_SIDE), photo.shape))
-        pixels += batch[-1][0].size
-        if len(batch) == _BATCH_IMAGES or pixels >= _BATCH_PIXELS:
-            yield batch
-            batch, pixels = [], 0
-    if batch:
-        yield batch

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
-    from facerec.models.atoms import Evidence
+    from facerec.code.evidence import Evidence
+    from imaging.picture import Array
 
 Label: TypeAlias = str | int
 
@@ -34,6 +35,8 @@ class Match:
         The nearest people, best first, whether or not the face was named.
     sci : float
         The sparsity concentration index: 1 if the code uses one person's photos alone.
+    evidence : object
+        What `Gallery.explain` draws. Its contents may change.
     """
 
     label: Label | None = None
@@ -42,4 +45,4 @@ class Match:
     occluded: float | None = None
     candidates: tuple[Candidate, ...] = ()
     sci: float = 0.0
-    _evidence: "Evidence | None" = field(default=None, repr=False, compare=False)
+    evidence: "tuple[Array, Evidence] | None" = field(default=None, repr=False, compare=False)

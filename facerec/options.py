@@ -1,12 +1,13 @@
 """The choices that training and identification take, checked. It imports nothing heavy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
+from facerec.databases.catalogue import DATABASES
 from imaging.errors import InputError
 from solvers import SOLVERS
 
-FEATURES = ("gradient", "pixels")
+FEATURES = ("auto", "learned", "gradient", "pixels")
 OCCLUSIONS = ("auto", "none", "cab", "reweighted")
 DEFAULT_THRESHOLD = 0.5
 SMALLEST_SIDE, LARGEST_SIDE = 4, 512
@@ -18,17 +19,25 @@ class Training:
 
     size: tuple[int, int] | None = None
     downsample: float | None = None
-    features: str = "gradient"
+    features: str = "auto"
+    crop: bool = False
 
     def __post_init__(self) -> None:
         if self.features not in FEATURES:
-            raise InputError(f"features must be gradient or pixels, not {self.features!r}")
+            raise InputError(
+                f"features must be one of {', '.join(FEATURES)}; not {self.features!r}"
+            )
         if self.size and self.downsample:
             raise InputError("give a size or a downsampling rate, not both")
         if self.size and not SMALLEST_SIDE <= min(self.size) <= max(self.size) <= LARGEST_SIDE:
             raise InputError(f"each side of size must be from {SMALLEST_SIDE} to {LARGEST_SIDE}")
         if self.downsample is not None and not 0 < self.downsample <= 1:
             raise InputError(f"downsample must be above 0 and at most 1, not {self.downsample}")
+
+    def for_database(self, name: str | None) -> "Training":
+        """A studio database needs no network, even one of whole photos."""
+        is_studio = name is not None and DATABASES[name].is_studio
+        return replace(self, features="gradient") if is_studio and self.features == "auto" else self
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,7 @@ class Query:
     solver: str | None = None
     occlusion: str = "auto"
     n_jobs: int | None = None
+    crop: bool = False
 
     def __post_init__(self) -> None:
         if self.occlusion not in OCCLUSIONS:

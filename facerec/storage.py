@@ -7,41 +7,54 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from facerec.match import Label
+from facerec.contents import Contents
+from facerec.find.framing import Framing
+from facerec.frames import width_of
+from facerec.networks import EMBEDDING_LENGTH
 from facerec.options import FEATURES, LARGEST_SIDE, SMALLEST_SIDE
 from imaging.atomic import replacing
 from imaging.errors import InputError
 from imaging.picture import Array
 
-FORMAT, VERSION = "sparsight-gallery", 1
+FORMAT, VERSION = "sparsight-gallery", 2
 MOST_BYTES = 8 * 2**30
 _MOST_HEADER_BYTES = 2**26
 
 Fields = dict[str, Any]
+
+
+def _from_version_1(fields: Fields) -> Fields:
+    """It has no learned features, and does not say what size its crops came in."""
+    return fields | {"threshold": fields["bar"], "crop_size": None, "square": None}
+
+
 # MIGRATIONS[v] turns the fields of a version-v file, arrays included, into those of version v + 1.
-MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {}
-
-
-class Contents(NamedTuple):
-    faces: Array
-    people: Array
-    names: tuple[Label, ...]
-    features: str
-    bar: float
+MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {1: _from_version_1}
 
 
 def write_gallery(path: Path, contents: Contents) -> None:
-    if contents.faces.nbytes > MOST_BYTES:
+    arrays = {"faces": contents.faces, "people": contents.people.astype(np.int32)}
+    if contents.features == "learned":
+        arrays["embeddings"] = contents.embeddings
+    if sum(array.nbytes for array in arrays.values()) > MOST_BYTES:
         raise InputError(f"{path}: a gallery may hold at most {MOST_BYTES >> 30} GiB of faces")
-    header = {"format": FORMAT, "version": VERSION}
-    header |= {"names": contents.names, "features": contents.features, "bar": contents.bar}
-    text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    square = contents.framing.square
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "names": contents.names,
+        "features": contents.features,
+        "threshold": contents.threshold,
+        "crop_size": contents.framing.crop_size,
+        "square": None if square is None else square.tolist(),
+    }
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with replacing(path, private=True) as file:
-        np.savez(file, header=text, faces=contents.faces, people=contents.people.astype(np.int32))
+        np.savez(file, **arrays)  # type: ignore[arg-type]
 
 
 def require_present(path: Path) -> None:
@@ -118,9 +131,36 @@ def _checked(fields: Fields) -> Contents:
         and np.array_equal(np.unique(people), np.arange(len(names)))
         and all(isinstance(name, str | int) for name in names)
         and len(set(names)) == len(names)
-        and fields["features"] in FEATURES
-        and 0 < fields["bar"] <= 1
+        and fields["features"] in set(FEATURES) - {"auto"}
+        and 0 < fields["threshold"] <= 1
     )
     if not sound:
         raise ValueError("inconsistent fields")
-    return Contents(faces, people, names, fields["features"], float(fields["bar"]))
+    features, threshold = fields["features"], float(fields["threshold"])
+    return Contents(
+        faces, _embeddings(fields), people, names, features, _framing(fields), threshold
+    )
+
+
+def _embeddings(fields: Fields) -> Array:
+    count = len(fields["faces"])
+    if fields["features"] != "learned":
+        return np.empty((count, 0), np.float32)
+    rows = fields["embeddings"]
+    is_shaped = rows.dtype == np.float32 and rows.shape == (count, EMBEDDING_LENGTH)
+    if not (is_shaped and np.allclose(np.linalg.norm(rows, axis=1), 1, atol=1e-3)):
+        raise ValueError("embeddings that are not unit rows")
+    return rows
+
+
+def _framing(fields: Fields) -> Framing:
+    crop_size, square = None, None
+    if fields["crop_size"] is not None:
+        width, height = map(int, fields["crop_size"])
+        if min(crop_size := (width, height)) < 1:
+            raise ValueError("crops of no size")
+    if fields["features"] == "learned":
+        square = np.array(fields["square"], float).reshape(2, 3)
+        if not (np.abs(square).max() < 10 and width_of(square) > 0.05):
+            raise ValueError("an absurd square")
+    return Framing(fields["faces"].shape[:0:-1], crop_size, square)

@@ -79,6 +79,10 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: bar.update(task, completed=share)
 
 
+def can_ask() -> bool:
+    return sys.stdin is not None and sys.stdin.isatty() and sys.stderr.isatty()
+
+
 def checked(parse: Callable[..., Value], *values: Any) -> Value:
     """Call a library function on options, and turn its refusal into a usage error."""
     try:

@@ -13,6 +13,7 @@ settings.load_profile("seeded")
 
 for variable in ("FACEREC_DATA", "FACEREC_MODEL"):  # a developer's own must not be found or changed
     os.environ.pop(variable, None)
+os.environ["FACEREC_MODELS"] = str(Path(__file__).with_name("no-models"))  # but for `models`
 
 DATA = Path(os.environ.get("SPARSIGHT_DATA", Path(__file__).parents[2] / "shared/data"))
 
@@ -22,6 +23,12 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the research data is absent: set SPARSIGHT_DATA (see data/README.md)")
     return DATA
+
+
+@pytest.fixture
+def models(data, monkeypatch):
+    monkeypatch.setenv("FACEREC_MODELS", str(data / "models"))
+    return data / "models"
 
 
 class Ran(NamedTuple):

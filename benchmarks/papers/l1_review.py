@@ -8,11 +8,10 @@ import solvers
 from benchmarks.harness import Page, beside
 from benchmarks.problems import gaussian_atoms, photos, sparse_codes
 from facerec import Gallery
+from facerec.alignment import Aligner
 from facerec.evaluation.damage import Damage
 from facerec.evaluation.protocols import split
-from facerec.geometry.alignment import Aligner
-from facerec.geometry.frames import cut, frame_at, grey, resized
-from facerec.options import Query
+from facerec.frames import cut, frame_at, grey, resized
 from imaging.picture import Array
 
 # Table 1: accuracy on Multi-PIE with 50, 60 and 70% of the pixels corrupted.
@@ -81,8 +80,8 @@ def corruption(page: Page) -> None:
     probes = [Damage(corrupt=share).spoil(face, rng) for share in shares for face in small]
     rows, curves = [], {}
     for name, paper in _TABLE_1.items():
-        found = gallery._find(probes, Query(solver=name, occlusion="cab"), crops=True)
-        named = np.reshape([matches[0].candidates[0].label for matches in found], (len(shares), -1))
+        found = gallery.identify(probes, solver=name, occlusion="cab")
+        named = np.reshape([match.candidates[0].label for match in found], (len(shares), -1))
         scores = 100 * np.mean(named == [faces[i].label for i in others], axis=1)
         curves[name], tabled = (shares, scores), scores[np.isin(shares, (0.5, 0.6, 0.7))]
         rows.append([f"`{name}`", *map(beside, tabled, paper)])

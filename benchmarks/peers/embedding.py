@@ -10,7 +10,7 @@ from benchmarks.harness import Page, against, timed
 from benchmarks.problems import photos
 from facerec import Gallery
 from facerec.evaluation.protocols import split
-from facerec.geometry.frames import resized
+from facerec.frames import resized
 
 
 def run(page: Page) -> None:

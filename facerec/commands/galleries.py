@@ -1,14 +1,15 @@
 """train, enroll, remove and info."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 from facerec import storage
-from facerec.databases.loading import Photo
-from facerec.enrolment import checked_label, sittings_of
+from facerec.databases.loading import LabelledPhoto
 from facerec.gallery import Gallery
 from facerec.match import Label
 from facerec.options import Training
+from facerec.training.photos import checked_label
 from imaging import read_image, terminal
 from imaging.atomic import require_writable
 from imaging.errors import InputError
@@ -17,12 +18,30 @@ from imaging.picture import Array
 
 
 def train(
-    photos: Iterable[Photo], training: Training, model: Path, as_json: bool, n_jobs: int | None
+    photos: Iterable[LabelledPhoto],
+    training: Training,
+    model: Path,
+    as_json: bool,
+    n_jobs: int | None,
 ) -> None:
     require_writable(model.parent)
     if model.is_dir():
         raise InputError(f"{model} is a folder; --model names the gallery's file")
-    gallery = Gallery._train(sittings_of(photo[:3] for photo in photos), training, n_jobs)
+    labels: list[Label] = []
+    paths: list[str] = []
+
+    def images() -> Iterator[Array]:
+        """Each photo's label and path are listed just before they are asked for."""
+        with terminal.progress_bar("Training") as show:
+            for photo in photos:
+                labels.append(photo.label)
+                paths.append(photo.path)
+                show(photo.share_read)
+                yield photo.pixels
+
+    gallery = Gallery.from_images(
+        images(), labels, sources=paths, n_jobs=n_jobs, **asdict(training)
+    )
     with storage.locked(model):
         backup = storage.keep_backup(model)
         gallery.save(model)
@@ -31,24 +50,28 @@ def train(
     _summarise(gallery, model, as_json)
 
 
-def enroll(name: str, inputs: Sequence[Path], model: Path, n_jobs: int | None) -> bool:
+def enroll(name: str, inputs: Sequence[Path], model: Path, crop: bool, n_jobs: int | None) -> bool:
     """Return whether every photo was enrolled."""
     checked_label(name)
-    paths = list(images_among(inputs))
+    paths, read = list(images_among(inputs)), []
 
-    def readable(label: Label) -> Iterator[tuple[Array, Label, str]]:
+    def readable() -> Iterator[Array]:
         for path in paths:
             try:
-                yield read_image(path).pixels, label, str(path)
+                pixels = read_image(path).pixels
             except InputError as error:
                 if len(paths) == 1:
                     raise
                 terminal.warn(str(error), "error")
+            else:
+                read.append(path)
+                yield pixels
 
     storage.require_present(model)
     with storage.locked(model):
         gallery = Gallery.load(model)
-        added = gallery._enroll(sittings_of(readable(_as_enrolled(name, gallery))), n_jobs)
+        label = _as_enrolled(name, gallery)
+        added = gallery.enroll(label, readable(), crop=crop, sources=read, n_jobs=n_jobs)
         gallery.save(model)
     terminal.say(f"Enrolled {added} of {len(paths)} photos as {name}.")
     return added == len(paths)

@@ -1,15 +1,20 @@
 """identify: stream files through a gallery in small batches, here or on a cluster."""
 
 import re
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from facerec.commands.reports import Report
+from facerec.commands.downloads import offering_models
+from facerec.find.photo import Photo
 from facerec.gallery import Gallery
 from facerec.match import Match
+from facerec.networks import require_models
 from facerec.options import Query
+from facerec.outputs.lines import Lines
 from imaging import terminal
 from imaging.atomic import require_writable, write_bytes
 from imaging.batch import run_batch
@@ -18,14 +23,25 @@ from imaging.formats import images_among
 from imaging.picture import Array
 from imaging.reading import decode_image, read_bytes
 
+if TYPE_CHECKING:
+    from facerec.outputs.page import Page
+
 # Files are solved together up to this many, or this much. More is faster; fewer print sooner.
 _BATCH_FILES, _BATCH_BYTES = 128, 2**24
+_ANNOTATED = re.compile(r"\.annotated\d*\.(jpg|png)$")
+
+
+class Outputs(NamedTuple):
+    lines: Lines
+    explain: Path | None
+    annotate: Path | None
+    report: Path | None
 
 
 class _Work(NamedTuple):
     gallery: Gallery
     query: Query
-    explain: bool
+    outputs: Outputs
 
 
 class _File(NamedTuple):
@@ -34,11 +50,14 @@ class _File(NamedTuple):
     error: str | None = None
 
 
-class _Outcome(NamedTuple):
+@dataclass
+class _Outcome:
     name: str
-    faces: list[Match]
-    pictures: list[bytes]
     error: str | None
+    faces: list[Match] = field(default_factory=list)
+    explanations: list[bytes] = field(default_factory=list)
+    thumbnails: list[bytes] = field(default_factory=list)
+    annotated: tuple[str, bytes] | None = None  # its extension, and its content
 
 
 def identify(
@@ -46,36 +65,62 @@ def identify(
     recursive: bool,
     model: Path,
     query: Query,
-    explain: Path | None,
-    report: Report,
+    outputs: Outputs,
     scheduler: str | None,
 ) -> bool:
     """Return whether every input could be read."""
-    work = _Work(Gallery.load(model), query, explain is not None)
-    total, done, failed = sum(1 for _ in images_among(inputs, recursive=recursive)), 0, False
-    if explain:
-        require_writable(explain)
-    used: set[str] = set()
-    batches = _batches(images_among(inputs, recursive=recursive))
-    report.begin()
-    with terminal.progress_bar("Identifying") as show:
-        for outcomes in run_batch(_identify_files, work, batches, scheduler):
-            for name, faces, pictures, error in outcomes:
-                report.add(name, faces, error)
-                for picture in pictures:
-                    write_bytes(Path(explain or "", _picture_name(name, used)), picture)
-                done, failed = done + 1, failed or error is not None
-            show(done / total)
+    work = _Work(Gallery.load(model), query, outputs)
+    if work.gallery.features == "learned" and scheduler is None:
+        offering_models(require_models)
+    paths = _paths(inputs, recursive, outputs.annotate)
+    for folder in (outputs.explain, outputs.annotate, outputs.report and outputs.report.parent):
+        if folder:
+            require_writable(folder)
+    taken = {Path(path).name.lower() for path in paths if _ANNOTATED.search(path)}
+    done, failed = 0, False
+    outputs.lines.begin()
+    with _page(outputs.report) as page, terminal.progress_bar("Identifying") as show:
+        for outcomes in run_batch(_identify_files, work, _batches(paths), scheduler):
+            for outcome in outcomes:
+                outputs.lines.add(outcome.name, outcome.faces, outcome.error)
+                _save_pictures(outcome, outputs, taken)
+                if page:
+                    page.add(outcome.name, outcome.faces, outcome.thumbnails, outcome.error)
+                done, failed = done + 1, failed or outcome.error is not None
+            show(done / len(paths))
     return not failed
 
 
-def _batches(paths: Iterable[Path]) -> Iterator[list[_File]]:
+def _paths(inputs: Sequence[Path], recursive: bool, annotate: Path | None) -> list[str]:
+    """The images, but for the annotated copies that an earlier run left in a folder of them."""
+
+    def is_earlier_copy(path: Path) -> bool:
+        is_in_folder = annotate is not None and path.parent.resolve() == annotate.resolve()
+        return is_in_folder and bool(_ANNOTATED.search(path.name)) and path not in inputs
+
+    return [str(p) for p in images_among(inputs, recursive=recursive) if not is_earlier_copy(p)]
+
+
+@contextmanager
+def _page(path: Path | None) -> Iterator["Page | None"]:
+    if path is None:
+        yield None
+        return
+    from facerec.outputs.page import Page
+
+    with tempfile.TemporaryFile(dir=path.parent) as spool:
+        yield (page := Page(spool))
+        page.write(path)
+    terminal.note(f"Saved {path}")
+
+
+def _batches(paths: Iterable[str]) -> Iterator[list[_File]]:
     batch: list[_File] = []
     for path in paths:
         try:
-            batch.append(_File(str(path), read_bytes(path)))
+            batch.append(_File(path, read_bytes(Path(path))))
         except InputError as error:
-            batch.append(_File(str(path), b"", str(error)))
+            batch.append(_File(path, b"", str(error)))
         if len(batch) == _BATCH_FILES or sum(len(file.content) for file in batch) > _BATCH_BYTES:
             yield batch
             batch = []
@@ -85,33 +130,60 @@ def _batches(paths: Iterable[Path]) -> Iterator[list[_File]]:
 
 def _identify_files(work: _Work, files: list[_File]) -> list[_Outcome]:
     """It touches no file, so it runs as well on another machine."""
-    outcomes = [_Outcome(file.name, [], [], file.error) for file in files]
-    decoded: list[int] = []
+    outcomes = [_Outcome(file.name, file.error) for file in files]
 
     def images() -> Iterator[Array]:
-        for i, file in enumerate(files):
+        for file, outcome in zip(files, outcomes, strict=True):
             try:
                 if not file.error:
-                    pixels = decode_image(file.content, file.name).pixels
-                    decoded.append(i)
-                    yield pixels
+                    yield decode_image(file.content, file.name).pixels
             except InputError as error:
-                outcomes[i] = outcomes[i]._replace(error=str(error))
+                outcome.error = str(error)
 
-    for place, faces in enumerate(work.gallery._find(images(), work.query)):
-        outcome = outcomes[decoded[place]]
-        outcome.faces.extend(replace(face, _evidence=None) for face in faces)
-        if work.explain:
-            from imaging.writing import encode_figure
-
-            outcome.pictures.extend(encode_figure(work.gallery.explain(f), "png") for f in faces)
+    found = iter(work.gallery.identify_all(images(), **asdict(work.query)))
+    for file, outcome in zip(files, outcomes, strict=True):
+        if not outcome.error:
+            _draw_pictures(work, file, faces := next(found), outcome)
+            outcome.faces = [replace(face, evidence=None) for face in faces]
     return outcomes
 
 
-def _picture_name(source: str, used: set[str]) -> str:
-    """From the input's name alone: a person's name never steers a path."""
-    stem, number = re.sub(r"[\x00-\x1f\\]", "_", Path(source).stem)[:60], 1
-    while (name := f"{stem}.face{number}.png").lower() in used:
-        number += 1
-    used.add(name.lower())
-    return name
+def _draw_pictures(work: _Work, file: _File, faces: list[Match], outcome: _Outcome) -> None:
+    """Each kind's library is loaded only if it is asked for."""
+    if work.outputs.explain:
+        from imaging.writing import encode_figure
+
+        outcome.explanations = [encode_figure(work.gallery.explain(f), "png") for f in faces]
+    if not (work.outputs.annotate or work.outputs.report):
+        return
+    picture = decode_image(file.content, file.name)  # again, so that a batch's are never all held
+    photo = Photo(picture.pixels)
+    if work.outputs.report:
+        from facerec.outputs.page import thumbnail
+
+        outcome.thumbnails = [thumbnail(photo, face) for face in faces]
+    if work.outputs.annotate:
+        from facerec.outputs.annotation import annotated
+
+        is_lossy = picture.format in ("JPEG", "HEIF", "AVIF")
+        extension, kind = ("jpg", "JPEG") if is_lossy else ("png", "PNG")
+        outcome.annotated = extension, annotated(photo.colour, faces, kind)
+
+
+def _save_pictures(outcome: _Outcome, outputs: Outputs, taken: set[str]) -> None:
+    """Names come from the input's name alone: a person's name never steers a path."""
+    stem = re.sub(r"[\x00-\x1f\\]", "_", Path(outcome.name).stem)[:60]
+
+    def free_name(word: str, first: str, extension: str) -> str:
+        name, number = f"{stem}.{word}{first}.{extension}", 1
+        while name.lower() in taken:
+            name = f"{stem}.{word}{(number := number + 1)}.{extension}"
+        taken.add(name.lower())
+        return name
+
+    if outputs.explain:
+        for picture in outcome.explanations:
+            write_bytes(outputs.explain / free_name("face", "1", "png"), picture)
+    if outputs.annotate and outcome.annotated:
+        extension, picture = outcome.annotated
+        write_bytes(outputs.annotate / free_name("annotated", "", extension), picture)

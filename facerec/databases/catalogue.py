@@ -10,15 +10,19 @@ from imaging.errors import extra
 class Database:
     title: str
     stems: tuple[str, ...]  # what its archive or folder is usually called, in lower case
-    pattern: str  # matches the end of a face's path in lower case; finds `person` and `shot`
+    pattern: str  # matches the end of a face's path in any case; finds `person` and `shot`
     label: str
     n_faces: int
     how_to_get: str
+    is_studio: bool = True  # frontal faces on a plain ground, for which gradients are enough
 
     def parse(self, path: str) -> tuple[str, str] | None:
         """The label and the shot of a face's file; None for any other file."""
-        found = re.search(rf"(?:^|/){self.pattern}$", path.lower())
-        return found and (self.label.format(found["person"]), found["shot"])
+        found = re.search(rf"(?:^|/){self.pattern}$", path, re.IGNORECASE)
+        if not found:
+            return None
+        person = found["person"].lower() if self.is_studio else found["person"]  # a code, or a name
+        return self.label.format(person), found["shot"].lower()
 
 
 _IMAGE = r"\.(?:pgm|ppm|png|bmp|jpe?g|tiff?|gif)"
@@ -54,5 +58,14 @@ DATABASES = {
         "subject{}",
         164,
         "download yalefaces.zip from the Yale Face Database",
+    ),
+    "lfw": Database(
+        "LFW",
+        ("lfw",),
+        rf"(?P<person>[^/]+)/(?P=person)_(?P<shot>\d{{4}}){_IMAGE}",
+        "{}",
+        13233,
+        "download Labeled Faces in the Wild, and unpack it or make it a zip archive",
+        is_studio=False,
     ),
 }

@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from platformdirs import user_cache_path
-
 from facerec.databases.archives import Members, members_of
 from facerec.databases.catalogue import DATABASES, Database
+from facerec.networks import cache_folder
 from imaging.errors import InputError
 from imaging.formats import HEAD_BYTES, format_of_content, format_of_name
 from imaging.picture import Array
@@ -20,11 +19,12 @@ from imaging.reading import decode_image
 _ORL_BYTES = 14 + 92 * 112
 
 
-class Photo(NamedTuple):
+class LabelledPhoto(NamedTuple):
     pixels: Array
     label: str
-    name: str  # the file's
+    path: str
     shot: str = ""  # what a database's file name says of the pose or the light
+    share_read: float = 1.0  # of its folder or database, up to this photo
 
 
 class MissingDatabaseError(InputError):
@@ -34,7 +34,7 @@ class MissingDatabaseError(InputError):
 def load_database(
     name: str, data: str | os.PathLike[str] | None = None
 ) -> tuple[list[Array], list[str]]:
-    """The images and labels of "yaleb", "ar", "orl" or "yalea".
+    """The images and labels of "yaleb", "ar", "orl", "yalea" or "lfw".
 
     It is looked for at `data`, a folder or the archive as downloaded, and then in
     $FACEREC_DATA, ./data and the user's cache folder. ORL also comes with the `demo` extra.
@@ -43,7 +43,7 @@ def load_database(
     return [photo.pixels for photo in photos], [photo.label for photo in photos]
 
 
-def database_photos(name: str, data: Path | None = None) -> Iterator[Photo]:
+def database_photos(name: str, data: Path | None = None) -> Iterator[LabelledPhoto]:
     if name not in DATABASES:
         raise InputError(f"the database must be one of {', '.join(DATABASES)}; not {name!r}")
     if data and not data.exists():
@@ -61,7 +61,7 @@ def database_photos(name: str, data: Path | None = None) -> Iterator[Photo]:
     raise MissingDatabaseError(f"no {database.title} in {looked}; {database.how_to_get}")
 
 
-def folder_photos(source: Path) -> Iterator[Photo]:
+def folder_photos(source: Path) -> Iterator[LabelledPhoto]:
     """The photos of a folder, or of a zip archive, that has one subfolder a person."""
     with members_of(source) as members:
         paths = [PurePosixPath(name) for name in sorted(members) if "/" in name]
@@ -75,10 +75,6 @@ def folder_photos(source: Path) -> Iterator[Photo]:
             raise InputError(f"{source}: no photos; it needs one subfolder for each person")
         faces = {str(p): (unicodedata.normalize("NFC", p.parts[depth]), "") for p in paths}
         yield from _read_all(members, faces, source)
-
-
-def cache_folder() -> Path:
-    return user_cache_path("sparsight")
 
 
 def faces_among(members: Members, database: Database, folder: str) -> dict[str, tuple[str, str]]:
@@ -109,16 +105,18 @@ def _may_be_image(path: PurePosixPath, read: Callable[[], bytes]) -> bool:
         return True  # so that it is reported
 
 
-def _read_all(members: Members, faces: dict[str, tuple[str, str]], source: Path) -> Iterator[Photo]:
+def _read_all(
+    members: Members, faces: dict[str, tuple[str, str]], source: Path
+) -> Iterator[LabelledPhoto]:
     skipped = 0
-    for name, (label, shot) in faces.items():
+    for count, (name, (label, shot)) in enumerate(faces.items(), 1):
         try:
             pixels = decode_image(_mended(members[name]()), str(source / name)).pixels
         except InputError as error:
             warnings.warn(f"skipped {error}", stacklevel=2)
             skipped += 1
         else:
-            yield Photo(pixels, label, name, shot)
+            yield LabelledPhoto(pixels, label, str(source / name), shot, count / len(faces))
     if skipped:
         warnings.warn(f"{skipped} of {len(faces)} photos could not be read", stacklevel=2)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from facerec.geometry.frames import resized
+from facerec.frames import resized
 from imaging.errors import InputError
 from imaging.picture import Array
 

@@ -11,9 +11,10 @@ from imaging.errors import InputError
 from imaging.picture import Array
 
 if TYPE_CHECKING:
-    from facerec.databases.loading import Photo
+    from facerec.databases.loading import LabelledPhoto
 
 _SUBSET_LIMITS = (12, 26, 52, 78)  # degrees between the light and the camera
+_WATCHED_PHOTOS, _ENROLLED_PHOTOS = 10, 5
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ _FIXED = {
 
 
 def require_protocol(protocol: str, database: str | None) -> None:
-    fitting = ["half", "strangers", *(name for name, p in _FIXED.items() if p.database == database)]
+    fitting = ["half", "strangers", "watchlist"]
+    fitting += [name for name, fixed in _FIXED.items() if fixed.database == database]
     if protocol not in fitting:
         raise InputError(
             f"the protocols for these faces are {', '.join(fitting)}; not {protocol!r}"
@@ -51,7 +53,7 @@ def require_protocol(protocol: str, database: str | None) -> None:
 
 
 def split(
-    photos: Sequence["Photo"], protocol: str, database: str | None, rng: np.random.Generator
+    photos: Sequence["LabelledPhoto"], protocol: str, database: str | None, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The indices of the gallery and of the probes."""
     labels = np.array([photo.label for photo in photos])
@@ -61,11 +63,23 @@ def split(
         gallery, probes = split(photos, "days" if database == "ar" else "half", database, rng)
         people = rng.permutation(np.unique(labels))
         return gallery[np.isin(labels[gallery], people[: round(2 * len(people) / 3)])], probes
+    if protocol == "watchlist":
+        return watchlist(labels)
     fixed = _FIXED[protocol]
     kinds = [fixed.kind(photo.shot) for photo in photos]
     return np.flatnonzero(np.isin(kinds, fixed.gallery)), np.flatnonzero(
         np.isin(kinds, fixed.probes)
     )
+
+
+def watchlist(labels: Array) -> tuple[Array, Array]:
+    """The first few photos of each person who has many; their others, and every lone photo."""
+    _, people, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    enrolled = np.zeros(len(labels), bool)
+    for person in np.flatnonzero(counts >= _WATCHED_PHOTOS):
+        enrolled[np.flatnonzero(people == person)[:_ENROLLED_PHOTOS]] = True
+    probed = ~enrolled & ((counts[people] >= _WATCHED_PHOTOS) | (counts[people] == 1))
+    return np.flatnonzero(enrolled), np.flatnonzero(probed)
 
 
 def random_share(labels: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -3,20 +3,20 @@
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
-from facerec.databases.loading import Photo
-from facerec.enrolment import sittings_of
+from facerec.code.coders import default_solver
+from facerec.databases.loading import LabelledPhoto
 from facerec.evaluation.damage import Damage
 from facerec.evaluation.protocols import require_protocol, split
+from facerec.frames import grey, resized
 from facerec.gallery import Gallery
-from facerec.geometry.frames import box_of, grey, resized
-from facerec.geometry.framing import are_photos
 from facerec.match import Match
 from facerec.options import Query, Training
+from facerec.training.photos import TrainingPhotoWarning
 from imaging.errors import InputError
 from imaging.picture import Array
 
@@ -25,7 +25,7 @@ _STRANGERS_PASSED = 0.01
 
 @dataclass(frozen=True)
 class Experiment:
-    photos: Sequence[Photo]
+    photos: Sequence[LabelledPhoto]
     database: str | None
     protocol: str = "half"
     damage: Damage = field(default_factory=Damage)
@@ -47,62 +47,80 @@ class Experiment:
         probed = probed[:: self.every]
         if not len(enrolled) or not len(probed):
             raise InputError(f"these photos are too few for the {self.protocol} protocol")
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            sittings = sittings_of(self.photos[i][:3] for i in enrolled)
-            crops = not are_photos(sittings)
-            gallery = Gallery._train(sittings, training, queries[0].n_jobs)
-        probes = [self._probe(self.photos[i].pixels, gallery, crops, rng) for i in probed]
+        images, labels = zip(*(self.photos[i][:2] for i in enrolled), strict=True)
+        with warnings.catch_warnings(action="ignore", category=TrainingPhotoWarning):
+            options = asdict(training.for_database(self.database))
+            gallery = Gallery.from_images(images, labels, n_jobs=queries[0].n_jobs, **options)
+        probes = self._damaged([self.photos[i].pixels for i in probed], gallery, queries[0], rng)
         truth = [self.photos[i].label for i in probed]
         for query in queries:
-            next(gallery._find(probes[:1], query, crops))  # compile and factorise off the clock
+            self._subjects(gallery, probes[:1], query)  # compile and factorise off the clock
             start = time.perf_counter()
-            found = [
-                faces[0] if faces else Match() for faces in gallery._find(probes, query, crops)
-            ]
+            found = self._subjects(gallery, probes, query)
             seconds = time.perf_counter() - start
+            usual_solver = "dalm" if query.occlusion == "cab" else default_solver(len(gallery))
             yield {
                 "protocol": self.protocol,
-                "features": training.features,
+                "features": gallery.features,
                 "size": list(gallery.size),
                 "occlusion": query.occlusion,
-                "solver": query.solver or ("dalm" if query.occlusion == "cab" else "bmpl"),
+                "solver": query.solver or usual_solver,
                 "gallery": len(gallery),
                 "probes": len(probes),
                 "ms_per_probe": 1000 * seconds / len(probes),
-            } | _scores(found, truth, gallery)
+            } | scores(found, truth, gallery, at_one_percent=self.protocol == "strangers")
 
-    def _probe(
-        self, pixels: Array, gallery: Gallery, crop: bool, rng: np.random.Generator
-    ) -> Array:
+    def _subjects(self, gallery: Gallery, probes: list[Array], query: Query) -> list[Match]:
+        """The face of each probe that its label is about: the largest, or in LFW the central."""
+        if self.database == "lfw" or self.protocol == "watchlist":
+            found = gallery.identify_all(probes, **asdict(query))
+            return list(map(central_face, found, probes))
+        return gallery.identify(probes, **asdict(query))
+
+    def _damaged(
+        self, probes: list[Array], gallery: Gallery, query: Query, rng: np.random.Generator
+    ) -> list[Array]:
+        """A crop is damaged at the gallery's size, as in the papers; a photo, on its face."""
         if self.damage == Damage():
-            return pixels
-        photo = grey(pixels)
-        box = 0, 0, photo.shape[1], photo.shape[0]
-        if not crop and (places := gallery._recogniser.template.find_faces(photo)):
-            box = box_of(places[0].frame, gallery.size, photo.shape)
-        if crop:
-            return self.damage.spoil(resized(self.damage.move(photo, box, rng), gallery.size), rng)
-        face = np.s_[box[1] : box[1] + box[3], box[0] : box[0] + box[2]]
-        photo[face] = self.damage.spoil(photo[face], rng)
-        return self.damage.move(photo, box, rng)
+            return probes
+        quick, damaged = Query(occlusion="none", n_jobs=query.n_jobs, crop=query.crop), []
+        for pixels, clean in zip(probes, self._subjects(gallery, probes, quick), strict=True):
+            photo, whole = grey(pixels), (0, 0, pixels.shape[1], len(pixels))
+            if (box := clean.box or whole) == whole:
+                face = resized(self.damage.move(photo, box, rng), gallery.size)
+                damaged.append(self.damage.spoil(face, rng))
+            else:
+                place = np.s_[box[1] : box[1] + box[3], box[0] : box[0] + box[2]]
+                photo[place] = self.damage.spoil(photo[place], rng)
+                damaged.append(self.damage.move(photo, box, rng))
+        return damaged
 
 
-def _scores(matches: list[Match], truth: list[str], gallery: Gallery) -> dict[str, float | None]:
-    """Percentages. With strangers, accuracy is at the threshold that 1% of them pass."""
+def central_face(faces: Sequence[Match], image: Array) -> Match:
+    def off_centre(face: Match) -> float:
+        x, y, width, height = face.box or (0, 0, 0, 0)
+        return float(np.hypot(2 * x + width - image.shape[1], 2 * y + height - len(image)))
+
+    return min(faces, key=off_centre, default=Match())
+
+
+def scores(
+    matches: list[Match], truth: list[str], gallery: Gallery, *, at_one_percent: bool = False
+) -> dict[str, float | None]:
+    """Percentages. Accuracy is at rank 1, or at the threshold that 1% of strangers pass."""
     known = np.isin(truth, list(gallery.people))
     nearest = np.array([match.candidates[0].label if match.candidates else "" for match in matches])
     named, right = np.array([match.label is not None for match in matches]), nearest == truth
     listed = [label in dict(match.candidates) for match, label in zip(matches, truth, strict=True)]
-    accurate, strangers_named = right, None
-    if not known.all():
-        sureness = np.array([match.confidence for match in matches])
-        accurate = right & (sureness > np.quantile(sureness[~known], 1 - _STRANGERS_PASSED))
-        strangers_named = 100 * named[~known].mean()
+    accurate = right
+    if at_one_percent and not known.all():
+        confidences = np.array([match.confidence for match in matches])
+        accurate = right & (confidences > np.quantile(confidences[~known], 1 - _STRANGERS_PASSED))
     return {
         "accuracy": 100 * accurate[known].mean(),
         "top_accuracy": 100 * np.array(listed)[known].mean(),
         "named_right": 100 * (right & named)[known].mean(),
-        "strangers_named": strangers_named,
+        "strangers_named": None if known.all() else 100 * named[~known].mean(),
     }
 
 

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -50,21 +50,22 @@ def thread_map(
 _worker = threading.local()  # marks the pool's threads, which never start pools of their own
 
 
-class _SerialBlas:
-    """BLAS's thread count is global, so the first caller in sets it and the last restores it."""
+class SharedLimit:
+    """A limit on a library's threads. It is global, so the first caller in sets it, and the last
+    one out lifts it. `impose` sets it, and returns the function that lifts it."""
 
-    def __init__(self) -> None:
+    def __init__(self, impose: Callable[[], Callable[[], None]]) -> None:
+        self.impose, self.lift = impose, lambda: None
         self.lock = threading.Lock()
         self.holders = 0
-        self.limit: Any = None
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._after_fork)
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self.lock:
             if not self.holders:
-                self.limit = _controller("scipy.linalg" in sys.modules).limit(
-                    limits=1, user_api="blas"
-                )
+                self.lift = self.impose()
             self.holders += 1
         try:
             yield
@@ -72,11 +73,16 @@ class _SerialBlas:
             with self.lock:
                 self.holders -= 1
                 if not self.holders:
-                    self.limit.restore_original_limits()
+                    self.lift()
 
-    def after_fork(self) -> None:
+    def _after_fork(self) -> None:
         """Another thread may have held the lock, and it does not exist in the child."""
         self.lock = threading.Lock()
+
+
+def _limit_blas() -> Callable[[], None]:
+    controller = _controller("scipy.linalg" in sys.modules)
+    return controller.limit(limits=1, user_api="blas").restore_original_limits
 
 
 @functools.cache
@@ -85,6 +91,4 @@ def _controller(with_scipy: bool) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-serial_blas = _SerialBlas()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=serial_blas.after_fork)
+serial_blas = SharedLimit(_limit_blas)

@@ -26,7 +26,11 @@ def made_of(people, names=NAMES):
 
 
 def same(first, second):
-    return all(map(np.array_equal, first._contents, second._contents))
+    def fields(gallery):
+        contents = vars(gallery._contents)
+        return (contents | vars(contents["framing"]) | {"framing": None}).values()
+
+    return all(map(np.array_equal, fields(first), fields(second)))
 
 
 @pytest.fixture(scope="module")
@@ -38,12 +42,6 @@ def test_the_version_1_file_opens_whole_and_still_recognises():
     gallery = Gallery.load(VERSION_1)
     assert (gallery.people, gallery.size) == (dict.fromkeys(NAMES, 2), (24, 30))
     assert [match.label for match in gallery.identify([pattern(i, 5) for i in range(4)])] == NAMES
-
-
-def test_an_older_file_goes_through_each_migration(monkeypatch):
-    monkeypatch.setattr(storage, "VERSION", 2)
-    monkeypatch.setitem(storage.MIGRATIONS, 1, lambda fields: fields | {"features": "pixels"})
-    assert Gallery.load(VERSION_1).features == "pixels"
 
 
 @given(st.lists(st.text(min_size=1).filter(str.strip) | st.integers(0, 9), min_size=3, max_size=3))

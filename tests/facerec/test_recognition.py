@@ -5,8 +5,8 @@ import pytest
 from skimage import data as samples
 
 from facerec import Gallery
-from facerec.geometry.alignment import Aligner
-from facerec.geometry.frames import cut, frame_at, grey, resized
+from facerec.alignment import Aligner
+from facerec.frames import cut, frame_at, grey, resized
 from facerec.options import OCCLUSIONS, usable_solvers
 from tests.facerec.scenes import scene
 
@@ -76,7 +76,7 @@ def test_size_colour_and_depth_change_no_name(gallery, orl):
 
 
 def test_an_image_with_no_face_names_nobody(gallery):
-    noise = np.random.default_rng(0).integers(0, 256, (112, 92), np.uint8)
+    noise = np.random.default_rng(0).integers(0, 256, (300, 400), np.uint8)
     images = [
         np.full((112, 92), 90, np.uint8),
         noise,

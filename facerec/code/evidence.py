@@ -1,0 +1,38 @@
+"""What coding makes of one face."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from imaging.picture import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    model: str  # "cab", "reweighted", or for plain coding the kind of the vectors
+    atoms: Array  # the gallery faces that the code uses
+    weights: Array
+    residuals: Array  # one a person, from 0 for a perfect fit to about 1 for none
+    occlusion: Array | None = None  # shaped like the face, from 0 to 1
+    cosines: Array | None = None  # with each person's nearest atom; it orders equal residuals
+    is_aligned: bool = False  # the face was moved to suit the likely people
+
+    @cached_property
+    def ranking(self) -> Array:
+        if self.cosines is None:
+            return np.argsort(self.residuals, kind="stable")
+        return np.lexsort((-self.cosines, self.residuals))
+
+    @property
+    def margin(self) -> float:
+        """How far the best residual is below the next, or below 1 where no one else is enrolled."""
+        best, rival = np.append(self.residuals[self.ranking[:2]], 1.0)[:2]
+        if self.model == "reweighted":  # as a share of the fit, which corruption makes small
+            return float((rival - best) / (1.01 - best))
+        return max(0.0, float(1 - best / max(rival, 1e-9)))
+
+    @property
+    def explained(self) -> float:
+        """The share of the signal's energy that the best person's atoms explain."""
+        return max(0.0, 1 - float(self.residuals.min()) ** 2)

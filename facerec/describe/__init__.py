@@ -1,0 +1,1 @@
+"""Stage 2: framed faces in, unit vectors out. It knows nothing of labels or solvers."""

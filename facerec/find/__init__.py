@@ -1,0 +1,1 @@
+"""Stage 1: a photo in, framed faces out. It knows nothing of who is enrolled."""

@@ -1,0 +1,95 @@
+"""How a gallery's faces are framed, and the faces that are cut to match."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from facerec.find.photo import Photo
+from facerec.frames import (
+    Box,
+    Size,
+    as_stored,
+    composed,
+    cut,
+    frame_at,
+    grey,
+    inverse,
+    resized,
+    whole_frame,
+)
+from facerec.networks import CHIP_SIDE
+from imaging.picture import Array
+
+# Pixels a side. An image below it, in just the shape of a gallery's faces, is taken for a crop.
+SMALL_IMAGE = 260
+_MOST_ENLARGED = 4  # a crop may be this many times the size of the gallery's own
+# The surroundings that are kept for alignment: in widths of the face, and pixels to each of its.
+_REACH, _DETAIL = 2.2, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """Enough of a photo to cut its face again, in a better frame."""
+
+    pixels: Array
+    frame: Array
+
+
+@dataclass(frozen=True, eq=False)
+class FoundFace:
+    box: Box
+    pixels: Array  # grey, at the gallery's size
+    chip: Array | None = None  # what SFace takes; for learned features alone
+    surroundings: Surroundings | None = None  # for the other features alone
+    is_crop: bool = False  # the whole image is the face
+    is_certain: bool = True  # if not, it counts as a face only if someone is recognised in it
+
+
+@dataclass(frozen=True, eq=False)
+class Framing:
+    size: Size  # of the stored faces
+    crop_size: Size | None = None  # of the training images, where they were crops
+    square: Array | None = None  # SFace's chip within a face's frame; for learned features alone
+
+    @property
+    def aspect(self) -> float:
+        return self.size[1] / self.size[0]
+
+    def has_crop_size(self, size: Size) -> bool:
+        return size in (self.size, self.crop_size)
+
+    def has_crop_shape(self, size: Size) -> bool:
+        """Whether an image is one of the gallery's crops in all but its scale."""
+        longest = max(SMALL_IMAGE, _MOST_ENLARGED * max(self.crop_size or (0,)))
+        aspects = [own[1] / own[0] for own in (self.size, self.crop_size) if own]
+        slack = max(1 / self.size[0], 1 / size[0])  # a pixel of rounding
+        return max(size) < longest and any(abs(size[1] / size[0] - a) < slack for a in aspects)
+
+    def could_be_crop(self, size: Size) -> bool:
+        """Whether an image is near enough to a face's shape; squares and most faces are."""
+        return 0.55 < size[1] / size[0] / self.aspect < 1.6
+
+    def whole(self, photo: Photo) -> FoundFace:
+        """An image as one face."""
+        width = min(photo.size[0], 2 * _DETAIL * self.size[0])
+        upright = resized(photo.grey, (width, max(1, round(width * self.aspect))))
+        around = Surroundings(upright, whole_frame((width, len(upright))))
+        pixels = resized(photo.grey, self.size)
+        return FoundFace((0, 0, *photo.size), pixels, surroundings=around, is_crop=True)
+
+    def in_frame(self, photo: Array, frame: Array, box: Box) -> FoundFace:
+        """The face in a frame of a grey photo."""
+        width, height = (round(_REACH * _DETAIL * side) for side in self.size)
+        reach = width / (_DETAIL * self.size[0])
+        wider = cut(photo, composed(frame, frame_at(0, 0, reach)), (width, height))
+        around = Surroundings(as_stored(wider), frame_at(width / 2, height / 2, width / reach))
+        return FoundFace(box, cut(photo, frame, self.size), surroundings=around)
+
+    def in_square(self, photo: Photo, square: Array, box: Box) -> FoundFace:
+        """The face whose landmarks put SFace's chip in `square`."""
+        frame = composed(square, inverse(np.asarray(self.square)))
+        return FoundFace(box, grey(photo.view(frame, self.size)), chip_in(photo, square))
+
+
+def chip_in(photo: Photo, square: Array) -> Array:
+    return photo.view(square, (CHIP_SIDE, CHIP_SIDE))

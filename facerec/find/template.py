@@ -1,0 +1,130 @@
+"""The gallery's average face, as a template that finds the gallery's own framing in a photo.
+
+The detector's squares are loose, and differ from any database's crops. Matching the template
+near a square turns it into a frame, and says how much the place looks like a face at all.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from facerec.find.cascade import detect
+from facerec.frames import Size, as_floats, composed, cut, evened, frame_at, resized, width_of
+from imaging.picture import Array
+
+_WIDTH = 28
+_MOST_FACES = 150  # the mean of more is no better
+_SCALES = np.geomspace(0.56, 1.08, 9)
+_ANGLES = (-18, -9, 0, 9, 18)
+# The likeness that makes a face of a large square of the detector's, of a small one, which is
+# more often a false alarm, and of a place that the detector did not propose.
+_MIN_IF_LARGE, _MIN_IF_SMALL, _MIN_IF_UNDETECTED = 0.16, 0.24, 0.33
+_CONCLUSIVE = 0.27  # it ends the search. Less is faster, and settles for more false alarms
+# A shift of d face widths from the detector's square costs this times d⁴ of likeness.
+_SHIFT_PENALTY = 4.0
+_LARGE = 0.2  # of the photo's shorter side
+
+
+class Place(NamedTuple):
+    likeness: float  # the cosine with the template
+    frame: Array
+    is_certain: bool = True  # if not, it counts as a face only if someone is recognised in it
+    bonus: float = 0.0  # for a large square of the cascade's, when places compete
+
+
+class Template:
+    def __init__(self, faces: Array) -> None:
+        faces = as_floats(faces[:: -(-len(faces) // _MOST_FACES)])
+        self.size = _WIDTH, max(4, round(_WIDTH * faces.shape[1] / faces.shape[2]))
+        mean = np.mean([_field(resized(face, self.size)) for face in faces], axis=0)
+        # Eyes, nose and mouth count most: the outline depends on the background and the light.
+        window = np.outer(*(np.hanning(side + 2)[1:-1] for side in self.size[::-1])) ** 0.7
+        self.field = ((mean - mean.mean(axis=(0, 1))) * window[..., None]).astype(np.float32)
+        self.field /= np.linalg.norm(self.field) + 1e-12
+
+    def likeness(self, face: Array) -> float:
+        field = _field(resized(face, self.size))
+        return float(np.vdot(field, self.field) / math.sqrt(self.size[0] * self.size[1]))
+
+    def find_faces(self, photo: Array) -> list[Place]:
+        """Every face, by the cascade. Slower searches are tried only while there is doubt."""
+        faces: list[Place] = []
+        for relit, tilted in ((False, False), (True, False), (False, True)):
+            for square in detect(photo, relit=relit, tilted=tilted):
+                large = width_of(square) > _LARGE * min(photo.shape) and not tilted
+                place = self.near(photo, square)
+                if place.likeness >= (_MIN_IF_LARGE if large else _MIN_IF_SMALL):
+                    faces.append(place._replace(bonus=large * (_MIN_IF_SMALL - _MIN_IF_LARGE)))
+            if any(_score(place) >= _CONCLUSIVE for place in faces):
+                return _distinct(faces)
+        if faces:
+            return [max(faces, key=_score)]
+        anywhere = self._anywhere(photo)
+        return [anywhere._replace(is_certain=anywhere.likeness >= _MIN_IF_UNDETECTED)]
+
+    def near(self, photo: Array, frame: Array, scales: Sequence[float] | Array = _SCALES) -> Place:
+        """The best place within about a third of a face of `frame`."""
+        photo, shrunk = _reduced(photo, 3 * _WIDTH / width_of(frame))
+        view = round(1.7 * self.size[0]), round(1.6 * self.size[1])
+        tried = [composed(shrunk * frame, frame_at(0, 0, s, a)) for s in scales for a in _ANGLES]
+        best = max((self._slide(photo, frame, view, _SHIFT_PENALTY) for frame in tried), key=_score)
+        return Place(best.likeness, best.frame / shrunk)
+
+    def _anywhere(self, photo: Array) -> Place:
+        height, width = photo.shape
+        small, shrunk = _reduced(photo, 320 / max(photo.shape))
+        places = []
+        for side in np.geomspace(0.2, 1, 12) * min(photo.shape):
+            spans = zip(self.size, (width, height), strict=True)
+            across, down = (max(own, min(round(_WIDTH * span / side), 300)) for own, span in spans)
+            for angle in _ANGLES[::2]:
+                frame = shrunk * frame_at(width / 2, height / 2, side, 0.7 * angle)
+                places.append(self._slide(small, frame, (across, down), 0))
+        return self.near(photo, max(places, key=_score).frame / shrunk, (0.92, 1, 1.08))
+
+    def _slide(self, photo: Array, frame: Array, view: Size, penalty: float) -> Place:
+        """The best shift of `frame` inside a view of that many template pixels about it."""
+        field = _field(cut(photo, composed(frame, frame_at(0, 0, view[0] / _WIDTH)), view))
+        products = cv2.matchTemplate(field, self.field, cv2.TM_CCORR)
+        y, x = ((np.arange(side) - (side - 1) / 2) / _WIDTH for side in products.shape)
+        cosines = products / math.sqrt(self.size[0] * self.size[1])
+        cosines = cosines - penalty * np.add.outer(y**4, x**4)
+        row, column = np.unravel_index(cosines.argmax(), cosines.shape)
+        return Place(float(cosines.max()), composed(frame, frame_at(x[column], y[row], 1)))
+
+
+def _field(image: Array) -> Array:
+    """The direction θ of edges, and 2θ, with the shading taken out. A pixel's norm is about 1."""
+    down, across = np.gradient(evened(image))
+    turn = (across + 1j * down) / (np.hypot(across, down) + np.float32(0.1))
+    channels = (
+        np.stack([0.8 * turn, 1.2 * turn * turn], axis=-1).astype(np.complex64).view(np.float32)
+    )
+    return cv2.GaussianBlur(channels, (3, 3), 0.5)
+
+
+def _reduced(photo: Array, scale: float) -> tuple[Array, float]:
+    if scale > 0.7 or min(photo.shape) * scale < 2:
+        return photo, 1.0
+    return cv2.resize(photo, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA), scale
+
+
+def _score(place: Place) -> float:
+    return place.likeness + place.bonus
+
+
+def _distinct(places: Iterable[Place]) -> list[Place]:
+    """Of places that overlap, the best alone."""
+    kept: list[Place] = []
+    for place in sorted(places, key=_score, reverse=True):
+        gaps = [
+            np.linalg.norm((place.frame - other.frame)[:, 2])
+            / max(width_of(place.frame), width_of(other.frame))
+            for other in kept
+        ]
+        if min(gaps, default=1) > 0.6:
+            kept.append(place)
+    return kept

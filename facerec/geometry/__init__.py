@@ -1,1 +1,0 @@
-"""Finding faces in photos, and bringing them to a common frame."""

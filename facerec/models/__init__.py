@@ -1,1 +1,0 @@
-"""Sparse-representation classifiers, with and without a model of occlusion."""

@@ -1,0 +1,1 @@
+"""Matches in the forms that people read: lines, annotated photos, a page, and explanations."""

@@ -1,0 +1,1 @@
+"""Making and changing a gallery's contents, with the first two stages."""

@@ -1,0 +1,154 @@
+"""Choosing a new gallery's features and framing, from a sample of its images."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from facerec.find import cascade, yunet
+from facerec.find.finder import Finder
+from facerec.find.framing import SMALL_IMAGE, Framing
+from facerec.find.photo import Photo
+from facerec.find.template import Template
+from facerec.frames import (
+    Size,
+    composed,
+    cut,
+    frame_at,
+    inverse,
+    resized,
+    size_within,
+    whole_frame,
+    width_of,
+)
+from facerec.networks import (
+    HOW_TO_FETCH,
+    SFACE,
+    YUNET,
+    MissingModelsWarning,
+    is_present,
+    models_folder,
+    require_models,
+)
+from facerec.options import LARGEST_SIDE, SMALLEST_SIDE, Training
+from imaging.errors import InputError
+from imaging.picture import Array
+
+_DEFAULT_PIXELS = 3000
+_IMAGES_TO_JUDGE_BY, _IMAGES_TO_FRAME_BY = 15, 60
+# An image is a photo if its face's square covers less than this share of it, or if it has a face
+# and more than this many pixels a side, as a selfie has.
+_PHOTO_SHARE, _LARGEST_CROP = 0.5, 640
+# A new gallery's frame within the detector's square: brow to chin, with little background.
+_FRAME_IN_SQUARE, _ASPECT = frame_at(0, 0.02, 0.82), 1.25
+_CHIP_IN_FRAME = inverse(composed(yunet.SQUARE_IN_CHIP, _FRAME_IN_SQUARE))
+
+
+def lay_out(images: Sequence[Array], training: Training) -> tuple[str, Finder]:
+    """The features, and a finder that cuts faces for them."""
+    if training.features == "learned":
+        require_models()
+    are_crops = training.crop or not _are_photos(_spread(images, _IMAGES_TO_JUDGE_BY))
+    features = training.features
+    if features == "auto":
+        features = "gradient" if are_crops else _best_for_photos()
+    frame = _frame_crops if are_crops else _frame_photos
+    return features, frame(images, training, features == "learned")
+
+
+def _best_for_photos() -> str:
+    if is_present(YUNET) and is_present(SFACE):
+        require_models()
+        return "learned"
+    warnings.warn(
+        f"the face models are not in {models_folder()}, so gradient features are used, which miss"
+        f" most faces that are not frontal; {HOW_TO_FETCH}, and train again",
+        MissingModelsWarning,
+        stacklevel=2,
+    )
+    return "gradient"
+
+
+def _spread(images: Sequence[Array], most: int) -> Sequence[Array]:
+    return images[:: -(-len(images) // most)]
+
+
+def _largest_square(photo: Photo) -> Array | None:
+    if not is_present(YUNET):
+        small, scale = photo.reduced
+        return next((square / scale for square in cascade.detect(small)), None)
+    faces = [face for face in yunet.detect(photo) if face.score >= yunet.MIN_FACE_SCORE]
+    return max(
+        (composed(f.square, yunet.SQUARE_IN_CHIP) for f in faces), key=width_of, default=None
+    )
+
+
+def _are_photos(images: Sequence[Array]) -> bool:
+    """Whether the images are mostly whole photos, and not tight crops."""
+    return sum(_is_photo(Photo(image)) for image in images) > len(images) / 2
+
+
+def _is_photo(photo: Photo) -> bool:
+    if (square := _largest_square(photo)) is None:
+        return False
+    # In a small image, the cascade's tiny square is more likely an eye or a nostril than a face.
+    is_doubtful = max(photo.size) < SMALL_IMAGE and not is_present(YUNET)
+    least = 0.4 * min(photo.size) if is_doubtful else 0
+    most = (_PHOTO_SHARE * photo.size[0] * photo.size[1]) ** 0.5
+    return max(photo.size) > _LARGEST_CROP or least < width_of(square) < most
+
+
+def _frame_crops(images: Sequence[Array], training: Training, is_learned: bool) -> Finder:
+    height, width = Counter(image.shape[:2] for image in images).most_common(1)[0][0]
+    size, sample = _face_size((width, height), training), _spread(images, _IMAGES_TO_FRAME_BY)
+    square = _mean_square(sample) if is_learned else None
+    examples = np.array([resized(Photo(image).grey, size) for image in sample])
+    return Finder(Framing(size, (width, height), square), examples)
+
+
+def _mean_square(crops: Sequence[Array]) -> Array:
+    """Where SFace's chip lies in these crops, for those in which YuNet finds no landmarks."""
+    squares = [
+        composed(inverse(whole_frame(photo.size)), face.square)
+        for photo in map(Photo, crops)
+        if (face := yunet.detect_in_crop(photo)) and face.score >= yunet.MIN_FACE_SCORE
+    ]
+    if not squares:
+        return _CHIP_IN_FRAME
+    (cos, _, x), (sin, _, y) = np.median(squares, axis=0)
+    return np.array([[cos, -sin, x], [sin, cos, y]])
+
+
+def _frame_photos(images: Sequence[Array], training: Training, is_learned: bool) -> Finder:
+    """Start from the detector's squares, and let them settle on their own mean."""
+    photos = map(Photo, _spread(images, _IMAGES_TO_JUDGE_BY if is_learned else _IMAGES_TO_FRAME_BY))
+    framed, widths = [], []
+    for photo in photos:
+        if (square := _largest_square(photo)) is not None:
+            frame, (small, scale) = composed(square, _FRAME_IN_SQUARE), photo.reduced
+            framed.append((small, scale * frame))
+            widths.append(width_of(frame))
+    if not framed:
+        raise InputError("no face was found to enrol")
+    width = float(np.median(widths))
+    size = _face_size((round(width), round(width * _ASPECT)), training)
+    examples = np.array([cut(small, frame, size) for small, frame in framed])
+    if is_learned:
+        return Finder(Framing(size, square=_CHIP_IN_FRAME), examples)
+    rough = Template(examples)
+    settled = [cut(small, rough.near(small, f, (0.92, 1, 1.08)).frame, size) for small, f in framed]
+    return Finder(Framing(size), np.array(settled))
+
+
+def _face_size(natural: Size, training: Training) -> Size:
+    if training.size:
+        return training.size[0], training.size[1]
+    if not training.downsample:
+        width, height = size_within(natural, _DEFAULT_PIXELS)
+    else:
+        width, height = (round(side * training.downsample) for side in natural)
+    if not SMALLEST_SIDE <= min(width, height) <= max(width, height) <= LARGEST_SIDE:
+        limits = f"{SMALLEST_SIDE} to {LARGEST_SIDE}"
+        raise InputError(f"faces would be {width}×{height}; each side must be from {limits}")
+    return width, height

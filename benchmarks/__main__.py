@@ -15,6 +15,7 @@ PAGES = {
     "solvers": "peers.coding",
     "denoising": "peers.denoising",
     "recognition": "peers.recognition",
+    "everyday": "peers.everyday",
     "dlib": "peers.embedding",
     "commands": "peers.commands",
     "mpl": "papers.mpl",

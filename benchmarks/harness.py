@@ -10,6 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 DATA = Path(os.environ.get("SPARSIGHT_DATA", Path(__file__).parents[2] / "shared/data"))
+os.environ.setdefault("FACEREC_MODELS", str(DATA.absolute() / "models"))
 
 
 def timed(function: Callable[..., Any], *args: Any, repeats: int = 1, **options: Any) -> Any:

@@ -41,7 +41,7 @@ def _identify_batch(stages: Stages, images: list[Array], query: Query) -> list[l
         [
             _match(stages, attempt, query)
             for attempt in islice(settled, len(own))
-            if attempt.face.is_certain or stages.decider.is_sure(attempt.evidence)
+            if attempt.face.is_certain or stages.decider.proves_a_face(attempt.evidence)
         ]
         for own in found
     ]

@@ -16,6 +16,7 @@ class Evidence:
     residuals: Array  # one a person, from 0 for a perfect fit to about 1 for none
     occlusion: Array | None = None  # shaped like the face, from 0 to 1
     cosines: Array | None = None  # with each person's nearest atom; it orders equal residuals
+    baseline: float = 1.0  # the residual that needs nobody's photos
     is_aligned: bool = False  # the face was moved to suit the likely people
 
     @cached_property
@@ -26,10 +27,11 @@ class Evidence:
 
     @property
     def margin(self) -> float:
-        """How far the best residual is below the next, or below 1 where no one else is enrolled."""
-        best, rival = np.append(self.residuals[self.ranking[:2]], 1.0)[:2]
+        """How far the best residual is below the next, and below the baseline."""
+        best, *second = self.residuals[self.ranking[:2]]
+        rival = min([*second, self.baseline])
         if self.model == "reweighted":  # as a share of the fit, which corruption makes small
-            return float((rival - best) / (1.01 - best))
+            return max(0.0, float((rival - best) / (1.01 - best)))
         return max(0.0, float(1 - best / max(rival, 1e-9)))
 
     @property

@@ -27,6 +27,7 @@ _SHORTLIST, _CLEAR_MARGIN, _MOST_PEOPLE = 8, 0.2, 32
 _MOST_ATOMS, _PERSON_RANK = 300, 16
 # Occlusion is contiguous: a pixel's prior is the mean weight within this share of the width.
 _NEIGHBOURHOOD = 0.12
+_GREY_SLACK = 1.02  # under the heaviest corruption, a face fits hardly better than flat grey
 
 
 def code_reweighted(
@@ -43,18 +44,27 @@ def code_reweighted(
         used, weights = _sparse_code(fit, dictionary, solver or "mpl")
         shares = np.bincount(atoms.people[used], weights, atoms.n_people)
         likely, fits = np.argsort(-shares), {}
-        residuals = np.ones(atoms.n_people, np.float32)
+        residuals, baseline = np.ones(atoms.n_people, np.float32), _baseline(face)
         for first in range(0, min(_MOST_PEOPLE, len(likely)), _SHORTLIST):
             for person in likely[first : first + _SHORTLIST]:
                 fits[person] = fit.narrowed(atoms, person)
                 residuals[person] = min(fits[person].misfit(), 0.9999)
             hidden = 1 - fits[np.argmin(residuals)].weights.reshape(face.shape)
-            evidence = Evidence("reweighted", used, weights, residuals, hidden)
+            evidence = Evidence("reweighted", used, weights, residuals, hidden, baseline=baseline)
             if evidence.margin >= _CLEAR_MARGIN:
                 break
         return evidence
 
     return thread_map(code_one, range(len(faces)), n_jobs)
+
+
+def _baseline(face: Array) -> float:
+    """About the residual that one grey level leaves: noise is nobody, whoever fits it best."""
+    everywhere = np.ones(face.size, np.float32)
+    fit = _Fit(face, everywhere, everywhere, _WIDEST)
+    for _ in range(_EIGENFACE_ROUNDS + _SPARSE_ROUNDS + _PERSON_ROUNDS):
+        fit.refit(everywhere[None])
+    return min(_GREY_SLACK * fit.misfit(), 1.0)
 
 
 class _Fit:

@@ -17,6 +17,7 @@ PAGES = {
     "recognition": "peers.recognition",
     "everyday": "peers.everyday",
     "dlib": "peers.embedding",
+    "growth": "peers.growth",
     "commands": "peers.commands",
     "mpl": "papers.mpl",
     "l1-review": "papers.l1_review",

@@ -15,7 +15,9 @@ from imaging.picture import Array
 _FIXED_THRESHOLDS = {"reweighted": 0.15, "cab": 0.35}
 # Alignment lets a stranger look more like someone too, so its evidence must be this much stronger.
 _ALIGNED_HANDICAP = 1.25
-_FACE_CONFIDENCE = 0.2  # of a margin that things which are not faces seldom reach
+# The multiples of the threshold that things which are not faces seldom reach. They leave almost
+# no margin, but SFace gives anything the embedding of some face.
+_FACE_MARGIN, _FACE_EXPLAINED = 0.5, 1.7
 # The usual threshold on a margin is a + b / people^c, for (a, b, c): few rivals leave a wide one.
 _USUAL_MARGIN = {"gradient": (0.1, 0.25, 0.75), "pixels": (0.3, 0.55, 0.45)}
 # That on the energy explained is a + b·log(faces), for (a, b). More faces give a stranger more
@@ -56,8 +58,8 @@ class Decider:
 
     def proves_a_face(self, evidence: Evidence) -> bool:
         """Whether something that the detector doubted is enough like someone to be a face."""
-        is_learned = evidence.model in _USUAL_EXPLAINED  # any blur has an embedding of some face
-        return self.confidence(evidence) >= (DEFAULT_THRESHOLD if is_learned else _FACE_CONFIDENCE)
+        share = _FACE_EXPLAINED if evidence.model in _USUAL_EXPLAINED else _FACE_MARGIN
+        return strength(evidence) >= share * _FIXED_THRESHOLDS.get(evidence.model, self.threshold)
 
     def match(self, evidence: Evidence, query: Query) -> Match:
         """All of a match but the face's place."""

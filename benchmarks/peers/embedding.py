@@ -1,22 +1,73 @@
-"""Identifying clean crops, against the time that dlib takes to embed them."""
+"""The speed of identification, against dlib and against the two networks with nothing around."""
 
 import importlib.util
 from pathlib import Path
 
+import cv2
 import dlib
 import numpy as np
 
 from benchmarks.harness import Page, against, timed
+from benchmarks.peers.everyday import lfw, whole_gallery
 from benchmarks.problems import photos
 from facerec import Gallery
 from facerec.evaluation.protocols import split
 from facerec.frames import resized
+from facerec.networks import SFACE, YUNET, models_folder, serial_opencv
+from imaging.picture import Array
 
 
 def run(page: Page) -> None:
     package = importlib.util.find_spec("face_recognition_models")  # importing it needs setuptools
-    weights = Path(package.origin).parent / "models/dlib_face_recognition_resnet_model_v1.dat"
-    network, rows = dlib.face_recognition_model_v1(str(weights)), []
+    folder = Path(package.origin).parent / "models"
+    resnet = dlib.face_recognition_model_v1(
+        str(folder / "dlib_face_recognition_resnet_model_v1.dat")
+    )
+    landmarks = dlib.shape_predictor(str(folder / "shape_predictor_5_face_landmarks.dat"))
+    page.say("# The speed of identification")
+    whole_photos(page, resnet, landmarks)
+    crops(page, resnet)
+
+
+def whole_photos(page: Page, resnet: object, landmarks: object) -> None:
+    hog, gallery, rows = dlib.get_frontal_face_detector(), whole_gallery(), []
+    yunet = cv2.FaceDetectorYN.create(str(models_folder() / YUNET.name), "", (250, 250), 0.8)
+    sface = cv2.dnn.readNetFromONNX(str(models_folder() / SFACE.name))
+
+    def by_dlib(images: list[Array]) -> None:
+        for image in images:
+            for box in hog(image, 1):
+                resnet.compute_face_descriptor(image, landmarks(image, box))
+
+    def by_bare_networks(images: list[Array]) -> None:
+        chip = np.zeros((1, 3, 112, 112), np.float32)
+        for image in images:
+            found = yunet.detect(cv2.cvtColor(image, cv2.COLOR_RGB2BGR))[1]
+            for _ in () if found is None else found:
+                sface.setInput(chip, "data")
+                sface.forward()
+
+    for name, indices in zip(("Enrolled people", "Strangers"), lfw()[1:], strict=True):
+        images = [photos("lfw")[i].pixels for i in indices[:: page.pick(4, 40)]]
+        with serial_opencv():
+            bare = timed(by_bare_networks, images, repeats=2)[1]
+        one, every = (timed(gallery.identify_all, images, repeats=2, n_jobs=n)[1] for n in (1, -1))
+        theirs = timed(by_dlib, images)[1]
+        times = [1000 * seconds / len(images) for seconds in (one, every, bare, theirs)]
+        ratios = against(one / bare, 1.2, 2, at_most=True), theirs / one, against(theirs / every, 5)
+        rows.append([name, *times, *ratios])
+    page.say("## Whole photos")
+    header = ["LFW photos", "One thread, ms", "All threads, ms", "Bare networks, ms", "dlib, ms"]
+    page.table([*header, "One thread ÷ bare", "dlib ÷ one thread", "dlib ÷ all threads"], rows)
+    page.say(
+        "Times are for a photo, in a batch given to `identify_all`. The bare networks are YuNet once"
+        " a photo and SFace once a face, on one thread. dlib is its HOG detector with one"
+        " upsampling, its five landmarks and its ResNet, as `face_recognition` calls them."
+    )
+
+
+def crops(page: Page, resnet: object) -> None:
+    rows = []
     for database, protocol in [("yaleb", "half"), ("ar", "days")][: page.pick(2, 1)]:
         faces = photos(database)
         known, others = split(faces, protocol, database, np.random.default_rng(0))
@@ -26,9 +77,9 @@ def run(page: Page) -> None:
         probes = [faces[i].pixels for i in others]
         ours = 1000 * timed(gallery.identify, probes, repeats=3)[1] / len(probes)
         chips = [np.dstack([resized(probe, (150, 150))] * 3) for probe in probes[:20]]
-        theirs = 1000 * timed(network.compute_face_descriptor, chips, repeats=3)[1] / len(chips)
+        theirs = 1000 * timed(resnet.compute_face_descriptor, chips, repeats=3)[1] / len(chips)
         rows.append([f"{database} {protocol}", ours, theirs, against(theirs / ours, 20)])
-    page.say("# Speed on aligned crops")
+    page.say("## Aligned crops")
     page.table(["Protocol", "`identify`, ms a probe", "dlib, ms a face", "Times as fast"], rows)
     page.say(
         "dlib's time is its ResNet's alone, on a batch of 20 ready-made chips. Ours includes the"

@@ -158,6 +158,7 @@ def finding(page: Page) -> None:
             row.any() for row, b in zip(meets, boxes, strict=True) if min(b[2:]) >= _LEAST_SIDE
         ]
         n_false += int(np.sum(~meets.any(axis=0)))
+    n_named = sum(face.label is not None for faces in found for face in faces)
     page.say("## Finding faces")
     page.table(
         ["Photos", f"Faces of {_LEAST_SIDE} pixels or more", "Found", "False faces, a count"],
@@ -173,4 +174,5 @@ def finding(page: Page) -> None:
     page.say(
         "The photos and their boxes are from WIDER FACE (Yang, Luo, Loy and Tang, 2016). A box finds"
         f" a face if their intersection is at least {_LEAST_OVERLAP} of their union."
+        f" All are strangers to the gallery; {n_named} of the {sum(map(len, found))} got a name."
     )

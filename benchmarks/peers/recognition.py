@@ -22,6 +22,10 @@ _DEFAULTS = [
     ("yalea", "half", 97, {"repeats": 3}),
     ("yalea", "half", 94, {"repeats": 3, "misalign": 0.1}),
 ]
+_LEARNED = [
+    ("ar", "disguises", 99, {"training": Training(features="learned")}),
+    ("yaleb", "extreme", 96, {"training": Training(features="learned")}),
+]
 _PLAIN, _CAB = (
     {"query": Query(occlusion="none"), "repeats": 5},
     {"query": Query(occlusion="cab"), "every": 2},
@@ -46,9 +50,12 @@ def run(page: Page) -> None:
         "Each row is what `facerec evaluate` reports: rank-1 accuracy in percent, with its target"
         " in brackets. [The protocols](../databases.md#protocols) are the published ones. The"
         " defaults were chosen on these same databases, so expect less on your own photos."
+        " Nothing tells the gallery that a probe is a crop. Yale A's photos are searched by YuNet."
     )
     page.say("## With the default options")
     accuracy(page, page.pick(_DEFAULTS, _DEFAULTS[1:11:3]))
+    page.say("## With `--features learned`")
+    accuracy(page, _LEARNED)
     page.say("## The papers' pipeline: `--features pixels`")
     accuracy(page, page.pick(_PIXELS, _PIXELS[::4]))
     strangers(page)

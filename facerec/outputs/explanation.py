@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from facerec.code.evidence import Evidence
 from facerec.contents import Contents
 from facerec.frames import as_floats
 from facerec.match import Label, Match
+from facerec.outputs.fonts import families_for
 from imaging.picture import Array
 from imaging.terminal import printable
 
@@ -45,6 +47,8 @@ def draw(match: Match, face: Array, evidence: Evidence, gallery: Contents) -> Fi
     left, right = charts.subplots(1, 2, width_ratios=[3, 2])
     _draw_coefficients(left, evidence, gallery)
     _draw_residuals(right, evidence, names)
+    for text in figure.findobj(Text):
+        text.set_fontfamily(families_for(text.get_text()))
     return figure
 
 

@@ -28,6 +28,18 @@ def rendered(text: str, height: int) -> Image.Image:
     return mask
 
 
+def families_for(text: str) -> list[str]:
+    """Matplotlib's names for some fonts that have the text's characters between them."""
+    paths = dict.fromkeys([_BUNDLED, *filter(None, map(_font_with, text))])
+    return [_registered(path) for path in paths]
+
+
+@functools.cache
+def _registered(path: str) -> str:
+    font_manager.fontManager.addfont(path)
+    return ft2font.FT2Font(path).family_name
+
+
 def _runs(text: str) -> Iterator[tuple[str, str]]:
     """Pieces of the text, each with its font: one piece if a font has it all, so that it is shaped
     as a whole."""

@@ -22,7 +22,7 @@ _FACE_MARGIN, _FACE_EXPLAINED = 0.5, 1.7
 _USUAL_MARGIN = {"gradient": (0.1, 0.25, 0.75), "pixels": (0.3, 0.55, 0.45)}
 # That on the energy explained is a + b·log(faces), for (a, b). More faces give a stranger more
 # chances, but also spread the code thinner. More names fewer strangers, and fewer others.
-_USUAL_EXPLAINED = {"learned": (0.16, 0.004), "joined": (0.19, 0.004)}
+_USUAL_EXPLAINED = {"learned": (0.16, 0.004), "joined": (0.2, 0.004)}
 
 
 def strength(evidence: Evidence) -> float:

@@ -94,7 +94,9 @@ def frame_at(x: float, y: float, width: float, degrees: float = 0.0) -> Array:
 
 
 def composed(outer: Array, inner: Array) -> Array:
-    return outer @ np.vstack([inner, [0, 0, 1]])
+    product = outer[:, :2] @ inner
+    product[:, 2] += outer[:, 2]
+    return product
 
 
 def inverse(frame: Array) -> Array:

@@ -12,6 +12,7 @@ from benchmarks.peers.everyday import lfw, whole_gallery
 from benchmarks.problems import photos
 from facerec import Gallery
 from facerec.evaluation.protocols import split
+from facerec.find.photo import Photo
 from facerec.frames import resized
 from facerec.networks import SFACE, YUNET, models_folder, serial_opencv
 from imaging.picture import Array
@@ -48,10 +49,15 @@ def whole_photos(page: Page, resnet: object, landmarks: object) -> None:
                 sface.forward()
 
     for name, indices in zip(("Enrolled people", "Strangers"), lfw()[1:], strict=True):
-        images = [photos("lfw")[i].pixels for i in indices[:: page.pick(4, 40)]]
-        with serial_opencv():
-            bare = timed(by_bare_networks, images, repeats=2)[1]
-        one, every = (timed(gallery.identify_all, images, repeats=2, n_jobs=n)[1] for n in (1, -1))
+        images = [Photo(photos("lfw")[i].pixels).colour for i in indices[:: page.pick(4, 40)]]
+        rounds = []
+        for _ in range(page.pick(3, 1)):  # in turn, so that the machine's drift falls on all alike
+            with serial_opencv():
+                bare = timed(by_bare_networks, images)[1]
+            rounds.append(
+                [bare, *(timed(gallery.identify_all, images, n_jobs=n)[1] for n in (1, -1))]
+            )
+        bare, one, every = np.min(rounds, axis=0)
         theirs = timed(by_dlib, images)[1]
         times = [1000 * seconds / len(images) for seconds in (one, every, bare, theirs)]
         ratios = against(one / bare, 1.2, 2, at_most=True), theirs / one, against(theirs / every, 5)
@@ -60,8 +66,8 @@ def whole_photos(page: Page, resnet: object, landmarks: object) -> None:
     header = ["LFW photos", "One thread, ms", "All threads, ms", "Bare networks, ms", "dlib, ms"]
     page.table([*header, "One thread ÷ bare", "dlib ÷ one thread", "dlib ÷ all threads"], rows)
     page.say(
-        "Times are for a photo, in a batch given to `identify_all`. The bare networks are YuNet once"
-        " a photo and SFace once a face, on one thread. dlib is its HOG detector with one"
+        "Times are for a photo, in a batch given to `identify_all`. The bare networks are YuNet"
+        " once a photo and SFace once a face, on one thread. dlib is its HOG detector with one"
         " upsampling, its five landmarks and its ResNet, as `face_recognition` calls them."
     )
 

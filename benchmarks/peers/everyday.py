@@ -172,7 +172,7 @@ def finding(page: Page) -> None:
         ],
     )
     page.say(
-        "The photos and their boxes are from WIDER FACE (Yang, Luo, Loy and Tang, 2016). A box finds"
-        f" a face if their intersection is at least {_LEAST_OVERLAP} of their union."
+        "The photos and their boxes are from WIDER FACE (Yang, Luo, Loy and Tang, 2016). A box"
+        f" finds a face if their intersection is at least {_LEAST_OVERLAP} of their union."
         f" All are strangers to the gallery; {n_named} of the {sum(map(len, found))} got a name."
     )

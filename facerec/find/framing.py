@@ -20,7 +20,7 @@ from facerec.frames import (
 from facerec.networks import CHIP_SIDE
 from imaging.picture import Array
 
-# Pixels a side. An image below it, in just the shape of a gallery's faces, is taken for a crop.
+# Pixels a side. Below it, an image in just the shape of a gallery's faces is likely a crop.
 SMALL_IMAGE = 260
 _MOST_ENLARGED = 4  # a crop may be this many times the size of the gallery's own
 # The surroundings that are kept for alignment: in widths of the face, and pixels to each of its.

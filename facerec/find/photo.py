@@ -48,8 +48,8 @@ class Photo:
     def is_blank(self) -> bool:
         if min(self.size) < _LEAST_SIDE:
             return True
-        first_row = grey(self.pixels[:1])  # most photos are cleared by it, at no cost
-        return bool(np.ptp(first_row) < _LEAST_CONTRAST and np.ptp(self.grey) < _LEAST_CONTRAST)
+        sample = grey(self.pixels[::32, ::32])  # most photos are cleared by it, at no cost
+        return bool(np.ptp(sample) < _LEAST_CONTRAST and np.ptp(self.grey) < _LEAST_CONTRAST)
 
     def view(self, frame: Array, size: Size, *, black_beyond: bool = False) -> Array:
         """What `frame` holds, in colour. A large frame is cut from a reduced copy."""

@@ -34,6 +34,9 @@ _UNCONFIRMED = 0.85  # what is left of a score that the close-up does not bear o
 # try is one more chance for a thing that is no face.
 _TURNS = (((-30, 30), 0.85), ((-90, 90, 180, -135, 135), 0.88))
 _LEAST_TURNED_WIDTH = 24  # pixels; blown up, anything smaller looks like a face at some turn
+# A face below this share of the width of a plainly upright one is a bystander's, and gets no
+# further tries. Less finds more tilted heads in the background, at eight detections each.
+_BYSTANDER_SHARE = 0.75
 _WORTH_STRAIGHTENING = 0.02  # about what a face's score gains from being set upright
 
 
@@ -68,7 +71,14 @@ def _search(photo: Photo, finest: int, degrees: float) -> list[Detection]:
     for side in _sides(min(longest, finest)):
         size = max(1, round(width * side / longest)), max(1, round(height * side / longest))
         found += _detect_in_view(photo, frame, size)
-    return _distinct(_looked_at_closely(photo, face) for face in _distinct(found))
+    widest = max((width_of(face.outline) for face in found if face.is_trusted), default=0)
+    kept = []
+    for face in _distinct(found):
+        is_bystander = width_of(face.outline) < _BYSTANDER_SHARE * widest
+        better = _looked_at_closely(photo, face, () if is_bystander else _TURNS)
+        if better.score >= MIN_FACE_SCORE or not is_bystander:
+            kept.append(better)
+    return _distinct(kept)
 
 
 def _sides(finest: int) -> list[float]:
@@ -78,13 +88,15 @@ def _sides(finest: int) -> list[float]:
     return np.geomspace(finest, _COARSEST_SIDE, steps + 1).tolist()
 
 
-def _looked_at_closely(photo: Photo, face: Detection) -> Detection:
+def _looked_at_closely(
+    photo: Photo, face: Detection, rounds: Iterable[tuple[tuple[int, ...], float]]
+) -> Detection:
     """The face at the turn in which it scores best."""
     if face.is_trusted or width_of(face.outline) < _LEAST_TURNED_WIDTH:
         return face
     tilt = tilt_of(face.square)
     best = _close_up(photo, face.outline, tilt) or replace(face, score=_UNCONFIRMED * face.score)
-    for turns, least_score in _TURNS:
+    for turns, least_score in rounds:
         if best.is_trusted:
             break
         turned = _best(_close_up(photo, face.outline, tilt + turn) for turn in turns)

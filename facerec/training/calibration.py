@@ -13,6 +13,8 @@ _LARGE_GALLERY = 8000  # faces, from which two folds give trials enough
 # A few people cannot stand in for all strangers, so the gallery's own estimate is averaged with
 # the usual threshold, and is not used at all below this many.
 _FEWEST_PEOPLE = 6
+# That estimate is kept within these multiples of the usual threshold.
+_OWN_LIMITS = {"pixels": (0.7, 1.6), "gradient": (0.7, 1.6), "joined": (1.0, 1.6)}
 
 
 def calibrate(atoms: Atoms, n_jobs: int | None) -> float:
@@ -34,5 +36,6 @@ def calibrate(atoms: Atoms, n_jobs: int | None) -> float:
         kept = Dictionary(rows[~left_out].T), atoms.people[~left_out], atoms.faces[:0]
         strengths += map(strength, code_plain(Atoms(atoms.kind, *kept), rows[trials], None, n_jobs))
     # A photo that is enrolled under two names would pass for a stranger with a perfect match.
-    own = np.clip(np.quantile(strengths, 1 - _STRANGERS_PASSED), 0.7 * usual, 1.6 * usual)
+    least, most = (usual * share for share in _OWN_LIMITS[atoms.kind])
+    own = np.clip(np.quantile(strengths, 1 - _STRANGERS_PASSED), least, most)
     return float(np.sqrt(own * usual))

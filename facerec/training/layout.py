@@ -23,6 +23,7 @@ from facerec.frames import (
     width_of,
 )
 from facerec.networks import (
+    CHIP_SIDE,
     HOW_TO_FETCH,
     SFACE,
     YUNET,
@@ -37,8 +38,8 @@ from imaging.picture import Array
 
 _DEFAULT_PIXELS = 3000
 _IMAGES_TO_JUDGE_BY, _IMAGES_TO_FRAME_BY = 15, 60
-# An image is a photo if its face's square covers less than this share of it, or if it has a face
-# and more than this many pixels a side, as a selfie has.
+# An image is a photo if its face's square covers less than this share of it, or if it has more
+# than this many pixels a side, as a selfie has.
 _PHOTO_SHARE, _LARGEST_CROP = 0.5, 640
 # A new gallery's frame within the detector's square: brow to chin, with little background.
 _FRAME_IN_SQUARE, _ASPECT = frame_at(0, 0.02, 0.82), 1.25
@@ -90,13 +91,15 @@ def _are_photos(images: Sequence[Array]) -> bool:
 
 
 def _is_photo(photo: Photo) -> bool:
+    if max(photo.size) > _LARGEST_CROP:
+        return True
     if (square := _largest_square(photo)) is None:
         return False
     # In a small image, the cascade's tiny square is more likely an eye or a nostril than a face.
     is_doubtful = max(photo.size) < SMALL_IMAGE and not is_present(YUNET)
     least = 0.4 * min(photo.size) if is_doubtful else 0
     most = (_PHOTO_SHARE * photo.size[0] * photo.size[1]) ** 0.5
-    return max(photo.size) > _LARGEST_CROP or least < width_of(square) < most
+    return least < width_of(square) < most
 
 
 def _frame_crops(images: Sequence[Array], training: Training, is_learned: bool) -> Finder:
@@ -129,9 +132,11 @@ def _frame_photos(images: Sequence[Array], training: Training, is_learned: bool)
             frame, (small, scale) = composed(square, _FRAME_IN_SQUARE), photo.reduced
             framed.append((small, scale * frame))
             widths.append(width_of(frame))
-    if not framed:
-        raise InputError("no face was found to enrol")
-    width = float(np.median(widths))
+    if not (framed or is_learned):
+        raise InputError(
+            f"no face was found in the first {len(images)} photos; for crops, say --crop"
+        )
+    width = float(np.median(widths or [CHIP_SIDE]))
     size = _face_size((round(width), round(width * _ASPECT)), training)
     examples = np.array([cut(small, frame, size) for small, frame in framed])
     if is_learned:

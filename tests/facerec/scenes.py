@@ -1,7 +1,13 @@
-"""Generated faces, and photos with faces in them."""
+"""Generated faces, photos with faces in them, and a tiny Yale B."""
+
+import io
+import zipfile
 
 import cv2
 import numpy as np
+
+from imaging import Picture
+from imaging.writing import encode_image
 
 
 def pattern(person, photo=0):
@@ -19,3 +25,19 @@ def scene(*placed, size=(520, 360)):
         motion[:, 2] += x - 46, y - 56
         cv2.warpAffine(head, motion, size, photo, borderMode=cv2.BORDER_TRANSPARENT)
     return photo
+
+
+FILES = {
+    f"CroppedYale/yaleB0{person}/yaleB0{person}_P00A+0{photo}0E+00.pgm": pattern(person, photo)
+    for person in (1, 2)
+    for photo in (1, 2)
+}
+
+
+def zipped(rename=str, extra=()):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, pixels in FILES.items():
+            archive.writestr(zipfile.ZipInfo(rename(name)), encode_image(Picture(pixels), "PPM"))
+        for name in ("CroppedYale/yaleB01/yaleB01_P00_Ambient.pgm", "CroppedYale/DEADJOE", *extra):
+            archive.writestr(zipfile.ZipInfo(name), b"not a face")
+    return file.getvalue()

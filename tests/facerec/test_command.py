@@ -111,7 +111,7 @@ def test_demo(facerec):
         ("train", "a folder of people or --db", 2),
         ("train people --size big", "like 60x80", 2),
         ("identify probes --solver dalm", "choose from omp", 2),
-        ("evaluate people --protocol scarf", "half, strangers", 2),
+        ("evaluate people --protocol scarf", "half, strangers, watchlist", 2),
         ("evaluate people --corrupt 70", "from 0 to 1", 2),
         ("fetch ar", "request", 2),
     ],

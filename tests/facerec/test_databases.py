@@ -1,13 +1,7 @@
-"""Finding, reading and fetching databases; and the protocols on the real ones."""
+"""Finding and reading databases; and the protocols on the real ones."""
 
-import functools
-import http.server
-import io
-import threading
 import warnings
 import zipfile
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,25 +13,9 @@ from facerec import load_database
 from facerec.databases.catalogue import DATABASES
 from facerec.databases.loading import database_photos
 from facerec.evaluation.damage import Damage
-from facerec.evaluation.protocols import light_subset
-from imaging import InputError, Picture
-from imaging.writing import encode_image
-from tests.facerec.scenes import pattern
-
-FILES = {
-    f"CroppedYale/yaleB0{person}/yaleB0{person}_P00A+0{photo}0E+00.pgm": pattern(person, photo)
-    for person in (1, 2)
-    for photo in (1, 2)
-}
-
-
-def zipped(rename=str, extra=()):
-    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, pixels in FILES.items():
-            archive.writestr(zipfile.ZipInfo(rename(name)), encode_image(Picture(pixels), "PPM"))
-        for name in ("CroppedYale/yaleB01/yaleB01_P00_Ambient.pgm", "CroppedYale/DEADJOE", *extra):
-            archive.writestr(zipfile.ZipInfo(name), b"not a face")
-    return file.getvalue()
+from facerec.evaluation.protocols import light_subset, watchlist
+from imaging import InputError
+from tests.facerec.scenes import FILES, zipped
 
 
 @pytest.mark.parametrize("rename", [str, str.upper, "deeper/{}".format])
@@ -78,38 +56,6 @@ def test_a_damaged_archive_gives_a_clear_error_or_true_faces(tmp_path_factory, p
         assert all(any(np.array_equal(image, true) for true in FILES.values()) for image in images)
 
 
-@pytest.fixture
-def mirror(tmp_path, monkeypatch):
-    """A loopback server for the folder `served`, and a Yale B of four faces."""
-    monkeypatch.setitem(DATABASES, "yaleb", replace(DATABASES["yaleb"], n_faces=4))
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(http.server.SimpleHTTPRequestHandler, "log_message", lambda *_: None)
-    (served := tmp_path / "served").mkdir()
-    (served / "good.zip").write_bytes(zipped())
-    (served / "cut.zip").write_bytes(zipped()[:-99])
-    (served / "other.zip").write_bytes(zipped("{}.bad".format))
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=served)
-    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
-
-
-def test_a_fetched_database_is_found_by_train(facerec, mirror):
-    assert facerec("train", "--db", "yaleb").failed_with("facerec fetch yaleb")
-    assert facerec("fetch", "yaleb", "--url", f"{mirror}/good.zip").code == 0
-    assert "2 people, 4 faces" in facerec("train", "--db", "yaleb").out
-
-
-@pytest.mark.parametrize(
-    ("name", "words"), [("gone", "HTTP 404"), ("cut", "not a sound zip"), ("other", "0 of 4 faces")]
-)
-def test_a_bad_download_is_explained_and_leaves_nothing(facerec, mirror, name, words):
-    ran = facerec("fetch", "yaleb", "-q", "--data", "here", "--url", f"{mirror}/{name}.zip")
-    assert ran.failed_with(words)
-    assert not list(Path("here").iterdir())
-
-
 def test_damage_covers_the_share_that_it_says():
     face, rng = np.full((96, 84), -1, np.float32), np.random.default_rng(0)
     for damage in (Damage(corrupt=0.7), Damage(block=0.7)):
@@ -138,8 +84,23 @@ def test_the_demo_extras_damaged_orl_is_mended(data, orl):
         ("--db yaleb --features pixels --occlusion none --downsample 1/4", 97.9),
         ("--db yaleb --protocol extreme --occlusion none", 85),
         ("--db ar --protocol scarf", 98),
+        ("--db yaleb --protocol subsets --block 0.5 --occlusion none", 98),
     ],
 )
 def test_protocols_reach_the_published_accuracy(data, facerec, arguments, least):
     (record,) = facerec("evaluate", "--data", data / "faces", "--json", *arguments.split()).records
     assert record["accuracy"] >= least
+
+
+def test_watchlist_enrols_five_of_the_many_and_probes_with_the_lone():
+    labels = np.array(["lone", *["many"] * 11, *["few"] * 3])
+    assert [part.tolist() for part in watchlist(labels)] == [[1, 2, 3, 4, 5], [0, *range(6, 12)]]
+
+
+def test_watchlist_on_lfw(data, models, facerec):
+    line = "evaluate --db lfw --protocol watchlist --json"
+    (record,) = facerec(*line.split(), "--data", data / "faces").records
+    assert (record["features"], record["gallery"], record["probes"]) == ("learned", 395, 1129)
+    assert record["accuracy"] >= 99.5
+    assert record["named_right"] >= 98.5
+    assert record["strangers_named"] <= 1

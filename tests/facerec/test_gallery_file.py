@@ -38,10 +38,22 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("galleries") / "gallery.npz"
 
 
-def test_the_version_1_file_opens_whole_and_still_recognises():
-    gallery = Gallery.load(VERSION_1)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_opens_whole_and_still_recognises(version):
+    gallery = Gallery.load(VERSION_1.with_stem(f"version-{version}"))
     assert (gallery.people, gallery.size) == (dict.fromkeys(NAMES, 2), (24, 30))
     assert [match.label for match in gallery.identify([pattern(i, 5) for i in range(4)])] == NAMES
+
+
+def test_the_released_gallery_identifies_enrols_and_removes(data, orl, path):
+    gallery = Gallery.load(data / "released/gallery-1.npz")
+    assert gallery.people == {f"s{i + 1}": 5 for i in range(20)}
+    hidden = orl[1, 7].copy()
+    hidden[56:] = 0
+    assert gallery.identify([hidden])[0].candidates[0].label == "s2"
+    assert (gallery.enroll("new", orl[24, :5]), gallery.remove("s6")) == (5, 5)
+    gallery.save(path)
+    assert [m.label for m in Gallery.load(path).identify(orl[[1, 5, 24], 7])] == ["s2", None, "new"]
 
 
 @given(st.lists(st.text(min_size=1).filter(str.strip) | st.integers(0, 9), min_size=3, max_size=3))
@@ -87,6 +99,27 @@ def test_a_newer_file_asks_for_an_upgrade(path):
     header = json.dumps({"format": "sparsight-gallery", "version": 99}).encode()
     with pytest.raises(InputError, match=r"version 99.*upgrade"):
         Gallery.load(rewritten(path, header=np.frombuffer(header, np.uint8)))
+
+
+@pytest.mark.parametrize(
+    ("change", "embeddings"),
+    [
+        ({}, np.nan),
+        ({}, 1),
+        ({"square": [[0] * 3] * 2}, 128**-0.5),
+        ({"crop_size": [0, 9]}, 128**-0.5),
+    ],
+)
+def test_a_learned_file_with_absurd_fields_is_refused(path, change, embeddings):
+    def written(change, value):
+        header = {"format": "sparsight-gallery", "version": 2, "names": NAMES, "threshold": 0.2}
+        header |= {"features": "learned", "crop_size": None, "square": np.eye(2, 3).tolist()}
+        text = np.frombuffer(json.dumps(header | change).encode(), np.uint8)
+        return rewritten(path, header=text, embeddings=np.full((8, 128), value, np.float32))
+
+    assert Gallery.load(written({}, 128**-0.5)).features == "learned"
+    with pytest.raises(InputError, match="damaged"):
+        Gallery.load(written(change, embeddings))
 
 
 def test_nothing_in_a_file_is_executed(path, tmp_path):

@@ -6,6 +6,7 @@ from skimage import data as samples
 
 from facerec import Gallery
 from facerec.alignment import Aligner
+from facerec.evaluation.damage import Damage
 from facerec.frames import cut, frame_at, grey, resized
 from facerec.options import OCCLUSIONS, usable_solvers
 from tests.facerec.scenes import scene
@@ -62,6 +63,29 @@ def test_grain_is_seen_through_with_no_option(gallery, orl):
     assert np.sum(np.equal(nearest(gallery, grainy), [f"s{i + 1}" for i in range(20)])) >= 18
 
 
+@pytest.mark.parametrize("size", [(92, 112), (50, 60), (184, 224)])
+def test_a_crop_gets_candidates_however_much_is_hidden(gallery, orl, size):
+    rng, face = np.random.default_rng(0), resized(grey(orl[1, 1]), size)
+    damages = Damage(block=0.5), Damage(block=0.95), Damage(corrupt=1)
+    half, most, noise = gallery.identify([damage.spoil(face, rng) for damage in damages])
+    assert half.candidates[0].label == "s2"
+    assert half.box == most.box == noise.box == (0, 0, *size)
+    assert (most.label, noise.label) == (None, None)
+
+
+def test_the_crop_flag_stops_the_search(gallery, orl):
+    photo = scene((orl[1, 1], 130, 170, 1.2, 0))
+    assert gallery.identify([photo], crop=True)[0].box == (0, 0, 520, 360)
+    assert Gallery.from_images([photo], ["me"], crop=True).size == (66, 46)
+
+
+def test_a_crop_filed_under_the_wrong_name_is_pointed_out(orl):
+    labels = np.repeat(range(10), 6)
+    labels[6] = 5
+    with pytest.warns(UserWarning, match="image 6 does not look like the other photos of 5, but"):
+        Gallery.from_images(orl[:10, :6].reshape(-1, 112, 92), labels)
+
+
 def test_size_colour_and_depth_change_no_name(gallery, orl):
     face = orl[1, 1]
     tinted = (face[..., None] * [1.0, 0.8, 0.6]).astype(np.uint8)
@@ -111,9 +135,9 @@ def test_a_gallery_of_whole_photos_takes_photos_and_crops(orl):
         return scene((orl[person, shot], x, y, scale, degrees), size=(320, 240))
 
     people = [1, 5, 12, 24]
-    made = Gallery.from_images(
-        [photo(p, s) for p in people for s in (0, 2, 4)], np.repeat(people, 3)
-    )
+    images = [photo(p, s) for p in people for s in (0, 2, 4)]
+    with pytest.warns(UserWarning, match="facerec fetch models"):
+        made = Gallery.from_images(images, np.repeat(people, 3))
     assert nearest(made, [photo(person, 1) for person in people]) == people
     assert nearest(made, orl[people, 1]) == people
     crowd = scene((orl[29, 0], 370, 190, 1.7, 0), (orl[1, 1], 130, 170, 1.2, 0))

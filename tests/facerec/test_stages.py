@@ -1,0 +1,97 @@
+"""Each stage alone, against a planted answer."""
+
+import ast
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import facerec
+from facerec.code.atoms import Atoms
+from facerec.code.evidence import Evidence
+from facerec.code.plain import code_plain
+from facerec.decide import Decider, usual_threshold
+from facerec.describe.vectors import vectors_of
+from facerec.find.finder import Finder
+from facerec.find.framing import Framing
+from facerec.find.photo import Photo
+from facerec.frames import frame_at, grey, resized
+from facerec.options import Query
+from solvers import Dictionary
+from tests.facerec.scenes import scene
+
+
+def unit(rows):
+    return (rows / np.linalg.norm(rows, axis=-1, keepdims=True)).astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    ("stage", "allowed"),
+    [
+        ("find", {"find", "frames", "networks"}),
+        ("describe", {"describe", "frames", "networks", "find.framing"}),
+        ("code", {"code", "frames"}),
+        ("decide.py", {"match", "options", "code.evidence"}),
+    ],
+)
+def test_a_stage_takes_only_data_from_the_one_before(stage, allowed):
+    root = Path(facerec.__file__).with_name(stage)
+    trees = [ast.parse(path.read_text("utf-8")) for path in list(root.glob("*.py")) or [root]]
+    modules = {n.module for tree in trees for n in ast.walk(tree) if isinstance(n, ast.ImportFrom)}
+    ours = {name.removeprefix("facerec.") for name in modules if name.startswith("facerec.")}
+    assert ours
+    assert {name for name in ours if not {name, name.split(".")[0]} & allowed} == set()
+
+
+def test_find_tells_a_crop_from_a_photo_with_nobody_enrolled(orl):
+    examples = np.array([resized(grey(head), (46, 56)) for head in orl[10:, 0]])
+    finder = Finder(Framing((46, 56), crop_size=(92, 112)), examples)
+    (crop,) = finder.find(Photo(orl[1, 1]))
+    (face,) = finder.find(Photo(scene((orl[1, 1], 300, 200, 1.5, 0))))
+    assert (crop.is_crop, face.is_crop) == (True, False)
+    assert np.abs(np.subtract(face.box, (231, 116, 138, 168))).max() < 20
+    assert np.corrcoef(crop.pixels.ravel(), face.pixels.ravel())[0, 1] > 0.7
+
+
+def test_a_large_view_is_cut_from_the_right_place():
+    image = np.zeros((3001, 4003), np.uint8)
+    image[1000:1800, 2000:2800] = 200
+    view = Photo(image).view(frame_at(2400, 1400, 1600), (32, 32))[..., 0]
+    assert np.array_equal(view > 100, np.pad(np.ones((16, 16), bool), 8))
+    assert np.average(np.arange(32), weights=view.sum(axis=0)) == pytest.approx(15.5, abs=0.05)
+
+
+def test_gradients_ignore_the_strength_of_the_light(orl):
+    face, other = grey(orl[1, 0]), grey(orl[2, 0])
+    bright, dim, stranger = vectors_of(np.array([face, 0.4 * face, other]), "gradient")
+    assert bright @ dim > 0.97 > 0.6 > bright @ stranger
+
+
+@pytest.mark.parametrize("n_people", [5, 2500])  # with a Gram matrix, and too many for one
+def test_code_finds_a_planted_person_and_reports_true_residuals(n_people):
+    rng, people = np.random.default_rng(0), np.repeat(range(n_people), 2)
+    rows = unit(rng.normal(size=(len(people), 128)))
+    signals = unit(rows[6] + rows[7] + rng.normal(0, 0.05, (40, 128)))
+    atoms = Atoms("learned", Dictionary(rows.T), people, np.empty(0))
+    evidence = code_plain(atoms, signals, None, 1)[0]
+    own = people[evidence.atoms] == 3
+    true = np.linalg.norm(signals[0] - evidence.weights[own] @ rows[evidence.atoms[own]])
+    assert evidence.ranking[0] == 3
+    assert evidence.residuals[3] == pytest.approx(true, abs=1e-4)
+    assert (atoms.dictionary.gram_if_it_pays(0, 1) is None) == (n_people > 5)
+
+
+def test_an_opposite_embedding_is_nobody_and_candidates_are_still_the_nearest():
+    atoms = Atoms("learned", Dictionary(np.eye(3, dtype=np.float32)), np.arange(3), np.empty(0))
+    (evidence,) = code_plain(atoms, unit(np.array([[-1, 0.02, 0.05]])), None, 1)
+    assert (evidence.explained, evidence.ranking.tolist()) == (0, [2, 1, 0])
+
+
+def test_two_relatives_do_not_hide_each_other():
+    decider = Decider(["ann", "sister"], np.arange(2), usual_threshold("learned", 2, 2))
+
+    def match(*residuals):
+        evidence = Evidence("learned", np.arange(2), np.ones(2), np.array(residuals))
+        return decider.match(evidence, Query())
+
+    assert (match(0.70, 0.71).label, match(0.96, 1.0).label) == ("ann", None)

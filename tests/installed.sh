@@ -7,6 +7,7 @@ trap 'rm -rf "$work"' EXIT
 "${PYTHON:-python3}" -m venv "$work/venv"
 export PATH="$work/venv/bin:$PATH" PIP_DISABLE_PIP_VERSION_CHECK=1
 unset PYTHONPATH FACEREC_MODEL
+export FACEREC_MODELS="$work/no-models"
 pip wheel --quiet --no-deps --wheel-dir "$work" "${1:-.}"
 pip install --quiet --no-compile "$work"/sparsight-*.whl
 
@@ -27,4 +28,5 @@ for name, image in {"astronaut": data.astronaut()[70:180, 180:270], "cat": data.
 PYTHON
 denoise people/astronaut/1.png -o probe.png --sigma 10 --add-noise --method dct
 facerec train people
-facerec identify probe.png | grep "probe.png: astronaut"
+facerec identify probe.png --annotate . --report page.html | grep "probe.png: astronaut"
+grep -q astronaut page.html

@@ -1,7 +1,8 @@
 """train, enroll, remove and info."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict
+from itertools import chain, islice
 from pathlib import Path
 
 from facerec import storage
@@ -29,19 +30,20 @@ def train(
         raise InputError(f"{model} is a folder; --model names the gallery's file")
     labels: list[Label] = []
     paths: list[str] = []
+    stream = iter(photos)
+    first = list(islice(stream, 1))  # it may ask a question, which a progress bar would hide
 
-    def images() -> Iterator[Array]:
+    def images(show: Callable[[float], None]) -> Iterator[Array]:
         """Each photo's label and path are listed just before they are asked for."""
-        with terminal.progress_bar("Training") as show:
-            for photo in photos:
-                labels.append(photo.label)
-                paths.append(photo.path)
-                show(photo.share_read)
-                yield photo.pixels
+        for photo in chain(first, stream):
+            labels.append(photo.label)
+            paths.append(photo.path)
+            show(photo.share_read)
+            yield photo.pixels
 
-    gallery = Gallery.from_images(
-        images(), labels, sources=paths, n_jobs=n_jobs, **asdict(training)
-    )
+    with terminal.progress_bar("Training") as show:
+        options = asdict(training)
+        gallery = Gallery.from_images(images(show), labels, sources=paths, n_jobs=n_jobs, **options)
     with storage.locked(model):
         backup = storage.keep_backup(model)
         gallery.save(model)

@@ -5,7 +5,8 @@ its width as the unit, to a point of the photo, with the origin at the photo's c
 """
 
 import math
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias, TypeVar
 
 import cv2
 import numpy as np
@@ -16,6 +17,7 @@ from imaging.picture import Array, white_level
 
 Size: TypeAlias = tuple[int, int]  # width, height
 Box: TypeAlias = tuple[int, int, int, int]  # x, y, width, height
+Images = TypeVar("Images", Array, Sequence[Array])
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
@@ -58,6 +60,11 @@ def as_stored(faces: Array) -> Array:
 
 def as_floats(faces: Array) -> Array:
     return faces * np.float32(1 / 65535) if faces.dtype == np.uint16 else faces
+
+
+def spread(images: Images, most: int) -> Images:
+    """At most that many of the images, evenly spaced."""
+    return images[:: -(-len(images) // most)]
 
 
 def evened(face: Array) -> Array:

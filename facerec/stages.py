@@ -13,10 +13,10 @@ from facerec.code.plain import best_fit, code_plain
 from facerec.code.reweighted import code_reweighted
 from facerec.contents import Contents
 from facerec.decide import Decider
-from facerec.describe.vectors import describe, disagreement, vectors_of
+from facerec.describe.vectors import describe, disagreement, unit_rows, vectors_of
 from facerec.find.finder import Finder
 from facerec.find.framing import FoundFace
-from facerec.frames import as_floats
+from facerec.frames import as_floats, spread
 from facerec.options import Query
 from imaging.picture import Array
 from solvers import Dictionary
@@ -64,7 +64,7 @@ class Stages:
         """One unit row a person."""
         rows, people = self.atoms("gradient", None).dictionary.matrix.T, self.contents.people
         sums = np.array([rows[people == i].sum(axis=0) for i in range(len(self.contents.names))])
-        return sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-12)
+        return unit_rows(sums)
 
     def _hints(self, faces: Sequence[FoundFace], n_jobs: int | None) -> list[Array]:
         """What the gradients find hidden, for reweighting to start from. Speckle blinds them."""
@@ -78,7 +78,7 @@ class Stages:
 
     @cached_property
     def _usual_roughness(self) -> float:
-        sample = as_floats(self.contents.faces[:: -(-len(self.contents.faces) // 100)])
+        sample = as_floats(spread(self.contents.faces, 100))
         return float(np.quantile([_roughness(face) for face in sample], 0.9))
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from facerec.frames import as_floats
+from facerec.frames import as_floats, spread
 from imaging.picture import Array
 from solvers import Dictionary
 
@@ -30,7 +30,7 @@ class Atoms:
     @cached_property
     def eigenfaces(self) -> Array:
         """Orthonormal rows that span most of the faces' variation, the strongest first."""
-        sample = as_floats(self.faces[:: -(-len(self.faces) // _SAMPLE)])
+        sample = as_floats(spread(self.faces, _SAMPLE))
         return principal_rows(sample.reshape(len(sample), -1), 40)
 
 

@@ -44,7 +44,7 @@ def vectors_of(
     def rows_of(span: slice) -> Array:
         some = as_floats(pixels[span])
         rows = (some if kind == "pixels" else orientation_fields(some)).reshape(len(some), -1)
-        rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
+        rows = unit_rows(rows)
         if embeddings is None or kind != "joined":
             return rows
         rest = math.sqrt(1 - _GRADIENT_WEIGHT**2)
@@ -53,6 +53,10 @@ def vectors_of(
     out = np.empty((len(pixels), rows_of(slice(1)).shape[1]), np.float32)
     thread_map(lambda s: np.copyto(out[s], rows_of(s)), spans(len(pixels), _FACES_AT_ONCE), n_jobs)
     return out
+
+
+def unit_rows(rows: Array) -> Array:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
 
 
 def disagreement(face: Array, fit: Array) -> Array:

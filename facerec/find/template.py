@@ -12,7 +12,17 @@ import cv2
 import numpy as np
 
 from facerec.find.cascade import detect
-from facerec.frames import Size, as_floats, composed, cut, evened, frame_at, resized, width_of
+from facerec.frames import (
+    Size,
+    as_floats,
+    composed,
+    cut,
+    evened,
+    frame_at,
+    resized,
+    spread,
+    width_of,
+)
 from imaging.picture import Array
 
 _WIDTH = 28
@@ -37,7 +47,7 @@ class Place(NamedTuple):
 
 class Template:
     def __init__(self, faces: Array) -> None:
-        faces = as_floats(faces[:: -(-len(faces) // _MOST_FACES)])
+        faces = as_floats(spread(faces, _MOST_FACES))
         self.size = _WIDTH, max(4, round(_WIDTH * faces.shape[1] / faces.shape[2]))
         mean = np.mean([_field(resized(face, self.size)) for face in faces], axis=0)
         # Eyes, nose and mouth count most: the outline depends on the background and the light.

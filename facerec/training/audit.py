@@ -6,6 +6,7 @@ import numpy as np
 
 from facerec.code.atoms import Atoms
 from facerec.contents import Contents
+from facerec.describe.vectors import unit_rows
 from facerec.training.photos import point_out
 from imaging.picture import Array
 from solvers.core.threads import spans
@@ -64,9 +65,9 @@ def _by_gradients(contents: Contents, rows: Array, new: Array) -> Iterator[tuple
     for span in spans(len(new), _ROWS_AT_ONCE):
         faces = rows[new[span]] - centre
         rest = sums[contents.people[new[span]]] - faces
-        agreement[span] = np.einsum("ij,ij->i", _unit(faces), _unit(rest))
+        agreement[span] = np.einsum("ij,ij->i", unit_rows(faces), unit_rows(rest))
     suspects = np.argsort(agreement)[:_MOST_SUSPECTS]
-    cosines = _unit(rows[new[suspects]] - centre) @ _unit(sums).T
+    cosines = unit_rows(rows[new[suspects]] - centre) @ unit_rows(sums).T
     for i, own, rivals in zip(new[suspects], agreement[suspects], cosines, strict=True):
         rivals[contents.people[i]] = -1
         if rivals.max() > max(_RIVAL_RATIO * own, _RIVAL_COSINE):
@@ -84,7 +85,3 @@ def _remark(contents: Contents, face: int, has_others: bool, rival: int | None) 
 def _groups(people: Array) -> list[Array]:
     """The indices of each person's faces."""
     return np.split(np.argsort(people, kind="stable"), np.cumsum(np.bincount(people))[:-1])
-
-
-def _unit(rows: Array) -> Array:
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)

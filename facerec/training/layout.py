@@ -19,6 +19,7 @@ from facerec.frames import (
     inverse,
     resized,
     size_within,
+    spread,
     whole_frame,
     width_of,
 )
@@ -50,7 +51,7 @@ def lay_out(images: Sequence[Array], training: Training) -> tuple[str, Finder]:
     """The features, and a finder that cuts faces for them."""
     if training.features == "learned":
         require_models()
-    are_crops = training.crop or not _are_photos(_spread(images, _IMAGES_TO_JUDGE_BY))
+    are_crops = training.crop or not _are_photos(spread(images, _IMAGES_TO_JUDGE_BY))
     features = training.features
     if features == "auto":
         features = "gradient" if are_crops else _best_for_photos()
@@ -69,10 +70,6 @@ def _best_for_photos() -> str:
         stacklevel=2,
     )
     return "gradient"
-
-
-def _spread(images: Sequence[Array], most: int) -> Sequence[Array]:
-    return images[:: -(-len(images) // most)]
 
 
 def _largest_square(photo: Photo) -> Array | None:
@@ -104,7 +101,7 @@ def _is_photo(photo: Photo) -> bool:
 
 def _frame_crops(images: Sequence[Array], training: Training, is_learned: bool) -> Finder:
     height, width = Counter(image.shape[:2] for image in images).most_common(1)[0][0]
-    size, sample = _face_size((width, height), training), _spread(images, _IMAGES_TO_FRAME_BY)
+    size, sample = _face_size((width, height), training), spread(images, _IMAGES_TO_FRAME_BY)
     square = _mean_square(sample) if is_learned else None
     examples = np.array([resized(Photo(image).grey, size) for image in sample])
     return Finder(Framing(size, (width, height), square), examples)
@@ -125,7 +122,7 @@ def _mean_square(crops: Sequence[Array]) -> Array:
 
 def _frame_photos(images: Sequence[Array], training: Training, is_learned: bool) -> Finder:
     """Start from the detector's squares, and let them settle on their own mean."""
-    photos = map(Photo, _spread(images, _IMAGES_TO_JUDGE_BY if is_learned else _IMAGES_TO_FRAME_BY))
+    photos = map(Photo, spread(images, _IMAGES_TO_JUDGE_BY if is_learned else _IMAGES_TO_FRAME_BY))
     framed, widths = [], []
     for photo in photos:
         if (square := _largest_square(photo)) is not None:

@@ -28,7 +28,11 @@ def command(
     ] = None,
     strength: Annotated[float, Option(metavar="F", help="Scale the noise level.")] = 1.0,
     method: Annotated[str, Option(metavar="dct|ksvd|nonlocal")] = "nonlocal",
+    fast: Annotated[bool, Option("--fast", help="Fewer passes, for large photos.")] = False,
     best: Annotated[bool, Option("--best", help="More passes, for more quality.")] = False,
+    mask: Annotated[
+        Path | None, Option(metavar="MASK.png", help="Fill in the pixels where this is not black.")
+    ] = None,
     solver: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(USABLE)}.")] = "omp",
     reference: Annotated[
         Path | None, Option(metavar="CLEAN", help="Score against this image, or this folder's.")
@@ -59,7 +63,7 @@ def command(
         raise UsageError("give images or folders to denoise, or else --demo")
     if demo:
         sigma, add_noise = _DEMO_SIGMA if sigma is None else sigma, True
-    options = terminal.checked(Options, sigma, method, best, solver, strength, jobs)
+    options = terminal.checked(Options, sigma, method, best, solver, strength, jobs, fast)
     if add_noise and (reference or sigma is None):
         raise UsageError("--add-noise needs --sigma, and takes the place of --reference")
 
@@ -71,12 +75,12 @@ def command(
     plan = Plan(inputs, output, recursive)
     if plan.is_batch and (compare or atoms or (reference and not reference.is_dir())):
         raise UsageError("--compare, --atoms and a --reference file go with a single image")
-    count = plan.check(filter(None, [reference]), filter(None, [compare, atoms]))
+    count = plan.check(filter(None, [reference, mask]), filter(None, [compare, atoms]))
 
-    from denoise.files import Settings
+    from denoise.files import Settings, read_mask
     from denoise.runner import Runner
 
-    settings = Settings(options, add_noise, seed, measure_change=not as_json)
+    settings = Settings(options, add_noise, seed, not as_json, read_mask(mask) if mask else None)
     runner = Runner(settings, reference, compare, atoms, skip_existing, as_json)
     if not runner.run(plan, count, scheduler):
         raise typer.Exit(1)

@@ -4,17 +4,19 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from denoise import figures, pipeline
 from denoise.metrics import psnr, ssim
+from denoise.noise.report import as_json
 from denoise.options import Options
 from imaging.errors import EXPECTED, InputError, explain
 from imaging.formats import format_of_name
 from imaging.picture import Array, Picture, white_level
-from imaging.reading import decode_image
+from imaging.reading import decode_image, read_image
 from imaging.writing import encode_figure, encode_image, require_fit
 
 # An input is "far cleaner" than --sigma if its own noise is below this share of it.
@@ -29,6 +31,7 @@ class Settings:
     add_noise: bool = False
     seed: int = 0
     measure_change: bool = False
+    mask: Array | None = None  # (H, W), true where a pixel is to be filled in
     progress: Callable[[float], None] | None = None
 
 
@@ -53,6 +56,13 @@ class Report:
     looks_clean: bool = False
 
 
+def read_mask(path: Path) -> Array:
+    """Where an image is neither black nor transparent."""
+    picture = read_image(path)
+    marked = np.atleast_3d(picture.pixels).any(axis=2)
+    return marked if picture.alpha is None else marked & (picture.alpha > 0)
+
+
 def process(settings: Settings, job: Job) -> Report:
     """Do a job. It touches no file, so it runs as well on another machine."""
     try:
@@ -68,7 +78,8 @@ def _process(settings: Settings, job: Job) -> Report:
     named, own = format_of_name(job.output), format_of_name(job.source)
     kind = named if named and named != own else picture.format  # a wrong extension stays wrong
     require_fit(picture, kind, job.output)
-    noisy, white = np.atleast_3d(picture.pixels), white_level(picture.pixels)
+    noisy, absent = np.atleast_3d(picture.pixels), _absent(picture)
+    mask, white = _mask_for(job, noisy, settings.mask), white_level(_present(noisy, absent))
     unit = 1.0 if noisy.dtype.kind == "f" else white / 255
     options, clean = settings.options, _reference(job, picture)
     if options.sigma is not None:
@@ -78,24 +89,52 @@ def _process(settings: Settings, job: Job) -> Report:
         clean, noisy = noisy, (noisy + noise).astype(np.result_type(noisy.dtype, np.float32))
 
     start = time.perf_counter()
-    outcome = pipeline.run(noisy, options, settings.progress)
+    outcome = pipeline.run(noisy, options, settings.progress, mask, absent)
     seconds = time.perf_counter() - start
 
     result = outcome.image
     if settings.add_noise and picture.pixels.dtype.kind != "f":
         result = np.clip(result, np.iinfo(picture.pixels.dtype).min, white)
+    left_out = absent if absent is None or mask is None else absent & ~mask
+    files, output = {}, encode_image(_with_pixels(picture, result, left_out), kind)
+    noisy, result = _present(noisy, absent), _present(result, left_out)
+    clean = None if clean is None else _present(np.nan_to_num(clean, posinf=0, neginf=0), left_out)
+    found = replace(outcome.noise, sigmas=tuple(sigma / unit for sigma in outcome.noise.sigmas))
+    sigma = found.sigma if options.sigma is None else options.strength * options.sigma / unit
     record = {"input": job.source, "output": job.output, "method": options.method}
-    record |= _measurements(outcome.sigma / unit, seconds, clean, noisy, result, white)
-    files = {}
+    record |= _measurements(sigma, seconds, clean, noisy, result, white)
+    record["noise"] = as_json(found)
     if job.compare:
         figure = figures.comparison(noisy, result, white, record)
         files[job.compare] = encode_figure(figure, job.compare)
     if job.atoms:
         atoms = Picture(figures.atom_sheet(outcome.dictionary))
         files[job.atoms] = encode_image(atoms, format_of_name(job.atoms) or "PNG")
-    files[job.output] = encode_image(_with_pixels(picture, result), kind)
+    files[job.output] = output
     change = _scores(noisy, result, white) if settings.measure_change and clean is None else None
     return Report(record, files, change, not settings.add_noise and _looks_clean(noisy, options))
+
+
+def _absent(picture: Picture) -> Array | None:
+    """The (H, W, C) pixels that are NaN, infinite or the file's no-data value, if any are."""
+    pixels = np.atleast_3d(picture.pixels)
+    absent = ~np.isfinite(pixels)
+    if picture.no_data is not None:
+        with np.errstate(over="ignore"):
+            absent |= pixels == picture.no_data
+    return absent if absent.any() else None
+
+
+def _present(pixels: Array, absent: Array | None) -> Array:
+    """For scores and figures, absent pixels are black."""
+    return pixels if absent is None else np.where(absent, 0, pixels)
+
+
+def _mask_for(job: Job, pixels: Array, mask: Array | None) -> Array | None:
+    if mask is not None and mask.shape != pixels.shape[:2]:
+        sizes = ["{1}×{0}".format(*image.shape) for image in (mask, pixels)]
+        raise InputError(f"the mask is {sizes[0]}, but {job.source} is {sizes[1]}")
+    return None if mask is None else mask[..., None]
 
 
 def _reference(job: Job, picture: Picture) -> Array | None:
@@ -130,10 +169,16 @@ def _scores(reference: Array, image: Array, white: float) -> tuple[float, float]
     return psnr(reference, image, data_range=white), ssim(reference, image, data_range=white)
 
 
-def _with_pixels(picture: Picture, result: Array) -> Picture:
-    dtype = picture.pixels.dtype
+def _with_pixels(picture: Picture, result: Array, absent: Array | None) -> Picture:
+    dtype, given = picture.pixels.dtype, np.atleast_3d(picture.pixels)
     if result.dtype != dtype:
         result = (result if dtype.kind == "f" else np.rint(result)).astype(dtype)
+    if picture.no_data is not None and dtype.kind != "f":  # no pixel may vanish by landing on it
+        inward = 1 if picture.no_data < np.iinfo(dtype).max else -1
+        result = np.where(
+            result == picture.no_data, result + np.array(inward).astype(dtype), result
+        )
+    result = result if absent is None else np.where(absent, given, result)
     return replace(picture, pixels=result.reshape(picture.pixels.shape))
 
 

@@ -20,13 +20,20 @@ class Options:
     solver: str = "omp"
     strength: float = 1.0
     n_jobs: int | None = None
+    fast: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}; not {self.method!r}")
         require_usable(self.solver)
-        if self.best and self.method != "nonlocal":
-            raise InputError(f"best applies to the nonlocal method, not to {self.method}")
+        if self.best and self.fast:
+            raise InputError("choose fast or best, not both")
+        if self.effort != "default" and self.method != "nonlocal":
+            raise InputError(f"{self.effort} applies to the nonlocal method, not to {self.method}")
         for name, value in (("sigma", self.sigma or 0), ("strength", self.strength)):
             if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
                 raise InputError(f"{name} must be a finite number, at least 0; not {value!r}")
+
+    @property
+    def effort(self) -> str:
+        return "fast" if self.fast else "best" if self.best else "default"

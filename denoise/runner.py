@@ -78,6 +78,7 @@ class Runner:
             terminal.say_json(record)
             return
         terminal.say(_SUMMARY.format(**record))
+        terminal.say(f"  Noise: {record['noise']['description']}")
         if report.change:
             terminal.say(_CHANGE.format(*report.change))
         else:
@@ -86,7 +87,7 @@ class Runner:
             terminal.say(f"  Saved {name}")
 
 
-_SUMMARY = "{input} → {output}  ({method}, σ {sigma:.3g}, {seconds:.2f} s)"
+_SUMMARY = "{input} → {output}  ({method}, {seconds:.2f} s)"
 _SCORES = "  PSNR {noisy_psnr:.2f} → {psnr:.2f} dB   SSIM {noisy_ssim:.3f} → {ssim:.3f}"
 _CHANGE = "  Amount of change, against the input: PSNR {:.2f} dB   SSIM {:.3f}"
 

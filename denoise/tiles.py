@@ -12,29 +12,37 @@ TILE_SIDE = 1024
 # Each tile sees this far past its share. The inner half of the margin is cross-faded.
 _MARGIN = 32
 _FADE = _MARGIN // 2
+# Rounding to integers may change a channel's total by this share, and no more.
+_MOST_LOST_IN_ROUNDING = 0.01
 
 
-def count_tiles(image: Array) -> int:
-    return len(spans(image.shape[0], TILE_SIDE)) * len(spans(image.shape[1], TILE_SIDE))
-
-
-def map_tiles(function: Callable[[Array], Array], image: Array) -> Array:
-    """Apply `function`, which returns floats, to an (H, W, C) image. The type is kept."""
-    height, width, channels = image.shape
-    out = np.empty(image.shape, image.dtype)
+def map_tiles(
+    function: Callable[[tuple[slice, slice]], Array],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    progress: Callable[[float], None] | None,
+) -> Array:
+    """Build an (H, W, C) image from what `function` gives, as floats, for each tile's window."""
+    height, width, channels = shape
+    out = np.empty(shape, dtype)
     carried = np.zeros((0, width, channels))  # the last row of tiles' part in this row's fade
     for rows in spans(height, TILE_SIDE):
         seen_rows, kept_rows, down = _reach(rows, height)
-        band = np.zeros((len(down), width, channels), np.result_type(image.dtype, np.float32))
+        band = np.zeros((len(down), width, channels), np.result_type(dtype, np.float32))
         band[: len(carried)] = carried
         for columns in spans(width, TILE_SIDE):
             seen_columns, kept_columns, across = _reach(columns, width)
-            tile = function(image[seen_rows, seen_columns])[kept_rows, kept_columns]
+            tile = function((seen_rows, seen_columns))[kept_rows, kept_columns]
             left = seen_columns.start + kept_columns.start
             band[:, left : left + len(across)] += tile * np.outer(down, across)[..., None]
+            if progress:
+                progress(
+                    (rows.start * width + (rows.stop - rows.start) * columns.stop)
+                    / (height * width)
+                )
         top, done = seen_rows.start + kept_rows.start, len(band) - 2 * _FADE * (rows.stop < height)
         carried = band[done:].copy()
-        out[top : top + done] = _rounded(band[:done], image.dtype)
+        out[top : top + done] = _rounded(band[:done], dtype)
     return out
 
 
@@ -53,6 +61,19 @@ def _reach(share: slice, length: int) -> tuple[slice, slice, Array]:
 def _rounded(values: Array, dtype: np.dtype) -> Array:
     if dtype.kind == "f":
         return values
-    return np.clip(
-        np.rint(values, out=values), np.iinfo(dtype).min, np.iinfo(dtype).max, out=values
-    )
+    for channel in np.moveaxis(values, 2, 0):
+        channel[:] = _whole_numbers(channel)
+    return np.clip(values, np.iinfo(dtype).min, np.iinfo(dtype).max, out=values)
+
+
+def _whole_numbers(channel: Array) -> Array:
+    """The nearest ones; but faint counts, which would all round to 0, keep their total."""
+    nearest, total = np.rint(channel), channel.sum(dtype=float)
+    if (
+        channel.min() < -0.5
+        or abs(nearest.sum(dtype=float) - total) <= _MOST_LOST_IN_ROUNDING * total
+    ):
+        return nearest
+    floors = np.floor(channel)
+    fractions = channel - floors
+    return floors + (fractions > np.quantile(fractions, 1 - fractions.mean(dtype=float)))

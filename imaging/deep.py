@@ -13,6 +13,7 @@ from imaging.errors import InputError
 from imaging.metadata import ORIENTATION, upright
 from imaging.picture import Array, require_sane_size
 
+_NO_DATA = 42113
 RAW_ADVICE = "a camera RAW file; develop it to TIFF or PNG first, with darktable or the like"
 _DNG_VERSION = 50706
 _SENSOR_DATA = (32803, 34892)  # photometric interpretations
@@ -49,6 +50,17 @@ def read_tiff(content: bytes) -> tuple[Array, dict[str, Any]] | None:
         if page.dtype is None or page.dtype.itemsize == 1 or page.photometric == _PALETTE:
             return None
         return _tiff_pixels(page, content), _tiff_metadata(page)
+
+
+def no_data_of(content: bytes) -> float | None:
+    """The value that a TIFF declares for missing pixels, as GDAL does."""
+    import tifffile
+
+    with tifffile.TiffFile(io.BytesIO(content)) as file:
+        try:
+            return float(file.pages.first.tags.valueof(_NO_DATA))
+        except (TypeError, ValueError):
+            return None
 
 
 def _tiff_pixels(page: Any, content: bytes) -> Array:
@@ -98,6 +110,8 @@ def _encode_tiff(pixels: Array, options: dict[str, Any]) -> bytes:
     exif, channels = Image.Exif(), pixels.shape[2]
     exif.load(options.get("exif", b""))
     texts = {tag: str(exif[tag]).encode() for tag in _TEXT_TAGS if tag in exif}
+    if "no_data" in options:
+        texts[_NO_DATA] = f"{options['no_data']:.17g}".encode()
     directories = [int(tag) for tag in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo) if tag in exif]
     tifffile.imwrite(
         file := io.BytesIO(),

@@ -28,6 +28,8 @@ class Picture:
         The colour profile, EXIF, XMP, resolution and text. The keys may change.
     stored_as_rgb : bool
         The file held grey as three equal channels.
+    no_data : float or None
+        The value that a TIFF declares to stand for a missing pixel.
     """
 
     pixels: Array
@@ -35,6 +37,7 @@ class Picture:
     format: str = "PNG"
     metadata: dict[str, Any] = field(default_factory=dict)
     stored_as_rgb: bool = False
+    no_data: float | None = None
 
 
 def white_level(pixels: Array) -> float:

@@ -4,6 +4,7 @@ import io
 import os
 import threading
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -48,13 +49,22 @@ def decode_image(content: bytes, name: str) -> Picture:
             raise InputError(deep.RAW_ADVICE)
         if kind is None:
             raise InputError("not an image in a known format" if content else "the file is empty")
-        return _split_channels(*_decode(content, kind), kind)
+        picture = _split_channels(*_decode(content, kind), kind)
+        return replace(picture, no_data=deep.no_data_of(content)) if kind == "TIFF" else picture
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except MemoryError:
         raise InputError(f"{name}: not enough memory to read it") from None
     except Exception as error:  # decoders raise anything at all on damaged data
         raise InputError(f"{name}: a damaged or truncated {kind} file") from error
+
+
+def decode_pixels(content: bytes, name: str) -> Array:
+    """A file's pixels, for work that needs every one of them."""
+    pixels = decode_image(content, name).pixels
+    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
+        raise InputError(f"{name}: it has NaN or infinite pixels")
+    return pixels
 
 
 def _decode(content: bytes, kind: str) -> tuple[Array, dict]:
@@ -115,12 +125,13 @@ def _plain_pixels(image: Image.Image, metadata: dict) -> Array:
 
 
 def _split_channels(pixels: Array, metadata: dict, kind: str) -> Picture:
-    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
-        raise InputError("it has NaN or infinite pixels")
     pixels, alpha = np.atleast_3d(pixels), None
     if pixels.shape[2] in (2, 4):
         pixels, alpha = pixels[..., :-1], pixels[..., -1].copy()
     channels = pixels.shape[2]
-    grey = all(np.array_equal(pixels[..., 0], pixels[..., i]) for i in range(1, channels))
+    grey = all(
+        np.array_equal(pixels[..., 0], pixels[..., i], equal_nan=pixels.dtype.kind == "f")
+        for i in range(1, channels)
+    )
     pixels = np.ascontiguousarray(pixels[..., 0] if grey else pixels)
     return Picture(pixels, alpha, kind, metadata, stored_as_rgb=grey and channels == 3)

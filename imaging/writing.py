@@ -54,6 +54,8 @@ def require_fit(picture: Picture, kind: str, name: str) -> None:
 def encode_image(picture: Picture, kind: str) -> bytes:
     pixels, options = _stored_channels(picture, kind), _save_options(picture, kind)
     grey = pixels.shape[2] == 1
+    if kind == "TIFF" and picture.no_data is not None:
+        return deep.encode(pixels, kind, options | {"no_data": picture.no_data})
     if pixels.dtype != np.uint8 and not (grey and pixels.dtype in (np.uint16, np.float32)):
         return deep.encode(pixels, kind, options)
     if kind == "HEIF":

@@ -1,9 +1,9 @@
-"""The passes of the nonlocal method, for a given level of noise.
+"""The passes of the nonlocal method, for each effort and level of noise.
 
 Each pass works on the last estimate with a little of the noisy image fed back. Patches start
 large, to find structure under heavy noise, and shrink from pass to pass, to restore detail.
-A Wiener pass ends the run. The constants were tuned on crops of Set12's odd-numbered images;
-the benchmarks report the others apart.
+A Wiener pass ends the run. The constants were tuned on crops of Set12's odd-numbered images, of
+five of CBSD68 and of two smooth pictures; the benchmarks report the others apart.
 """
 
 import math
@@ -14,61 +14,95 @@ import numpy as np
 from denoise.groups.passes import Pass, run_pass
 from imaging.picture import Array
 
-# Settings at five deviations on the 0–255 scale; they are interpolated in between.
-_LEVELS = (5, 15, 25, 50, 100)
-_FIRST_PATCH = (6, 9, 10, 13, 14)
-_LAST_PATCH = (4, 4, 4, 4, 6)
-_WIENER_PATCH = (5, 5, 6, 7, 10)
-_WIENER_RIDGE = (0.57, 0.37, 0.24, 0.23, 0.29)
-_WIENER_FEEDBACK = (0.2, 0.2, 0.16, 0.1, 0.1)
-# τ of the first pass, as a share of the largest eigenvalue that pure noise would have.
-_FIRST_RIDGE = 0.56
 _SMALLEST_WINDOW = 16
+# Planes with a shorter side have no room to search for the largest patches.
+LEAST_SIDE = 30
+# The deviations, on the 0–255 scale, that patch sides are given at. They are interpolated between.
+_LEVELS = (5, 25, 100)
 
 
-class _Effort(NamedTuple):
-    members: tuple[int, ...]  # one a pass
+class _Row(NamedTuple):
+    patches: tuple[int, int, int]
+    members: int
     stride: int
-    feedback: float  # more keeps detail, and needs higher thresholds
-    ridges: tuple[float, float]  # of the second pass and of the last, in the same shares
-    wiener_members: int
+    window: int
+    # τ, over the largest eigenvalue that pure noise would have; in a Wiener pass, over `members`.
+    ridge: float
+    steepenings: int  # none makes it a Wiener pass
+    feedback: float  # more keeps detail, and needs a higher τ
 
 
-_DEFAULT = _Effort((32, 32, 32, 32), 5, 0.22, (0.31, 0.115), 48)
-_BEST = _Effort((64, 64, 64, 32, 32, 32), 4, 0.15, (0.15, 0.062), 64)
+_FULL_SIZE = {
+    "fast": [
+        _Row((7, 11, 13), 16, 7, 16, 0.95, 5, 1.0),
+        _Row((4, 4, 6), 16, 4, 32, 1.1, 0, 0.05),
+    ],
+    "default": [
+        _Row((7, 11, 14), 16, 7, 32, 0.7, 2, 1.0),
+        _Row((5, 7, 9), 32, 5, 48, 0.28, 3, 0.3),
+        _Row((4, 5, 7), 32, 5, 48, 0.17, 2, 0.15),
+        _Row((5, 6, 8), 48, 5, 32, 0.27, 0, 0.09),
+    ],
+    "best": [
+        _Row((6, 10, 14), 64, 5, 48, 0.56, 2, 1.0),
+        _Row((6, 9, 12), 64, 4, 48, 0.15, 2, 0.15),
+        _Row((5, 8, 11), 64, 4, 48, 0.12, 2, 0.15),
+        _Row((5, 6, 9), 32, 4, 48, 0.1, 2, 0.15),
+        _Row((4, 5, 7), 32, 4, 32, 0.08, 2, 0.15),
+        _Row((4, 4, 6), 32, 3, 32, 0.062, 2, 0.15),
+        _Row((5, 6, 9), 64, 3, 32, 0.27, 0, 0.13),
+    ],
+}
+# Only the lowest frequencies of a smaller copy are used, so it needs less care.
+_HALVED = {
+    "fast": [
+        _Row((6, 6, 6), 16, 6, 16, 0.8, 5, 1.0),
+        _Row((4, 4, 4), 16, 4, 32, 0.83, 0, 0.19),
+    ],
+    "default": [
+        _Row((7, 7, 8), 32, 6, 16, 0.7, 4, 1.0),
+        _Row((5, 5, 6), 32, 5, 16, 0.26, 3, 0.19),
+        _Row((5, 5, 6), 32, 5, 32, 0.33, 0, 0.15),
+    ],
+    "best": _FULL_SIZE["best"],
+}
+_FILLING = _Row((9, 9, 9), 32, 7, 32, 0.5, 2, 1.0)
 
 
 class Stage(NamedTuple):
     plan: Pass
     feedback: float
-    wiener: bool = False
 
 
-def schedule(level: float, best: bool) -> list[Stage]:
-    def at_level(values: tuple[float, ...]) -> float:
-        return float(np.interp(math.log(level), np.log(_LEVELS), values))
-
-    effort = _BEST if best else _DEFAULT
-    stages: list[Stage] = []
-    sides = np.linspace(at_level(_FIRST_PATCH), at_level(_LAST_PATCH), len(effort.members))
-    shares = [_FIRST_RIDGE, *np.geomspace(*effort.ridges, len(sides) - 1)]
-    for patch, members, share in zip(
-        map(round, sides.tolist()), effort.members, shares, strict=True
-    ):
-        ridge = float(share) * (patch + math.sqrt(members)) ** 2
-        stride, window = min(effort.stride + (not stages), patch - best), 48 if patch > 5 else 32
-        plan = Pass(patch, members, stride, window, ridge, steepenings=2)
-        stages.append(Stage(plan, effort.feedback if stages else 1.0))
-    patch, members = round(at_level(_WIENER_PATCH)), effort.wiener_members
-    plan = Pass(patch, members, effort.stride - 1, 32, members * at_level(_WIENER_RIDGE), 0)
-    return [*stages, Stage(plan, at_level(_WIENER_FEEDBACK), wiener=True)]
+def stages(effort: str, level: float, halved: bool) -> list[Stage]:
+    return [_stage(row, level) for row in (_HALVED if halved else _FULL_SIZE)[effort]]
 
 
-def refine(noisy: Array, estimate: Array, stage: Stage, number: int, n_jobs: int | None) -> Array:
-    """Run one stage on (C, H, W) planes of unit noise, if they are large enough to search."""
-    room = min(noisy.shape[1:]) - stage.plan.patch + 1
-    if room < _SMALLEST_WINDOW:
-        return estimate
-    plan = stage.plan._replace(window=min(stage.plan.window, room - room % _SMALLEST_WINDOW))
-    source = estimate + np.float32(stage.feedback) * (noisy - estimate)
-    return run_pass(estimate[0], estimate if stage.wiener else source, source, plan, number, n_jobs)
+def filling_stage(effort: str) -> Stage:
+    return _stage(_FILLING._replace(members=16) if effort == "fast" else _FILLING, _LEVELS[0])
+
+
+def _stage(row: _Row, level: float) -> Stage:
+    patch = round(np.interp(math.log(level), np.log(_LEVELS), row.patches))
+    unit = (patch + math.sqrt(row.members)) ** 2 if row.steepenings else row.members
+    stride = min(row.stride, patch)
+    plan = Pass(patch, row.members, stride, row.window, row.ridge * unit, row.steepenings)
+    return Stage(plan, row.feedback)
+
+
+def refine(
+    noisy: Array, guide: Array, schedule: list[Stage], n_jobs: int | None, first: int = 0
+) -> Array:
+    """Denoise (C, H, W) planes of unit noise. The first groups are found on the (H, W) `guide`.
+
+    The stages are numbered from `first`, and each number has its own grid of reference patches.
+    """
+    estimate = noisy
+    for number, (plan, feedback) in enumerate(schedule, first):
+        room = min(noisy.shape[1:]) - plan.patch + 1
+        fitted = plan._replace(window=min(plan.window, room - room % _SMALLEST_WINDOW))
+        source = noisy if feedback == 1 else estimate + np.float32(feedback) * (noisy - estimate)
+        pilot = source if plan.steepenings else estimate
+        estimate = run_pass(guide, pilot, source, fitted, number, n_jobs)
+        guide = estimate[0]
+    return estimate

@@ -1,34 +1,40 @@
 """Gaussian noise that was clipped to a file's range, which shifts the mean and narrows it."""
 
+import functools
 import math
 
 import numpy as np
+from scipy.special import ndtr
 
 from imaging.picture import Array
 
-_erf = np.vectorize(math.erf)
+Limits = tuple[float, float]
+UNCLIPPED: Limits = (-math.inf, math.inf)
+
+# Values were clipped if at least this share of them are the least, or the greatest.
+_PILED_UP = 1 / 2000
 
 
-def clipped_moments(true: Array, sigma: float, limits: tuple[float, float]) -> tuple[Array, Array]:
-    """The mean and deviation of clip(true + noise)."""
-    low, high = ((limit - true) / sigma for limit in limits)
-    below, above = (1 + _erf(low / math.sqrt(2))) / 2, (1 - _erf(high / math.sqrt(2))) / 2
-    at_low, at_high = (np.exp(-(edge**2) / 2) / math.sqrt(2 * math.pi) for edge in (low, high))
-    mean = low * below + high * above + at_low - at_high
-    square = (low**2 - 1) * below + (high**2 - 1) * above + 1 + low * at_low - high * at_high
-    return true + sigma * mean, sigma * np.sqrt(np.maximum(square - mean**2, 0))
+def clipping_limits(values: Array) -> Limits:
+    """0 and 1, between which the values lie; or infinity at an end where they do not pile up."""
+    piled = [np.count_nonzero(values == end) > 2 + _PILED_UP * values.size for end in (0, 1)]
+    return 0.0 if piled[0] else -math.inf, 1.0 if piled[1] else math.inf
 
 
-def unclip(means: Array, sigma: float, limits: tuple[float, float]) -> Array:
-    """The true values whose clipped, noisy copies have these means."""
-    reach = np.linspace(0, min(4 * sigma, (limits[1] - limits[0]) / 2), 64)
-    true = np.unique(np.r_[limits[0] + reach, limits[1] - reach])
-    return np.interp(means, clipped_moments(true, sigma, limits)[0], true)
+def variance_before_clipping(means: Array, variances: Array, limits: Limits) -> Array:
+    """Undo the narrowing, for noise that was measured at these means."""
+    distances, shares = _narrowing()
+    deviations = np.sqrt(variances) + 1e-30
+    for room in (means - limits[0], limits[1] - means):
+        variances = variances / np.interp(room / deviations, distances, shares)
+    return variances
 
 
-def deviation_before_clipping(mean: float, seen: float, limits: tuple[float, float]) -> float:
-    sigma = seen
-    for _ in range(6 if seen > 0 else 0):
-        true = unclip(np.array([mean]), sigma, limits)
-        sigma *= seen / float(clipped_moments(true, sigma, limits)[1][0])
-    return min(sigma, 2 * seen)
+@functools.cache
+def _narrowing() -> tuple[Array, Array]:
+    """For max(z + unit noise, 0) and z ≥ 0: its mean over its deviation, and its variance."""
+    z = np.linspace(0, 4, 41)
+    density = np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+    means = z * ndtr(z) + density
+    variances = (z**2 + 1) * ndtr(z) + z * density - means**2
+    return means / np.sqrt(variances), variances

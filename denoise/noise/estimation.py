@@ -1,130 +1,140 @@
-"""Fitting a noise model to an image, with or without a known deviation."""
+"""Fitting the noise model to a sample of an image, with or without a known deviation."""
 
-from collections.abc import Callable
+import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from denoise.noise.clipping import deviation_before_clipping
-from denoise.noise.levels import BLOCK, Floor, floor_of_blocks, sample_patches, white_deviation
-from denoise.noise.model import Curve, NoiseModel, cosines
+from denoise.noise import spectrum
+from denoise.noise.clipping import Limits, clipping_limits
+from denoise.noise.floors import FEWEST_BLOCKS, SCALES, Scale, flattest_first, measure_floors
+from denoise.noise.model import NoiseModel
+from denoise.noise.posterior import independent_spectra, photo_spectra
+from denoise.noise.sampling import BLOCK, FREQUENCIES, Sample, cosines, transformed
+from denoise.noise.stabilising import Stabiliser
+from denoise.noise.variance import holds_faint_counts, variance_curve
+from denoise.noise.white import white_deviation
 from imaging.picture import Array
 
-_MOST_BLOCKS = 8000
-_FEWEST_BLOCKS, _FEWEST_PATCHES = 200, 1500
-_BRIGHTNESS_BINS = 6
-# Levels that differ by less than this factor are taken to be one level.
-_SAME_LEVEL = 1.3
-# A brightness that reads more than this many times the quieter ones is all texture.
-_WIDEST_RANGE = 2.5
-# Noise counts as correlated if it is this much stronger at middle frequencies than its white part.
-_CORRELATED = 2.0
-# Correlated noise is treated as white noise of this many times its level in the flattest blocks:
-# at middle frequencies for luminance, and at low ones for colour.
-_LUMINANCE_GAIN, _COLOUR_GAIN = 1.3, 1.4
-# Texture grows faster than noise toward low frequencies. Between these ratios of the low band to
-# the middle one, belief that the flattest blocks hold noise fades. Colour is a second witness.
-_GREY_SLOPES, _COLOUR_SLOPES = (1.35, 1.55), (1.7, 2.2)
-# Noise is the same in every flat block, and texture is not: belief fades between these rises too.
-_RISES = (1.55, 1.85)
-_MOST_LUMINANCE_PER_COLOUR = 3.0
-# No plane is taken to be cleaner than this share of the noisiest, or it would rule the groups.
-_LEAST_SHARE = 0.4
+# A block says too little of the spectrum if clipping or darkness leaves it less of the variance.
+_LEAST_VARIANCE = 0.3
+# RGB is a developed photo if its channels' finest grain is this correlated. Demosaicing and JPEG
+# leave fine noise in luminance alone, and coarse noise in colour, so those are then the planes.
+_DEVELOPED = 0.25
+_YCBCR = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]])
+# A developed photo's variances are held within this factor of their mean, and then taken halfway
+# to it. A steeper curve would mix luminance's grain into the colours, wherever those are strong.
+_WIDEST_RANGE = 2.0
+# Stands in for the deviation of a channel with no noise, which could not be divided by.
+_NO_NOISE = 1e-7
 
 
-def known_noise(image: Array, sigma: float) -> NoiseModel:
-    """White noise of deviation `sigma`, in an (H, W, C) image."""
-    return NoiseModel(np.full(image.shape[2], sigma), (), _clipping_limits(image), sigma)
+class _Channel(NamedTuple):
+    sample: Sample
+    limits: Limits
+    counts: bool
+    curve: tuple[Array, Array] | None
+
+    def stabiliser(self, trust_curve: bool) -> Stabiliser:
+        if self.curve and trust_curve:
+            return Stabiliser(*self.curve, self.limits)
+        sigma = max(white_deviation(self.sample, self.limits), _NO_NOISE)
+        return Stabiliser.constant(sigma, self.limits)
 
 
-def estimated_noise(image: Array) -> NoiseModel:
-    patches, blocks = sample_patches(image), sample_patches(image, BLOCK, _MOST_BLOCKS)
-    if not len(patches):
-        return known_noise(image, 0.0)
-    span = float(image.min()), float(image.max())
-    if len(blocks) >= _FEWEST_BLOCKS and min(image.shape[:2]) >= BLOCK:
-        floor = floor_of_blocks(_planes(blocks))
-        sigmas = _correlated_levels(floor)
-        bar = sigmas[0] / (_CORRELATED * _LUMINANCE_GAIN)
-        if floor.high[0] < bar and white_deviation(_planes(patches)[:, 0]) < bar:
-            return _correlated_noise(blocks, sigmas, span)
-    return _white_noise(patches, span, _clipping_limits(image))
+def known_noise(sigmas: Array, limits: list[Limits]) -> NoiseModel:
+    """White noise, with these deviations in the channels."""
+    stabilisers = tuple(map(Stabiliser.constant, sigmas, limits))
+    return NoiseModel(stabilisers, cosines(len(sigmas)), spectrum.white(len(sigmas)), sigmas)
 
 
-def _white_noise(
-    patches: Array, span: tuple[float, float], limits: tuple[float, float] | None
-) -> NoiseModel:
-    def level(some: Array) -> float:
-        seen = white_deviation(some)
-        return (
-            deviation_before_clipping(np.median(some.mean(axis=1)), seen, limits)
-            if limits
-            else seen
-        )
-
-    profiles = [_profile(channel, level, _FEWEST_PATCHES) for channel in patches.swapaxes(0, 1)]
-    levels = np.concatenate([found for _, found in profiles])
-    ceiling = _WIDEST_RANGE * np.quantile(levels, 0.25)
-    profiles = [(values, np.minimum(found, ceiling)) for values, found in profiles]
-    sigma = float(min(np.quantile(levels, 0.4), ceiling))
-    if levels.min() > 0 and levels.max() > _SAME_LEVEL * levels.min() and sigma > _faint(span):
-        curves = tuple(_curve(values, found / sigma, span) for values, found in profiles)
-        return NoiseModel(np.full(len(curves), sigma), curves, limits, sigma)
-    if limits:
-        return NoiseModel(np.full(len(profiles), sigma), (), limits, sigma)
-    sigmas = np.array([white_deviation(plane) for plane in _planes(patches).swapaxes(0, 1)])
-    return NoiseModel(np.maximum(sigmas, _LEAST_SHARE * sigmas.max()))
+def estimated_noise(sample: Sample) -> NoiseModel:
+    developed = _is_developed(sample)
+    channels = _measure_together(sample) if developed else list(map(_measure, sample.channels()))
+    stabilisers = [channel.stabiliser(trust_curve=True) for channel in channels]
+    if any(channel.counts for channel in channels):  # single photons are white
+        return _white_noise(sample, stabilisers)
+    scales = _scales(sample, stabilisers) if any(c.curve for c in channels) else []
+    if not scales:  # the curves' levels include texture, which only the spectrum could take out
+        return _white_noise(sample, [channel.stabiliser(trust_curve=False) for channel in channels])
+    units = _units(sample, stabilisers)
+    basis = _YCBCR if developed else _grey_first(units)
+    if not np.ptp(sample.planes, axis=0).any():  # grey, stored as several channels
+        basis = _grey_first(units)[:1]
+    floors = measure_floors(scales, basis)
+    spectra, unevenness = (
+        photo_spectra(floors) if basis is _YCBCR else (independent_spectra(floors), 0.0)
+    )
+    model = NoiseModel(tuple(stabilisers), basis, spectra, units, unevenness)
+    rescaled = [replace(s, share=v) for s, v in zip(stabilisers, model.variances, strict=True)]
+    return replace(model, stabilisers=tuple(rescaled))
 
 
-def _correlated_noise(blocks: Array, sigmas: Array, span: tuple[float, float]) -> NoiseModel:
-    def level(some: Array) -> float:
-        return float(floor_of_blocks(some[:, None]).middle[0])
-
-    values, levels = _profile(blocks.mean(axis=1), level, _FEWEST_BLOCKS)
-    # A brightness with no flat block reads too high, so gains stay near the cleanest one's.
-    gains = np.clip(levels / max(level(blocks.mean(axis=1)), 1e-300), 0.7, 1.5)
-    curves = (_curve(values, gains, span),) * blocks.shape[1]
-    return NoiseModel(np.maximum(sigmas, _LEAST_SHARE * sigmas.max()), curves)
-
-
-def _correlated_levels(floor: Floor) -> Array:
-    """Each plane's level, lowered as far as the flattest blocks look like texture."""
-    middle, colours = floor.middle[0], floor.low[1:]
-    slopes = _COLOUR_SLOPES if colours.any() else _GREY_SLOPES
-    belief = np.interp(floor.low[0] / middle, slopes, (1, 0)) if middle > 0 else 0.0
-    belief *= np.interp(floor.rise, _RISES, (1, 0))
-    if colours.any():
-        middle = min(middle, _MOST_LUMINANCE_PER_COLOUR * colours.max())
-    return belief * np.r_[_LUMINANCE_GAIN * middle, _COLOUR_GAIN * colours]
+def _is_developed(sample: Sample) -> bool:
+    if len(sample.planes) != len(_YCBCR):
+        return False
+    coefficients = transformed(sample.without_plateaus().blocks(most=1500))
+    if coefficients.shape[1] < FEWEST_BLOCKS:
+        return False
+    flattest = flattest_first(coefficients**2)[0][: coefficients.shape[1] // 3]
+    grain = coefficients[:, flattest][..., FREQUENCIES > 2.9].reshape(len(_YCBCR), -1)
+    products = grain @ grain.T + 1e-30
+    lengths = np.sqrt(products.diagonal())
+    return bool(np.min(products / np.outer(lengths, lengths)) > _DEVELOPED)
 
 
-def _profile(patches: Array, level: Callable[[Array], float], fewest: int) -> tuple[Array, Array]:
-    """The mean value and the noise level in each well-filled range of brightness."""
-    means = patches.mean(axis=1)
-    ranks = np.digitize(means, np.histogram_bin_edges(means, _BRIGHTNESS_BINS)[1:-1])
-    fewest = max(fewest, len(means) // (2 * _BRIGHTNESS_BINS))
-    bins = [ranks == rank for rank in np.flatnonzero(np.bincount(ranks) >= fewest)] or [ranks >= 0]
-    return np.array([means[b].mean() for b in bins]), np.array([level(patches[b]) for b in bins])
+def _measure_together(sample: Sample) -> list[_Channel]:
+    """One curve for all, or the grain that the channels share would be pulled apart."""
+    luminance = Sample(np.tensordot(_YCBCR[:1].astype(np.float32), sample.planes, 1), sample.usable)
+    limits = clipping_limits(sample.planes[:, sample.usable])
+    curve = variance_curve(luminance, limits, counts=False)
+    if curve:
+        mean = np.interp(luminance.planes[0, ::4, ::4], *curve).mean()
+        curve = curve[0], mean * np.clip(curve[1] / mean, 1 / _WIDEST_RANGE, _WIDEST_RANGE) ** 0.5
+    return [_Channel(luminance, limits, False, curve)] * len(sample.planes)
 
 
-def _curve(values: Array, gains: Array, span: tuple[float, float]) -> Curve:
-    margin = span[1] - span[0]  # an estimate may overshoot the input's range
-    grid = np.r_[span[0] - margin, np.linspace(*span, 33), span[1] + margin]
-    return Curve(grid, np.asarray(np.interp(grid, values, np.maximum(gains, _LEAST_SHARE / 2))))
+def _measure(channel: Sample) -> _Channel:
+    low, high = clipping_limits(channel.planes[0][channel.usable])
+    counts = holds_faint_counts(channel)
+    limits = (-math.inf if counts else low), high  # a count of zero is no clipped negative one
+    return _Channel(channel, limits, counts, variance_curve(channel, limits, counts))
 
 
-def _faint(span: tuple[float, float]) -> float:
-    """A level so low that differences between brightnesses are the picture's, not the noise's."""
-    return (span[1] - span[0]) / 1000
+def _white_noise(sample: Sample, stabilisers: list[Stabiliser]) -> NoiseModel:
+    count, units = len(stabilisers), _units(sample, stabilisers)
+    return NoiseModel(tuple(stabilisers), _grey_first(units), spectrum.white(count), units)
 
 
-def _planes(patches: Array) -> Array:
-    return cosines(patches.shape[1]) @ patches
+def _units(sample: Sample, stabilisers: list[Stabiliser]) -> Array:
+    values = sample.planes[:, sample.usable][:, ::7]
+    variances = [
+        np.interp(v, s.values, s.variances) for s, v in zip(stabilisers, values, strict=True)
+    ]
+    return np.sqrt(np.mean(variances, axis=1))
 
 
-def _clipping_limits(image: Array) -> tuple[float, float] | None:
-    """An integer type's range, if pixels pile up at either end of it."""
-    if image.dtype.kind == "f":
-        return None
-    ends = np.iinfo(image.dtype)
-    at_ends = sum(np.count_nonzero(image == end) for end in (ends.min, ends.max))
-    return (float(ends.min), float(ends.max)) if at_ends > image.size / 2000 else None
+def _scales(sample: Sample, stabilisers: list[Stabiliser]) -> list[Scale]:
+    """The stabilised channels' blocks, at each size that has enough of them."""
+    planes = [s.forward(plane) for s, plane in zip(stabilisers, sample.planes, strict=True)]
+    even = Sample(np.array(planes, np.float32), sample.without_plateaus().usable)
+    scales = []
+    for halvings in range(SCALES):
+        coefficients = transformed(even.blocks())
+        means = coefficients[..., 0] / (BLOCK * 2**halvings)
+        variances = np.array([s.variance_after(m) for s, m in zip(stabilisers, means, strict=True)])
+        kept = variances.min(axis=0) > _LEAST_VARIANCE
+        if np.count_nonzero(kept) < FEWEST_BLOCKS:
+            break
+        evened = coefficients[:, kept] / np.sqrt(variances[:, kept, None], dtype=np.float32)
+        scales.append(Scale(evened, even.usable.sum() * kept.mean()))
+        even = even.halved()
+    return scales
+
+
+def _grey_first(units: Array) -> Array:
+    """Orthonormal mixtures of stabilised channels, with all of a grey change in the first."""
+    rows = cosines(len(units))
+    rows[0] = units.min() / units
+    return np.linalg.qr(rows.T)[0].T

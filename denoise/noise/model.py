@@ -1,81 +1,92 @@
-"""The change of variables that turns an image's noise into the same unit noise everywhere."""
+"""What is known of an image's noise, and the change of variables that evens it out."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from denoise.noise.clipping import unclip
+from denoise.noise.spectrum import correlation_of, variance_of
+from denoise.noise.stabilising import Stabiliser
 from imaging.picture import Array
 
-
-def cosines(size: int) -> Array:
-    """The orthonormal DCT, as rows. For RGB, it gives luminance and two opponent colours."""
-    rows = np.cos(np.outer(np.arange(size), np.arange(size) + 0.5) * np.pi / size)
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
-
-
-@dataclass(frozen=True)
-class Curve:
-    """One channel's deviation at some brightnesses, relative to the image's typical deviation."""
-
-    values: Array
-    gains: Array
-
-    def stabilised(self) -> Array:
-        """∫ dv / gain(v) at each of `values`: on that scale the noise is even."""
-        slopes = 2 / (self.gains[1:] + self.gains[:-1])
-        return np.r_[0, np.cumsum(np.diff(self.values) * slopes)]
+# For wholly uneven noise, in luminance and the two colours: the factor on a narrow spectrum, and
+# the share that is taken from its logarithm's slope. More of either smooths detail along with grain.
+_GAINS, _FLATTENING = np.array([[1.15], [1.8], [1.8]]), np.array([[0.48], [0.35], [0.35]])
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """Noise of deviation `sigmas[i]` in decorrelated plane i, once `curves` have evened it."""
+    """Noise that is stationary, and independent between planes, after two steps: each channel is
+    stabilised, and `basis` mixes the channels into planes.
 
-    sigmas: Array
-    curves: tuple[Curve, ...] = ()
-    clipped_at: tuple[float, float] | None = None
-    clipped_sigma: float = 0.0
+    Attributes
+    ----------
+    stabilisers : tuple, one a channel
+    basis : ndarray, shape (planes, channels)
+        The plane with the most detail comes first. Channels that repeat each other share a plane.
+    spectra : ndarray, shape (planes, knots)
+        The noise's power in each plane, at `spectrum.KNOTS`.
+    units : ndarray, shape (channels,)
+        What one stabilised unit is worth in each channel, as an RMS over the image.
+    unevenness : float
+        From 0 for stationary noise, to 1 for what a camera's processing and JPEG leave.
+    """
+
+    stabilisers: tuple[Stabiliser, ...]
+    basis: Array
+    spectra: Array
+    units: Array
+    unevenness: float = 0.0
 
     @property
-    def sigma(self) -> float:
-        """The deviation of the white noise that it is treated like."""
-        return float(np.sqrt(np.mean(self.sigmas**2)))
+    def working_spectra(self) -> Array:
+        """What to denoise with. Uneven noise is stronger, and finer, in detail than in the flat
+        ground where it was measured; so its spectra are raised, and flattened."""
+        if not self.unevenness:
+            return self.spectra
+        peaks = self.spectra[:, :1]
+        gains = 1 + self.unevenness * (_GAINS - 1) * (
+            1 - variance_of(self.spectra)[:, None] / peaks
+        )
+        return gains * peaks * (self.spectra / peaks) ** (1 - self.unevenness * _FLATTENING)
+
+    @property
+    def variances(self) -> Array:
+        """Of each stabilised channel."""
+        return np.linalg.pinv(self.basis) ** 2 @ variance_of(self.spectra)
+
+    @property
+    def sigmas(self) -> Array:
+        """Each channel's deviation in its own units, before any clipping."""
+        return self.units * np.sqrt(self.variances)
+
+    @property
+    def greatest_sigmas(self) -> Array:
+        """Each channel's deviation at the brightness where it is greatest."""
+        return np.sqrt(self.variances * [s.variances.max() for s in self.stabilisers])
+
+    @property
+    def correlation(self) -> float:
+        """Between the noise of neighbouring pixels, in all the channels together."""
+        return correlation_of(np.sum(np.linalg.pinv(self.basis) ** 2 @ self.spectra, axis=0))
 
     def scaled(self, strength: float) -> "NoiseModel":
-        return replace(self, sigmas=strength * self.sigmas)
+        return replace(self, spectra=strength**2 * self.spectra)
 
-    @property
-    def basis(self) -> Array:
-        """Orthonormal rows that turn evened channels into planes. Grey lands in the first."""
-        rows = cosines(len(self.sigmas))
-        if not self.curves:
-            return rows
-        return np.linalg.qr((rows / [np.mean(curve.gains) for curve in self.curves]).T)[0].T
+    def stabilise(self, channels: Array) -> Array:
+        pairs = zip(self.stabilisers, channels, strict=True)
+        return np.array([stabiliser.forward(channel) for stabiliser, channel in pairs], np.float32)
 
-    def even_out(self, values: Array) -> Array:
-        """Apply the curves to channels that lie along axis 1."""
-        if not self.curves:
-            return values
-        channels = zip(values.swapaxes(0, 1), self.curves, strict=True)
-        return np.stack([np.interp(v, c.values, c.stabilised()) for v, c in channels], axis=1)
+    def planes(self, stabilised: Array) -> Array:
+        """Of zero mean, which float32 holds best."""
+        return _mix(self.basis, stabilised - stabilised.mean(axis=(1, 2), keepdims=True))
 
-    def whiten(self, pixels: Array) -> tuple[Array, Array]:
-        """(H, W, C) pixels as (C, H, W) planes of unit noise, and the offset taken from them."""
-        flat = self.even_out(pixels.reshape(-1, pixels.shape[2])).T
-        offset = flat.mean(axis=1, keepdims=True, dtype=np.float64)
-        planes = _mix(self.basis / self.sigmas[:, None], flat - offset)
-        return planes.astype(np.float32).reshape(-1, *pixels.shape[:2]), offset
-
-    def restore(self, planes: Array, offset: Array) -> Array:
-        """Undo `whiten` for denoised planes, and undo the shift that clipping gave their noise."""
-        flat = _mix(self.basis.T * self.sigmas, planes.reshape(len(planes), -1))
-        flat += offset
-        for channel, curve in enumerate(self.curves):
-            flat[channel] = np.interp(flat[channel], curve.stabilised(), curve.values)
-        if self.clipped_at:
-            flat = unclip(flat, self.clipped_sigma, self.clipped_at)
-        return flat.T.reshape(*planes.shape[1:], -1)
+    def restore(self, channels: Array, stabilised: Array, removed: Array) -> Array:
+        """The channels, less the noise that was removed from the planes of their stabilised form."""
+        estimates = stabilised - _mix(np.linalg.pinv(self.basis), removed)
+        parts = zip(self.stabilisers, estimates, channels, strict=True)
+        return np.array([s.inverse(x, noisy.mean()) for s, x, noisy in parts], np.float32)
 
 
-def _mix(matrix: Array, channels: Array) -> Array:
-    return matrix @ channels if len(matrix) > 1 else matrix * channels
+def _mix(matrix: Array, planes: Array) -> Array:
+    matrix = matrix.astype(planes.dtype)
+    return np.tensordot(matrix, planes, 1) if matrix.size > 1 else matrix * planes

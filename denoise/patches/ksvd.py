@@ -1,10 +1,11 @@
 """Learning a dictionary from the noisy image itself, by K-SVD."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 import solvers
 from denoise.patches.coders import NOISE_GAIN, coding_options
-from denoise.patches.dct import dct_dictionary
+from denoise.patches.dct import PATCH, dct_dictionary
 from imaging.picture import Array
 from solvers.core.threads import serial_blas
 
@@ -12,6 +13,14 @@ from solvers.core.threads import serial_blas
 _ROUNDS = 10
 # An atom with fewer users would only learn their noise.
 _FEWEST_USERS = 4
+_MOST_PATCHES = 90_000  # a plane
+
+
+def training_patches(planes: Array) -> Array:
+    """Patches from all over (planes, H, W), one a row."""
+    stride = int(np.sqrt(planes[0].size / _MOST_PATCHES)) + 1
+    windows = sliding_window_view(planes, (PATCH, PATCH), axis=(1, 2))
+    return windows[:, ::stride, ::stride].reshape(-1, PATCH**2)
 
 
 def learn_atoms(patches: Array, solver: str, n_jobs: int | None) -> solvers.Dictionary:

@@ -11,11 +11,12 @@ from facerec.gallery import Gallery
 from facerec.match import Label
 from facerec.options import Training
 from facerec.training.photos import checked_label
-from imaging import read_image, terminal
+from imaging import terminal
 from imaging.atomic import require_writable
 from imaging.errors import InputError
 from imaging.formats import images_among
 from imaging.picture import Array
+from imaging.reading import decode_pixels, read_bytes
 
 
 def train(
@@ -60,7 +61,7 @@ def enroll(name: str, inputs: Sequence[Path], model: Path, crop: bool, n_jobs: i
     def readable() -> Iterator[Array]:
         for path in paths:
             try:
-                pixels = read_image(path).pixels
+                pixels = decode_pixels(read_bytes(path), str(path))
             except InputError as error:
                 if len(paths) == 1:
                     raise

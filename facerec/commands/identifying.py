@@ -21,7 +21,7 @@ from imaging.batch import run_batch
 from imaging.errors import InputError
 from imaging.formats import images_among
 from imaging.picture import Array
-from imaging.reading import decode_image, read_bytes
+from imaging.reading import decode_image, decode_pixels, read_bytes
 
 if TYPE_CHECKING:
     from facerec.outputs.page import Page
@@ -136,7 +136,7 @@ def _identify_files(work: _Work, files: list[_File]) -> list[_Outcome]:
         for file, outcome in zip(files, outcomes, strict=True):
             try:
                 if not file.error:
-                    yield decode_image(file.content, file.name).pixels
+                    yield decode_pixels(file.content, file.name)
             except InputError as error:
                 outcome.error = str(error)
 

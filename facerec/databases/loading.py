@@ -14,7 +14,7 @@ from facerec.networks import cache_folder
 from imaging.errors import InputError
 from imaging.formats import HEAD_BYTES, format_of_content, format_of_name
 from imaging.picture import Array
-from imaging.reading import decode_image
+from imaging.reading import decode_pixels
 
 _ORL_BYTES = 14 + 92 * 112
 
@@ -111,7 +111,7 @@ def _read_all(
     skipped = 0
     for count, (name, (label, shot)) in enumerate(faces.items(), 1):
         try:
-            pixels = decode_image(_mended(members[name]()), str(source / name)).pixels
+            pixels = decode_pixels(_mended(members[name]()), str(source / name))
         except InputError as error:
             warnings.warn(f"skipped {error}", stacklevel=2)
             skipped += 1

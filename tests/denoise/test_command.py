@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
 from skimage.data import camera
@@ -32,12 +33,59 @@ def outputs(folder="."):
 
 def test_json_has_the_promised_keys_and_true_scores(denoise):
     (record,) = denoise("noisy.png", "--sigma", 20, "--reference", "clean.png", "--json").records
-    keys = "input output method sigma seconds psnr ssim noisy_psnr noisy_ssim"
+    keys = "input output method sigma seconds psnr ssim noisy_psnr noisy_ssim noise"
     assert list(record) == keys.split()
     assert record["psnr"] == pytest.approx(psnr(CLEAN, read_image("noisy.denoised.png").pixels))
     assert record["psnr"] > record["noisy_psnr"] + 4
     (blind,) = denoise("noisy.png", "--json").records
     assert (blind["psnr"], blind["noisy_ssim"], round(blind["sigma"], -1)) == (None, None, 20)
+
+
+def test_what_was_found_is_one_line_and_is_in_the_json(denoise):
+    salted = np.where(np.random.default_rng(1).random(CLEAN.shape) < 0.03, 255, NOISY // 2)
+    write_image("deep.png", Picture(257 * salted.astype(np.uint16)))
+    found = denoise("deep.png", "--fast", "--json").records[0]["noise"]
+    assert found["sigmas"] == pytest.approx([10], rel=0.25)
+    assert found["impulses"] == pytest.approx(0.03, rel=0.3)
+    assert f"  Noise: {found['description']}\n" in denoise("deep.png", "--fast").out
+    assert "impulses" in found["description"]
+
+
+def test_a_mask_fills_in_the_same_pixels_of_every_input(denoise):
+    mask = np.zeros((*CLEAN.shape, 3), np.uint8)
+    mask[20:22, :, 0] = 1  # anything but black
+    write_image("mask.png", Picture(mask))
+    for name in ("a.png", "b.png"):
+        write_image(name, Picture(np.where(mask[..., 0], 255, CLEAN)))
+    assert denoise("a.png", "b.png", "--mask", "mask.png", "--sigma", 0).code == 0
+    for name in ("a.denoised.png", "b.denoised.png"):
+        errors = read_image(name).pixels - CLEAN.astype(int)
+        assert not np.delete(errors, [20, 21], axis=0).any()
+        assert np.abs(errors[20:22]).mean() < 12
+
+
+@pytest.mark.parametrize(
+    ("dtype", "absent", "declared"),
+    [
+        ("f4", np.nan, False),
+        ("f4", -np.inf, False),
+        ("f4", -3.4e38, True),
+        ("i2", -9999, True),
+        ("u1", 0, True),
+    ],
+)
+def test_absent_pixels_come_out_as_they_went_in(denoise, dtype, absent, declared):
+    pixels = np.maximum(NOISY, 1).astype(dtype)
+    pixels[:10, :30] = absent
+    tifffile.imwrite("a.tif", pixels, extratags=[(42113, "s", 0, str(absent), True)] * declared)
+    ran = denoise("a.tif", "--compare", "figure.png")
+    assert "nan" not in ran.out
+    result = read_image("a.denoised.tif")
+    assert result.no_data == (absent if declared else None)
+    assert_array_equal(result.pixels[:10, :30], pixels[:10, :30])
+    assert result.pixels[10:].min() > -30
+    assert not (result.pixels[10:] == absent).any()
+    assert psnr(CLEAN[10:], result.pixels[10:]) > psnr(CLEAN[10:], pixels[10:]) + 4
 
 
 def test_without_a_clean_image_the_scores_are_called_change(denoise):
@@ -116,6 +164,11 @@ def test_a_bad_file_is_reported_and_the_rest_go_on(denoise):
         ("in/a.png in/sub/a.png -o out", "written twice", 1),
         ("noisy.png -o clean.png/out.png", "cannot write in this folder", 1),
         ("noisy.png --reference small.png", "small.png is 9×9", 1),
+        ("noisy.png --mask small.png", "the mask is 9×9, but noisy.png is 70×64", 1),
+        ("noisy.png --mask gone.png", "gone.png: No such file", 1),
+        ("noisy.png --mask clean.png -o clean.png", "is an input", 1),
+        ("noisy.png --fast --best", "not both", 2),
+        ("noisy.png --fast --method dct", "fast applies to the nonlocal", 2),
         ("noisy.png --sigma -1", "sigma must be", 2),
         ("noisy.png --sigma nan", "sigma must be", 2),
         ("noisy.png --solver dalm", "choose from omp", 2),

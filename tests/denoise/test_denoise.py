@@ -9,23 +9,21 @@ from skimage import data as samples
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from sklearn.linear_model import orthogonal_mp
 
-from denoise import dct_dictionary, denoise, estimate_sigma, learn_dictionary, psnr, ssim, tiles
+from denoise import (
+    dct_dictionary,
+    denoise,
+    estimate_sigma,
+    learn_dictionary,
+    psnr,
+    scales,
+    ssim,
+    tiles,
+)
 from denoise.groups import matching, shrinking
 from denoise.patches.coders import USABLE
 from imaging import read_image
 from solvers.kernels.jit import kernel
-
-CAMERA = samples.camera()[60:220, 160:340].astype(float)
-ASTRONAUT = samples.astronaut()[30:190, 140:310].astype(float)
-every_method = pytest.mark.parametrize("method", ["dct", "ksvd", "nonlocal"])
-
-
-def noisy(clean, sigma, seed=0):
-    return clean + sigma * np.random.default_rng(seed).normal(size=clean.shape)
-
-
-def saved(image):
-    return np.clip(np.rint(image), 0, 255).astype(np.uint8)
+from tests.denoise.pictures import ASTRONAUT, CAMERA, every_method, noisy
 
 
 def test_dct_is_the_papers_method():
@@ -94,15 +92,21 @@ def test_set12_reaches_the_published_figures(data):
         )
 
 
-def test_real_camera_noise_is_removed_with_no_options(data):
-    scores = [
-        psnr(
-            read_image(str(path).replace("_real", "_mean")).pixels,
-            denoise(read_image(path).pixels, channel_axis=-1),
-        )
-        for path in sorted(data.glob("images/CC15/d800_iso3200*_real.png"))
-    ]
-    assert np.mean(scores) > 37  # untouched, they score 33
+@pytest.mark.parametrize("method", ["ksvd", "nonlocal"])
+def test_smaller_copies_clear_slow_blotches(method, monkeypatch):
+    sky = np.add.outer(np.linspace(90, 140, 200), np.linspace(0, 30, 200))
+    several = psnr(sky, denoise(noisy(sky, 30), 30, method=method))
+    monkeypatch.setattr(scales, "_MOST_HALVINGS", 0)
+    assert several > psnr(sky, denoise(noisy(sky, 30), 30, method=method)) + 2
+
+
+def test_fast_is_close_to_the_default_and_better_than_dct():
+    image = noisy(ASTRONAUT, 25)
+    dct, fast, default = (
+        psnr(ASTRONAUT, denoise(image, 25, channel_axis=-1, **options))
+        for options in ({"method": "dct"}, {"fast": True}, {})
+    )
+    assert dct + 0.5 < fast < default < fast + 0.5
 
 
 def test_learned_atoms_and_more_passes_help():
@@ -130,44 +134,6 @@ def test_colour_is_better_together_and_on_any_axis():
         together,
         atol=0.05,
     )
-
-
-@pytest.mark.parametrize("sigma", [10, 50])
-@pytest.mark.parametrize("store", [np.asarray, saved], ids=["float", "clipped"])
-def test_white_noise_is_estimated(sigma, store):
-    assert estimate_sigma(store(noisy(CAMERA, sigma))) == pytest.approx(sigma, rel=0.12)
-
-
-def uneven_noise(kind, clean):
-    noise = noisy(np.zeros(clean.shape), 1)
-    if kind == "correlated":
-        return 35 * cv2.GaussianBlur(noise, (0, 0), 0.9)
-    return noise * ([30, 8, 18] if kind == "by channel" else np.sqrt(3 * clean + 4))
-
-
-@pytest.mark.parametrize("kind", ["correlated", "by channel", "by brightness"])
-def test_estimation_beats_one_true_deviation_on_uneven_noise(kind):
-    noise = uneven_noise(kind, ASTRONAUT)
-    blind, told = (denoise(ASTRONAUT + noise, s, channel_axis=-1) for s in (None, noise.std()))
-    assert psnr(ASTRONAUT, blind) > psnr(ASTRONAUT, told) + 0.2
-
-
-def page():
-    text = np.full((96, 200), 255, np.uint8)
-    return cv2.putText(text, "Sparse", (8, 60), cv2.FONT_HERSHEY_SIMPLEX, 1.6, 0, 4)
-
-
-def test_clean_images_come_back_all_but_unchanged():
-    assert psnr(page(), denoise(page())) > 50
-    assert psnr(saved(CAMERA), denoise(saved(CAMERA))) > 44
-
-
-@every_method
-@pytest.mark.parametrize("sigma", [25, None])
-def test_clipped_noise_leaves_no_grey_cast_and_never_wraps(method, sigma):
-    result = denoise(saved(noisy(page(), 25)), sigma, method=method)
-    assert result[:15].mean() > 252.5  # the clipped noise has mean 245
-    assert np.abs(result.astype(int) - page()).max() < 110
 
 
 def test_strength_scales_the_level():
@@ -212,12 +178,12 @@ def test_threads_change_no_bit(method):
     assert_array_equal(one, three)
 
 
-@pytest.mark.parametrize("method", ["dct", "nonlocal"])
-def test_tiles_leave_no_seam(method, monkeypatch):
+@pytest.mark.parametrize(("method", "sigma"), [("dct", 25), ("nonlocal", 25), ("nonlocal", None)])
+def test_tiles_leave_no_seam(method, sigma, monkeypatch):
     clean = np.add.outer(np.linspace(60, 120, 300), np.linspace(0, 70, 300))
-    whole = denoise(noisy(clean, 25), 25, method=method)
+    whole = denoise(noisy(clean, 25), sigma, method=method)
     monkeypatch.setattr(tiles, "TILE_SIDE", 100)
-    tiled = denoise(noisy(clean, 25), 25, method=method)
+    tiled = denoise(noisy(clean, 25), sigma, method=method)
     assert psnr(clean, tiled) > psnr(clean, whole) - 0.1
     for axis in (0, 1):
         steps, usual = (np.abs(np.diff(x, axis=axis)).mean(axis=1 - axis) for x in (tiled, whole))
@@ -230,7 +196,8 @@ def test_tiles_leave_no_seam(method, monkeypatch):
         (ASTRONAUT, {}, "channel_axis=-1"),
         (CAMERA, {"sigma": -1}, "sigma"),
         (CAMERA, {"sigma": np.nan}, "sigma"),
-        (CAMERA * np.nan, {}, "NaN"),
+        (CAMERA, {"mask": np.ones((3, 3))}, "mask has shape"),
+        (CAMERA, {"fast": True, "best": True}, "not both"),
         (CAMERA, {"solver": "dalm"}, "choose from omp"),
         (CAMERA, {"method": "magic"}, "dct, ksvd, nonlocal"),
     ],

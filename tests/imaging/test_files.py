@@ -18,7 +18,7 @@ from PIL import Image, ImageCms, ImageOps
 
 from imaging import InputError, Picture, read_image, write_image
 from imaging.formats import images_in
-from imaging.reading import decode_image
+from imaging.reading import decode_image, decode_pixels
 from imaging.writing import encode_image
 
 RGB = np.random.default_rng(0).integers(0, 256, (6, 9, 3), np.uint8)
@@ -154,7 +154,6 @@ REFUSED = {
     "truncated PNG": saved(RGB, "PNG")[:90],
     "truncated JPEG": saved(RGB, "JPEG")[:-30],
     "truncated TIFF": tiff(DEEP)[:-30],
-    "NaN": tiff(np.full((4, 5), np.nan, np.float32)),
     "200 megapixels": claiming_size(20_000, 10_001),
     "animated GIF": saved(GREY, "GIF", **FRAMES),
     "multi-page TIFF": saved(GREY, "TIFF", **FRAMES),
@@ -168,6 +167,13 @@ def test_a_bad_file_is_named_with_its_cause(cause, capfd):
     with pytest.raises(InputError, match=f"^photo: .*{cause}"):
         decoded(REFUSED[cause])
     assert capfd.readouterr().err == ""
+
+
+def test_nan_is_read_and_refused_only_where_every_pixel_is_needed():
+    content = tiff(np.full((4, 5), np.nan, np.float32))
+    assert np.isnan(decoded(content).pixels).all()
+    with pytest.raises(InputError, match=r"^photo: .*NaN"):
+        decode_pixels(content, "photo")
 
 
 def test_heic_is_read_with_its_extra_and_explained_without(monkeypatch):

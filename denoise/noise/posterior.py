@@ -1,0 +1,137 @@
+"""Telling the noise's spectrum from the texture that is left even in the flattest blocks.
+
+Two things tell them apart. Noise is the same in every block, while texture rises from the
+flattest blocks to the next flattest. And noise, which reaches only a few pixels, levels off toward
+low frequencies, while texture goes on growing. So in each band,
+
+    the flattest blocks' energy ≈ a hump of noise + white noise + the texture that the rise predicts.
+
+Every candidate on a grid is weighed by how well it meets that, and by a prior. The estimate is
+their weighted mean. The constants were tuned on CC15, and on pictures from CBSD68, Set12 and
+scikit-image, clean and with seeded noise.
+"""
+
+import functools
+import itertools
+
+import numpy as np
+
+from denoise.noise.floors import BANDS, Floors
+from denoise.noise.spectrum import KNOTS, band_energies, through_bands
+from imaging.picture import Array
+
+# The grid. A hump is exp(-(f / width)^steepness); the first is infinitely wide, and so is white.
+_HUMPS = np.array([(np.inf, 1), *itertools.product(np.geomspace(0.07, 1.4, 16), (1.2, 2, 3.5))])
+# Its height, over the greatest that fits under the bands. The first stands for no noise.
+_HEIGHTS = np.array([1e-4, 0.1, 0.25, 0.4, 0.55, 0.68, 0.8, 0.88, 0.95, 1.02, 1.1, 1.25, 1.5])
+# The white noise beneath it, over the highest band's energy.
+_WHITES = np.array([0, 0.5, 0.9])
+# How far this image's texture is from the usual, in deviations.
+_TEXTURES = np.array([-1.5, 0, 1.5])
+
+# The likelihood. Texture's odds in a band are its rise times these, from the highest band to the
+# lowest. Higher odds take more for texture: that spares clean photos, and leaves grain in others.
+_ODDS_PER_RISE = np.geomspace(0.1, 1.2, len(BANDS))
+_LEAST_RISE, _MOST_TEXTURE = 0.03, 0.9
+# Relative errors: of those odds in a whole image, and of texture, white noise and a hump in a band.
+# A hump's grows by the last for each e-fold down its tail. Greater errors give the prior more say.
+_ODDS_ERROR, _TEXTURE_ERROR, _WHITE_ERROR, _HUMP_ERROR, _TAIL_ERROR = 0.8, 0.375, 0.11, 0.25, 0.13
+# A band of n coefficients is off by a relative variance of this over n; by theory alone, 2 over n.
+_CHANCE = 16
+# Errors follow Student's t. The next is the weight of its width, below 1 since bands are related.
+_DEGREES_OF_FREEDOM, _WIDTH_WEIGHT = 4, 0.44
+# Costs are multiplied by this. More comes closer to taking the one best candidate.
+_SHARPNESS = 1.6
+
+# The prior, as costs: of any noise, of a hump, and of white noise beneath it.
+_COST_OF_NOISE, _COST_OF_HUMP, _COST_OF_BOTH = 6.3, 12.0, 0.7
+# A hump narrower than this looks like texture: the cost is this times its log shortfall, squared.
+_NARROW, _COST_OF_NARROW = 0.3, 2.5
+# A camera's noise is as strong in colour as in luminance, and texture is far weaker in colour. So
+# luminance noise above this share of the colours' has a cost; and below it, one for each e-fold.
+_LUMINANCE_SHARE, _COST_OF_MORE, _COST_OF_LESS = 0.8, 4.7, 0.55
+# Noise that is read too low stays, and that costs more than reading it too high. So estimates are
+# raised by these factors: of white noise, and of the rest, whose flattest blocks are below its mean.
+_WHITE_MARGIN, _HUMP_MARGIN = 1.05, 1.15
+# An estimate is scaled by the chance that there is any noise, to this power.
+_CAUTION = 1.7
+# The rise in colour, at middle frequencies, from which noise starts to be uneven and is wholly so.
+_UNEVEN_RISES = (0.04, 0.14)
+
+
+def independent_spectra(floors: Floors) -> Array:
+    """Each plane's spectrum, on its own evidence."""
+    return np.array([_fit(*plane, None) for plane in zip(*floors, strict=True)])
+
+
+def photo_spectra(floors: Floors) -> tuple[Array, float]:
+    """The spectra of luminance and two colours; and from 0 to 1, how uneven the noise is.
+
+    The colours are measured together, and vouch for noise in luminance. That in turn vouches for
+    them: compression leaves their noise so uneven that it could pass for texture.
+    """
+    energies, rises = (
+        floors.energies[1:].mean(axis=0),
+        np.average(floors.rises[1:], 0, floors.energies[1:]),
+    )
+    colour = _fit(energies, rises, floors.counts[1:].sum(axis=0), None)
+    luminance = _fit(*(part[0] for part in floors), colour[0])
+    measured = _HUMP_MARGIN * through_bands(np.maximum.accumulate(energies))
+    colour = np.maximum(colour, np.minimum(measured, luminance[0]))
+    unevenness = np.interp(rises[2:5].mean(), _UNEVEN_RISES, (0, 1))
+    return np.array([luminance, colour, colour]), float(unevenness)
+
+
+def _fit(energies: Array, rises: Array, counts: Array, colour_power: float | None) -> Array:
+    """Candidates lie along the axes (white, hump, height)."""
+    shapes, responses = _humps()
+    responses = responses[:, : len(energies)]
+    room = np.min(energies / responses, axis=1, where=responses > 0.05, initial=20 * energies.max())
+    heights, whites = np.outer(room, _HEIGHTS), energies[0] * _WHITES
+    humps = heights[..., None] * responses[:, None] / energies
+    costs = _misfits(humps, whites[:, None] / energies, responses, rises, counts) + _prior()
+    if colour_power is not None:
+        excess = np.log((heights + whites[:, None, None]) / (_LUMINANCE_SHARE * colour_power))
+        costs += np.where(
+            excess > 0, _COST_OF_MORE, np.minimum(-_COST_OF_LESS * excess, _COST_OF_MORE)
+        )
+    weights = np.exp(_SHARPNESS * (costs.min() - costs)).sum(axis=0)
+    weights /= weights.sum()
+    heights *= np.where(np.isinf(_HUMPS[:, :1]), _WHITE_MARGIN, _HUMP_MARGIN)
+    mean = (weights * heights).sum(axis=(0, 2)) @ shapes + weights.sum(axis=(1, 2)) @ whites
+    return np.asarray(mean * max(1 - weights[0, :, 0].sum(), 1e-4) ** _CAUTION)
+
+
+def _misfits(humps: Array, whites: Array, responses: Array, rises: Array, counts: Array) -> Array:
+    """The negative log-likelihood, by texture and candidate. `humps` and `whites` are shares of
+    the measured energies, by band on the last axis."""
+    odds = np.outer(
+        np.exp(_ODDS_ERROR * _TEXTURES), (rises + _LEAST_RISE) * _ODDS_PER_RISE[: len(rises)]
+    )
+    textures = (_MOST_TEXTURE * odds / (1 + odds)).astype(np.float32)[:, None, None, None]
+    errors = _HUMP_ERROR - _TAIL_ERROR * np.log(responses)
+    errors[0] = _WHITE_ERROR
+    total = (humps + whites[:, None, None]).astype(np.float32) + textures
+    variance = (
+        np.square(errors[:, None] * humps, dtype=np.float32) + (_TEXTURE_ERROR * textures) ** 2
+    )
+    variance = variance / total**2 + (_CHANCE / counts).astype(np.float32)
+    misses = np.log1p(np.log(total) ** 2 / (_DEGREES_OF_FREEDOM * variance))
+    by_band = (_DEGREES_OF_FREEDOM + 1) * misses + _WIDTH_WEIGHT * np.log(variance)
+    return (by_band @ np.ones(len(rises), np.float32) + _TEXTURES[:, None, None, None] ** 2) / 2
+
+
+def _prior() -> Array:
+    costs = np.full((len(_WHITES), len(_HUMPS), len(_HEIGHTS)), _COST_OF_NOISE)
+    costs[0, :, 0] -= _COST_OF_NOISE
+    narrowness = np.log(_NARROW / np.minimum(_HUMPS[1:, :1], _NARROW))
+    costs[:, 1:] += _COST_OF_HUMP + _COST_OF_NARROW * narrowness**2
+    costs[1:] += _COST_OF_BOTH
+    costs[1:, 0] = np.inf  # white on white is counted once
+    return costs
+
+
+@functools.cache
+def _humps() -> tuple[Array, Array]:
+    shapes = np.exp(-((KNOTS / _HUMPS[:, :1]) ** _HUMPS[:, 1:]))
+    return shapes, band_energies(shapes)

@@ -1,0 +1,105 @@
+"""An image as the denoisers take it: no NaN, no constant channel, and values from 0 to 1."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from denoise.filling import smooth_fill
+from denoise.noise.sampling import Sample, seams, spread_crops
+from imaging.picture import Array
+
+Window = tuple[slice, slice]
+
+# Channels share one range, as colours do, unless it is this many times as wide as one's own.
+_ALIKE = 8
+
+
+@dataclass(frozen=True)
+class Scene:
+    """An image, which of its pixels are known, and each channel's range.
+
+    Attributes
+    ----------
+    pixels : ndarray, shape (H, W, C)
+        The image, with a smooth fill where `unknown`.
+    unknown : ndarray of bool, shape (H, W, C)
+        The pixels that are masked or absent.
+    varying : ndarray of int
+        The channels that hold more than one value. All else here is of those alone.
+    lows, spans : ndarray
+        The start and the length of each channel's range.
+    """
+
+    pixels: Array
+    unknown: Array
+    varying: Array
+    lows: Array
+    spans: Array
+
+    @classmethod
+    def of(cls, image: Array, *unknowns: Array | None) -> "Scene":
+        """Of an (H, W, C) image, less its NaN and infinite pixels and those that `unknowns` mark."""
+        marks = [marked for marked in unknowns if marked is not None and marked.any()]
+        if image.dtype.kind == "f" and not (np.isfinite(image.min()) and np.isfinite(image.max())):
+            marks.append(~np.isfinite(image))
+        unknown = np.broadcast_to(reduce(np.logical_or, marks) if marks else False, image.shape)
+        pixels = _smoothly_filled(image, unknown) if marks else image
+        channels = np.moveaxis(pixels, 2, 0)
+        lows, highs = np.array([(channel.min(), channel.max()) for channel in channels], float).T
+        varying = np.flatnonzero(highs > lows)
+        lows, highs = lows[varying], highs[varying]
+        if len(varying) and highs.max() - lows.min() < _ALIKE * np.min(highs - lows):
+            lows[:], highs[:] = lows.min(), highs.max()
+        return cls(pixels, unknown, varying, lows, highs - lows)
+
+    @property
+    def white(self) -> float:
+        """What counts as black to white: a usual range if the values fill it, or else their span."""
+        if self.pixels.itemsize == 1:
+            return 255.0
+        span = float(self.spans.max())
+        return next((level for level in (1.0, 255.0, 65535.0) if 0.5 <= span / level <= 4), span)
+
+    @cached_property
+    def contrasts(self) -> Array:
+        """The deviation of each of `channels`, picture and noise together."""
+        return np.maximum(self._scaled(spread_crops(self.pixels)).std(axis=(1, 2)), 1e-6)
+
+    def channels(self, window: Window) -> Array:
+        """A part of the image, as (C, h, w) float32 from 0 to 1."""
+        return self._scaled(self.pixels[window])
+
+    def holes(self, window: Window) -> Array:
+        return np.moveaxis(self.unknown[window], 2, 0)[self.varying]
+
+    def changed(self, window: Window, change: Array) -> Array:
+        """A part of the image as (h, w, C) floats, after adding `change` to its `channels`."""
+        pixels = self.pixels[window].astype(np.result_type(self.pixels.dtype, np.float32))
+        for channel, span, plane in zip(self.varying, self.spans.tolist(), change, strict=True):
+            pixels[..., channel] += span * plane.astype(pixels.dtype, copy=False)
+        return pixels
+
+    def sample(self) -> Sample:
+        unknown = spread_crops(self.unknown)[..., self.varying].any(axis=2)
+        planes = self._scaled(spread_crops(self.pixels))
+        return Sample(planes, ~unknown).gathered(seams(self.pixels.shape))
+
+    def _scaled(self, pixels: Array) -> Array:
+        planes = np.empty((len(self.varying), *pixels.shape[:2]), np.float32)
+        for i, channel in enumerate(self.varying):
+            planes[i] = (pixels[..., channel] - self.lows[i]) / self.spans[i]
+        return planes
+
+
+def _smoothly_filled(image: Array, unknown: Array) -> Array:
+    pixels = image.copy()
+    for channel, holes in zip(np.moveaxis(pixels, 2, 0), np.moveaxis(unknown, 2, 0), strict=True):
+        known = channel[~holes]
+        if not known.size:
+            channel[:] = 0
+            continue
+        fill = smooth_fill(channel, holes)[holes]
+        fill = fill if image.dtype.kind == "f" else np.rint(fill)
+        channel[holes] = np.clip(fill, known.min(), known.max())  # so that a constant stays one
+    return pixels

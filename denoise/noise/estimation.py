@@ -25,7 +25,9 @@ _DEVELOPED = 0.25
 _YCBCR = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]])
 # A developed photo's variances are held within this factor of their mean, and then taken halfway
 # to it. A steeper curve would mix luminance's grain into the colours, wherever those are strong.
-_WIDEST_RANGE = 2.0
+_WIDEST_RANGE = 1.25
+# Counts are skewed, so that chance clumps of them would pass for detail at their own variance.
+_SKEWED = 1.35
 # Stands in for the deviation of a channel with no noise, which could not be divided by.
 _NO_NOISE = 1e-7
 
@@ -51,10 +53,11 @@ def known_noise(sigmas: Array, limits: list[Limits]) -> NoiseModel:
 
 def estimated_noise(sample: Sample) -> NoiseModel:
     developed = _is_developed(sample)
+    sample = sample.without_clipped() if developed else sample
     channels = _measure_together(sample) if developed else list(map(_measure, sample.channels()))
     stabilisers = [channel.stabiliser(trust_curve=True) for channel in channels]
     if any(channel.counts for channel in channels):  # single photons are white
-        return _white_noise(sample, stabilisers)
+        return replace(_white_noise(sample, stabilisers), margin=_photon_margin(sample, stabilisers))
     scales = _scales(sample, stabilisers) if any(c.curve for c in channels) else []
     if not scales:  # the curves' levels include texture, which only the spectrum could take out
         return _white_noise(sample, [channel.stabiliser(trust_curve=False) for channel in channels])
@@ -87,7 +90,7 @@ def _is_developed(sample: Sample) -> bool:
 def _measure_together(sample: Sample) -> list[_Channel]:
     """One curve for all, or the grain that the channels share would be pulled apart."""
     luminance = Sample(np.tensordot(_YCBCR[:1].astype(np.float32), sample.planes, 1), sample.usable)
-    limits = clipping_limits(sample.planes[:, sample.usable])
+    limits = clipping_limits(sample.planes)
     curve = variance_curve(luminance, limits, counts=False)
     if curve:
         mean = np.interp(luminance.planes[0, ::4, ::4], *curve).mean()
@@ -105,6 +108,17 @@ def _measure(channel: Sample) -> _Channel:
 def _white_noise(sample: Sample, stabilisers: list[Stabiliser]) -> NoiseModel:
     count, units = len(stabilisers), _units(sample, stabilisers)
     return NoiseModel(tuple(stabilisers), _grey_first(units), spectrum.white(count), units)
+
+
+def _photon_margin(sample: Sample, stabilisers: list[Stabiliser]) -> float:
+    """The variance to denoise counts with. Where most light is under a photon or two a pixel, the
+    transform leaves less than 1."""
+    variances = []
+    for stabiliser, channel in zip(stabilisers, sample.channels(), strict=True):
+        blocks = channel.blocks()[0]
+        left = stabiliser.variance_after(stabiliser.forward(blocks).mean(axis=1))
+        variances.append(np.sum(left**2) / np.sum(left) if left.any() else 1.0)
+    return _SKEWED * max(variances)
 
 
 def _units(sample: Sample, stabilisers: list[Stabiliser]) -> Array:

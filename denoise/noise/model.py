@@ -10,7 +10,7 @@ from imaging.picture import Array
 
 # For wholly uneven noise, in luminance and the two colours: the factor on a narrow spectrum, and
 # the share that is taken from its logarithm's slope. More of either smooths detail along with grain.
-_GAINS, _FLATTENING = np.array([[1.15], [1.8], [1.8]]), np.array([[0.48], [0.35], [0.35]])
+_GAINS, _FLATTENING = np.array([[1.15], [1.8], [1.8]]), np.array([[0.67], [0.35], [0.35]])
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class NoiseModel:
         What one stabilised unit is worth in each channel, as an RMS over the image.
     unevenness : float
         From 0 for stationary noise, to 1 for what a camera's processing and JPEG leave.
+    margin : float
+        For stationary noise, the power to denoise with, over that of `spectra`.
     """
 
     stabilisers: tuple[Stabiliser, ...]
@@ -36,13 +38,14 @@ class NoiseModel:
     spectra: Array
     units: Array
     unevenness: float = 0.0
+    margin: float = 1.0
 
     @property
     def working_spectra(self) -> Array:
         """What to denoise with. Uneven noise is stronger, and finer, in detail than in the flat
         ground where it was measured; so its spectra are raised, and flattened."""
         if not self.unevenness:
-            return self.spectra
+            return self.margin * self.spectra
         peaks = self.spectra[:, :1]
         gains = 1 + self.unevenness * (_GAINS - 1) * (
             1 - variance_of(self.spectra)[:, None] / peaks

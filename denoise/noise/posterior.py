@@ -17,7 +17,7 @@ import itertools
 import numpy as np
 
 from denoise.noise.floors import BANDS, Floors
-from denoise.noise.spectrum import KNOTS, band_energies, through_bands
+from denoise.noise.spectrum import KNOTS, band_energies, through_bands, variance_of
 from imaging.picture import Array
 
 # The grid. A hump is exp(-(f / width)^steepness); the first is infinitely wide, and so is white.
@@ -26,42 +26,53 @@ _HUMPS = np.array([(np.inf, 1), *itertools.product(np.geomspace(0.07, 1.4, 16), 
 _HEIGHTS = np.array([1e-4, 0.1, 0.25, 0.4, 0.55, 0.68, 0.8, 0.88, 0.95, 1.02, 1.1, 1.25, 1.5])
 # The white noise beneath it, over the highest band's energy.
 _WHITES = np.array([0, 0.5, 0.9])
-# How far this image's texture is from the usual, in deviations.
-_TEXTURES = np.array([-1.5, 0, 1.5])
+# The factor on this image's texture. The last is for grass and gravel, which have no rise at all.
+_TEXTURES = np.array([0.3, 1, 3.3, 1e4])
 
 # The likelihood. Texture's odds in a band are its rise times these, from the highest band to the
 # lowest. Higher odds take more for texture: that spares clean photos, and leaves grain in others.
-_ODDS_PER_RISE = np.geomspace(0.1, 1.2, len(BANDS))
+_ODDS_HIGH, _ODDS_LOW = 0.08, 1.2
 _LEAST_RISE, _MOST_TEXTURE = 0.03, 0.9
-# Relative errors: of those odds in a whole image, and of texture, white noise and a hump in a band.
+# Relative errors: of texture, of white noise and of a hump, in one band.
 # A hump's grows by the last for each e-fold down its tail. Greater errors give the prior more say.
-_ODDS_ERROR, _TEXTURE_ERROR, _WHITE_ERROR, _HUMP_ERROR, _TAIL_ERROR = 0.8, 0.375, 0.11, 0.25, 0.13
+_TEXTURE_ERROR, _WHITE_ERROR, _HUMP_ERROR, _TAIL_ERROR = 0.375, 0.11, 0.05, 0.13
 # A band of n coefficients is off by a relative variance of this over n; by theory alone, 2 over n.
 _CHANCE = 16
 # Errors follow Student's t. The next is the weight of its width, below 1 since bands are related.
 _DEGREES_OF_FREEDOM, _WIDTH_WEIGHT = 4, 0.44
 # Costs are multiplied by this. More comes closer to taking the one best candidate.
-_SHARPNESS = 1.6
+_SHARPNESS = 2
 
 # The prior, as costs: of any noise, of a hump, and of white noise beneath it.
-_COST_OF_NOISE, _COST_OF_HUMP, _COST_OF_BOTH = 6.3, 12.0, 0.7
+_COST_OF_NOISE, _COST_OF_HUMP, _COST_OF_BOTH = 8.0, 12.0, 0.7
+# Of each of `_TEXTURES`.
+_COSTS_OF_TEXTURE = np.array([1, 0, 1, 34])
 # A hump narrower than this looks like texture: the cost is this times its log shortfall, squared.
-_NARROW, _COST_OF_NARROW = 0.3, 2.5
+_NARROW, _COST_OF_NARROW = 0.3, 9.6
 # A camera's noise is as strong in colour as in luminance, and texture is far weaker in colour. So
 # luminance noise above this share of the colours' has a cost; and below it, one for each e-fold.
-_LUMINANCE_SHARE, _COST_OF_MORE, _COST_OF_LESS = 0.8, 4.7, 0.55
-# Noise that is read too low stays, and that costs more than reading it too high. So estimates are
-# raised by these factors: of white noise, and of the rest, whose flattest blocks are below its mean.
-_WHITE_MARGIN, _HUMP_MARGIN = 1.05, 1.15
+_LUMINANCE_SHARE, _COST_OF_MORE, _COST_OF_LESS = 0.8, 6.5, 8.2
+# Luminance with more than this many times the colours' energy is texture, but for its white part.
+# Less spares more clean photos of grass and fur, and misses the noise of harder JPEG compression.
+_MOST_LUMINANCE = 130
+# A hump is raised by this factor, since its flattest blocks lie below its mean.
+_HUMP_MARGIN = 1.15
 # An estimate is scaled by the chance that there is any noise, to this power.
 _CAUTION = 1.7
+# Most texture is in the first plane. Up to this factor, its excess over the others is taken for that.
+_SLIGHT_EXCESS = 1.5
 # The rise in colour, at middle frequencies, from which noise starts to be uneven and is wholly so.
-_UNEVEN_RISES = (0.04, 0.14)
+_UNEVEN_RISES = (0.025, 0.04)
 
 
 def independent_spectra(floors: Floors) -> Array:
     """Each plane's spectrum, on its own evidence."""
-    return np.array([_fit(*plane, None) for plane in zip(*floors, strict=True)])
+    spectra = np.array([_fit(*plane, None) for plane in zip(*floors, strict=True)])
+    if len(spectra) > 1:
+        others = spectra[1:].mean(axis=0)
+        if 1 < variance_of(spectra[0]) / variance_of(others) < _SLIGHT_EXCESS:
+            spectra[0] = others
+    return spectra
 
 
 def photo_spectra(floors: Floors) -> tuple[Array, float]:
@@ -76,10 +87,20 @@ def photo_spectra(floors: Floors) -> tuple[Array, float]:
     )
     colour = _fit(energies, rises, floors.counts[1:].sum(axis=0), None)
     luminance = _fit(*(part[0] for part in floors), colour[0])
-    measured = _HUMP_MARGIN * through_bands(np.maximum.accumulate(energies))
-    colour = np.maximum(colour, np.minimum(measured, luminance[0]))
+    if _is_texture(luminance, floors.energies[0], energies):
+        luminance = np.full_like(luminance, luminance[-1])
+    else:
+        measured = _HUMP_MARGIN * through_bands(np.maximum.accumulate(energies))
+        colour = np.maximum(colour, np.minimum(measured, luminance[0]))
     unevenness = np.interp(rises[2:5].mean(), _UNEVEN_RISES, (0, 1))
     return np.array([luminance, colour, colour]), float(unevenness)
+
+
+def _is_texture(spectrum: Array, luminance: Array, colour: Array) -> bool:
+    """Whether the colours' bands hold too little to vouch for this spectrum of luminance. They must
+    hold more, the more that luminance's bands go on growing toward low frequencies."""
+    growth = luminance[:7].max() / luminance[4]
+    return bool(spectrum[0] * growth > _MOST_LUMINANCE * colour[:6].max())
 
 
 def _fit(energies: Array, rises: Array, counts: Array, colour_power: float | None) -> Array:
@@ -97,7 +118,7 @@ def _fit(energies: Array, rises: Array, counts: Array, colour_power: float | Non
         )
     weights = np.exp(_SHARPNESS * (costs.min() - costs)).sum(axis=0)
     weights /= weights.sum()
-    heights *= np.where(np.isinf(_HUMPS[:, :1]), _WHITE_MARGIN, _HUMP_MARGIN)
+    heights *= np.where(np.isinf(_HUMPS[:, :1]), 1, _HUMP_MARGIN)
     mean = (weights * heights).sum(axis=(0, 2)) @ shapes + weights.sum(axis=(1, 2)) @ whites
     return np.asarray(mean * max(1 - weights[0, :, 0].sum(), 1e-4) ** _CAUTION)
 
@@ -106,7 +127,7 @@ def _misfits(humps: Array, whites: Array, responses: Array, rises: Array, counts
     """The negative log-likelihood, by texture and candidate. `humps` and `whites` are shares of
     the measured energies, by band on the last axis."""
     odds = np.outer(
-        np.exp(_ODDS_ERROR * _TEXTURES), (rises + _LEAST_RISE) * _ODDS_PER_RISE[: len(rises)]
+        _TEXTURES, (rises + _LEAST_RISE) * np.geomspace(_ODDS_HIGH, _ODDS_LOW, len(BANDS))[: len(rises)]
     )
     textures = (_MOST_TEXTURE * odds / (1 + odds)).astype(np.float32)[:, None, None, None]
     errors = _HUMP_ERROR - _TAIL_ERROR * np.log(responses)
@@ -118,7 +139,7 @@ def _misfits(humps: Array, whites: Array, responses: Array, rises: Array, counts
     variance = variance / total**2 + (_CHANCE / counts).astype(np.float32)
     misses = np.log1p(np.log(total) ** 2 / (_DEGREES_OF_FREEDOM * variance))
     by_band = (_DEGREES_OF_FREEDOM + 1) * misses + _WIDTH_WEIGHT * np.log(variance)
-    return (by_band @ np.ones(len(rises), np.float32) + _TEXTURES[:, None, None, None] ** 2) / 2
+    return by_band @ np.full(len(rises), 0.5, np.float32) + _COSTS_OF_TEXTURE[:, None, None, None]
 
 
 def _prior() -> Array:

@@ -21,6 +21,8 @@ _MOST_BLOCKS = 6000
 _STRETCH, _LEAST_WHOLE = 16, 0.1
 # A square of one value, this many pixels a side, is a border, a highlight or a drawing's ground.
 _PLATEAU = 3
+# Ground is clipped from this share of its pixels on.
+_MOST_CLIPPED = 0.1
 # Marks are speckled if next neighbours differ at least this often, beside pixels two apart.
 _SPECKLED = 0.85
 
@@ -64,6 +66,12 @@ class Sample:
         level = [cv2.morphologyEx(p, cv2.MORPH_GRADIENT, square) == 0 for p in self.planes]
         plateaus = cv2.dilate(np.all(level, axis=0).astype(np.uint8), square)
         return Sample(self.planes, self.usable & (plateaus == 0))
+
+    def without_clipped(self) -> "Sample":
+        """Without the ground near black and white, unless that is most of the image."""
+        clipped = np.any((self.planes == 0) | (self.planes == 1), axis=0).astype(np.float32)
+        usable = self.usable & (cv2.blur(clipped, (BLOCK, BLOCK)) < _MOST_CLIPPED)
+        return Sample(self.planes, usable) if 3 * usable.sum() > self.usable.sum() else self
 
     def blocks(self, side: int = BLOCK, most: int = _MOST_BLOCKS) -> Array:
         """About `most` wholly usable squares, as (C, blocks, side²)."""

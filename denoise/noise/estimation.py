@@ -57,7 +57,9 @@ def estimated_noise(sample: Sample) -> NoiseModel:
     channels = _measure_together(sample) if developed else list(map(_measure, sample.channels()))
     stabilisers = [channel.stabiliser(trust_curve=True) for channel in channels]
     if any(channel.counts for channel in channels):  # single photons are white
-        return replace(_white_noise(sample, stabilisers), margin=_photon_margin(sample, stabilisers))
+        return replace(
+            _white_noise(sample, stabilisers), margin=_photon_margin(sample, stabilisers)
+        )
     scales = _scales(sample, stabilisers) if any(c.curve for c in channels) else []
     if not scales:  # the curves' levels include texture, which only the spectrum could take out
         return _white_noise(sample, [channel.stabiliser(trust_curve=False) for channel in channels])

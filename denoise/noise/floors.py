@@ -12,7 +12,7 @@ SCALES = 4
 FEWEST_BLOCKS = 100
 
 _EDGES = itertools.pairwise((10, 7, 5.5, 4.2, 2.9, 1.9))
-_RINGS = np.array([(FREQUENCIES < outer) & (FREQUENCIES >= inner) for outer, inner in _EDGES])
+_RINGS = np.array([(outer > FREQUENCIES) & (inner <= FREQUENCIES) for outer, inner in _EDGES])
 # Each band is a number of halvings and a ring of DCT coefficients, from the highest frequency to
 # the lowest. At half the size, the inner two rings cover the next octave down.
 BANDS = [(0, ring) for ring in _RINGS] + list(itertools.product(range(1, SCALES), _RINGS[-2:]))

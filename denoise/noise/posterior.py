@@ -54,7 +54,7 @@ _NARROW, _COST_OF_NARROW = 0.3, 9.6
 _LUMINANCE_SHARE, _COST_OF_MORE, _COST_OF_LESS = 0.8, 6.5, 8.2
 # Luminance with more than this many times the colours' energy is texture, but for its white part.
 # Less spares more clean photos of grass and fur, and misses the noise of harder JPEG compression.
-_MOST_LUMINANCE = 130
+_MOST_LUMINANCE = 190
 # A hump is raised by this factor, since its flattest blocks lie below its mean.
 _HUMP_MARGIN = 1.15
 # An estimate is scaled by the chance that there is any noise, to this power.
@@ -62,7 +62,7 @@ _CAUTION = 1.7
 # Most texture is in the first plane. Up to this factor, its excess over the others is taken for that.
 _SLIGHT_EXCESS = 1.5
 # The rise in colour, at middle frequencies, from which noise starts to be uneven and is wholly so.
-_UNEVEN_RISES = (0.025, 0.04)
+_UNEVEN_RISES = (0.02, 0.05)
 
 
 def independent_spectra(floors: Floors) -> Array:
@@ -127,7 +127,8 @@ def _misfits(humps: Array, whites: Array, responses: Array, rises: Array, counts
     """The negative log-likelihood, by texture and candidate. `humps` and `whites` are shares of
     the measured energies, by band on the last axis."""
     odds = np.outer(
-        _TEXTURES, (rises + _LEAST_RISE) * np.geomspace(_ODDS_HIGH, _ODDS_LOW, len(BANDS))[: len(rises)]
+        _TEXTURES,
+        (rises + _LEAST_RISE) * np.geomspace(_ODDS_HIGH, _ODDS_LOW, len(BANDS))[: len(rises)],
     )
     textures = (_MOST_TEXTURE * odds / (1 + odds)).astype(np.float32)[:, None, None, None]
     errors = _HUMP_ERROR - _TAIL_ERROR * np.log(responses)

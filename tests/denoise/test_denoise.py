@@ -1,18 +1,15 @@
 """The denoisers, from Python."""
 
-import cv2
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
-from skimage import data as samples
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from sklearn.linear_model import orthogonal_mp
 
 from denoise import (
     dct_dictionary,
     denoise,
-    estimate_sigma,
     learn_dictionary,
     psnr,
     scales,

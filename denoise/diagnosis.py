@@ -48,16 +48,21 @@ def diagnose(scene: Scene, sigma: float | None, strength: float = 1.0) -> Diagno
         return Diagnosis()
     if sigma is not None:
         sigmas = strength * sigma / scene.spans
-        audible = sigmas.max() > _NEGLIGIBLE
-        return Diagnosis(known_noise(sigmas, _limits_of_type(scene)) if audible else None)
+        if sigmas.max() <= _NEGLIGIBLE:
+            return Diagnosis()
+        noise = known_noise(sigmas, _limits_of_type(scene))
+        alike = len(sigmas) == 1 or scene.sample().shows_one_scene()
+        return Diagnosis(noise if alike else noise.apart())
     sample = scene.sample()
     if not sample.usable.any():
         return Diagnosis()
     impulses = tuple(measure_impulses(channel) for channel in sample.channels())
     planes, found = without_impulses(sample.planes, ~sample.usable, impulses)
     noise = estimated_noise(Sample(planes, sample.usable))
+    if not noise.unevenness and not Sample(planes, sample.usable).shows_one_scene():
+        noise = noise.apart()
     least = _NEGLIGIBLE if scene.pixels.dtype.kind == "f" else _LEAST_GRAIN / scene.spans
-    share = float(np.mean(found.any(axis=0)[sample.usable]))
+    share = float(np.mean(found.any(axis=0), where=sample.usable))
     noisy = np.any(noise.greatest_sigmas > least)
     return Diagnosis(noise.scaled(strength) if noisy else None, impulses, share)
 

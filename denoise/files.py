@@ -59,7 +59,7 @@ class Report:
 def read_mask(path: Path) -> Array:
     """Where an image is neither black nor transparent."""
     picture = read_image(path)
-    marked = np.atleast_3d(picture.pixels).any(axis=2)
+    marked = np.asarray(np.atleast_3d(picture.pixels).any(axis=2))
     return marked if picture.alpha is None else marked & (picture.alpha > 0)
 
 
@@ -101,9 +101,13 @@ def _process(settings: Settings, job: Job) -> Report:
     clean = None if clean is None else _present(np.nan_to_num(clean, posinf=0, neginf=0), left_out)
     found = replace(outcome.noise, sigmas=tuple(sigma / unit for sigma in outcome.noise.sigmas))
     sigma = found.sigma if options.sigma is None else options.strength * options.sigma / unit
-    record = {"input": job.source, "output": job.output, "method": options.method}
-    record |= _measurements(sigma, seconds, clean, noisy, result, white)
-    record["noise"] = as_json(found)
+    record = {
+        "input": job.source,
+        "output": job.output,
+        "method": options.method,
+        **_measurements(sigma, seconds, clean, noisy, result, white),
+        "noise": as_json(found),
+    }
     if job.compare:
         figure = figures.comparison(noisy, result, white, record)
         files[job.compare] = encode_figure(figure, job.compare)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import cv2
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from denoise.noise.sampling import cosines
 from imaging.picture import Array
@@ -13,10 +14,12 @@ Denoiser = Callable[[Array, int], Array]
 
 _SMOOTHINGS = 3
 _NEIGHBOURS = np.array([[1, 4, 1], [4, 0, 4], [1, 4, 1]], np.float32) / 20
+# Steps from a membrane toward a thin plate. More carry slopes across wider holes.
+_STIFFENINGS = 60
 
 # The level of the first round and of the last, over the image's deviation. Starting higher carries
 # edges across wider holes, and blurs what the later rounds must then restore.
-_FIRST_LEVEL, _LAST_LEVEL = 0.7, 0.06
+_FIRST_LEVEL, _LAST_LEVEL = 0.55, 0.06
 _ROUNDS = {"fast": 8, "default": 16, "best": 32}
 # Each round moves the holes this many times as far as the denoiser asks. From 2 on, it diverges.
 _OVERSHOOT = 1.85
@@ -49,6 +52,24 @@ def _are_specks(holes: Array) -> bool:
     return not cv2.erode(holes.astype(np.uint8), np.ones((3, 3))).any()
 
 
+def _stiffen(channel: Array, holes: Array) -> None:
+    """Bend the fill as a thin plate would, so that it goes on with the slopes at the holes' rims."""
+
+    def bending(plane: Array) -> Array:
+        for _ in range(2):
+            plane = cv2.Laplacian(plane, -1, borderType=cv2.BORDER_REPLICATE)
+        return plane[holes]
+
+    def of_change(change: Array) -> Array:
+        changes[holes] = change
+        return bending(changes)
+
+    changes, forces = np.zeros_like(channel), bending(channel)
+    if forces.size:
+        operator = LinearOperator((len(forces),) * 2, of_change, dtype=channel.dtype)
+        channel[holes] -= cg(operator, forces, maxiter=_STIFFENINGS)[0]
+
+
 def levels_for(effort: str, noise: float) -> Array:
     """The rounds' levels, over the image's deviation. None is below that of its `noise`."""
     return np.geomspace(max(_FIRST_LEVEL, noise), max(_LAST_LEVEL, noise), _ROUNDS[effort])
@@ -71,6 +92,8 @@ def inpaint(
         max(left - _REACH, 0) : left + width + _REACH,
     ]
     part, offset = filled[near], channels[near].mean(axis=(1, 2), keepdims=True)
+    for channel, its_holes in zip(part, holes[near], strict=True):
+        _stiffen(channel, its_holes)
     for number, level in enumerate(levels):
         basis = (cosines(len(channels)) / (level * contrasts)).astype(np.float32)
         planes = np.tensordot(basis, part - offset, 1)

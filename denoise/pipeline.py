@@ -89,7 +89,7 @@ class _TileCleaner:
         self.impulses = np.zeros(self.mask.shape[:2], bool)
 
     def __call__(self, window: Window) -> Array:
-        given, unknown = self.scene.channels(window), self.scene.holes(window).any(axis=0)
+        given, unknown = self.scene.channels(window), self.scene.holes(window)
         channels, found = without_impulses(given, unknown, self.diagnosis.impulses)
         self.impulses[window] |= found.any(axis=0)
         holes = np.moveaxis(self.mask[window], 2, 0)[self.scene.varying]
@@ -112,7 +112,7 @@ class _TileCleaner:
         planes = noise.planes(even)
         if options.method == "dct" and options.sigma is not None:  # as the papers have it
             return noise.restore(channels, even, planes - self.method(planes, 0))
-        threads = thread_count(options.n_jobs)
-        return noise.restore(
-            channels, even, scales.noise_in(planes, noise.working_spectra, self.method, threads)
-        )
+        threads, spectra = thread_count(options.n_jobs), noise.working_spectra
+        parts = [np.s_[:]] if noise.related else [np.s_[i : i + 1] for i in range(len(planes))]
+        removed = [scales.noise_in(planes[p], spectra[p], self.method, threads) for p in parts]
+        return noise.restore(channels, even, np.concatenate(removed))

@@ -39,7 +39,7 @@ class Scene:
 
     @classmethod
     def of(cls, image: Array, *unknowns: Array | None) -> "Scene":
-        """Of an (H, W, C) image, less its NaN and infinite pixels and those that `unknowns` mark."""
+        """Of an (H, W, C) image, less its NaN and infinite pixels and those marked unknown."""
         marks = [marked for marked in unknowns if marked is not None and marked.any()]
         if image.dtype.kind == "f" and not (np.isfinite(image.min()) and np.isfinite(image.max())):
             marks.append(~np.isfinite(image))
@@ -55,7 +55,7 @@ class Scene:
 
     @property
     def white(self) -> float:
-        """What counts as black to white: a usual range if the values fill it, or else their span."""
+        """From black to white: a usual range if the values fill it, or else their span."""
         if self.pixels.itemsize == 1:
             return 255.0
         span = float(self.spans.max())
@@ -71,7 +71,8 @@ class Scene:
         return self._scaled(self.pixels[window])
 
     def holes(self, window: Window) -> Array:
-        return np.moveaxis(self.unknown[window], 2, 0)[self.varying]
+        """The (h, w) pixels of a part of the image that are unknown in any of `channels`."""
+        return np.asarray(self.unknown[window][..., self.varying].any(axis=2))
 
     def changed(self, window: Window, change: Array) -> Array:
         """A part of the image as (h, w, C) floats, after adding `change` to its `channels`."""
@@ -81,9 +82,9 @@ class Scene:
         return pixels
 
     def sample(self) -> Sample:
-        unknown = spread_crops(self.unknown)[..., self.varying].any(axis=2)
+        unknown = np.any(spread_crops(self.unknown)[..., self.varying], axis=2)
         planes = self._scaled(spread_crops(self.pixels))
-        return Sample(planes, ~unknown).gathered(seams(self.pixels.shape))
+        return Sample(planes, np.logical_not(unknown)).gathered(seams(self.pixels.shape))
 
     def _scaled(self, pixels: Array) -> Array:
         planes = np.empty((len(self.varying), *pixels.shape[:2]), np.float32)

@@ -66,7 +66,7 @@ _HALVED = {
     ],
     "best": _FULL_SIZE["best"],
 }
-_FILLING = _Row((9, 9, 9), 32, 7, 32, 0.5, 2, 1.0)
+_FILLING = _Row((11, 11, 11), 32, 7, 32, 0.5, 2, 1.0)
 
 
 class Stage(NamedTuple):

@@ -9,8 +9,8 @@ from denoise.noise.stabilising import Stabiliser
 from imaging.picture import Array
 
 # For wholly uneven noise, in luminance and the two colours: the factor on a narrow spectrum, and
-# the share that is taken from its logarithm's slope. More of either smooths detail along with grain.
-_GAINS, _FLATTENING = np.array([[1.15], [1.8], [1.8]]), np.array([[0.67], [0.35], [0.35]])
+# the share that is taken from its logarithm's slope. More of either smooths detail with the grain.
+_GAINS, _FLATTENING = np.array([[1.0], [1.8], [1.8]]), np.array([[0.55], [0.35], [0.35]])
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class NoiseModel:
         From 0 for stationary noise, to 1 for what a camera's processing and JPEG leave.
     margin : float
         For stationary noise, the power to denoise with, over that of `spectra`.
+    related : bool
+        Whether the channels show one scene. If not, each is a plane, and is denoised by itself.
     """
 
     stabilisers: tuple[Stabiliser, ...]
@@ -39,6 +41,7 @@ class NoiseModel:
     units: Array
     unevenness: float = 0.0
     margin: float = 1.0
+    related: bool = True
 
     @property
     def working_spectra(self) -> Array:
@@ -75,6 +78,11 @@ class NoiseModel:
     def scaled(self, strength: float) -> "NoiseModel":
         return replace(self, spectra=strength**2 * self.spectra)
 
+    def apart(self) -> "NoiseModel":
+        """For channels that show different things, as stains do."""
+        spectra = np.linalg.pinv(self.basis) ** 2 @ self.spectra
+        return replace(self, basis=np.eye(len(spectra)), spectra=spectra, related=False)
+
     def stabilise(self, channels: Array) -> Array:
         pairs = zip(self.stabilisers, channels, strict=True)
         return np.array([stabiliser.forward(channel) for stabiliser, channel in pairs], np.float32)
@@ -84,7 +92,7 @@ class NoiseModel:
         return _mix(self.basis, stabilised - stabilised.mean(axis=(1, 2), keepdims=True))
 
     def restore(self, channels: Array, stabilised: Array, removed: Array) -> Array:
-        """The channels, less the noise that was removed from the planes of their stabilised form."""
+        """The channels, less the noise that was removed from their stabilised planes."""
         estimates = stabilised - _mix(np.linalg.pinv(self.basis), removed)
         parts = zip(self.stabilisers, estimates, channels, strict=True)
         return np.array([s.inverse(x, noisy.mean()) for s, x, noisy in parts], np.float32)

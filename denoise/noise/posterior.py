@@ -4,7 +4,7 @@ Two things tell them apart. Noise is the same in every block, while texture rise
 flattest blocks to the next flattest. And noise, which reaches only a few pixels, levels off toward
 low frequencies, while texture goes on growing. So in each band,
 
-    the flattest blocks' energy ≈ a hump of noise + white noise + the texture that the rise predicts.
+    the flattest blocks ≈ a hump of noise + white noise + the texture that the rise predicts.
 
 Every candidate on a grid is weighed by how well it meets that, and by a prior. The estimate is
 their weighted mean. The constants were tuned on CC15, and on pictures from CBSD68, Set12 and
@@ -59,7 +59,7 @@ _MOST_LUMINANCE = 190
 _HUMP_MARGIN = 1.15
 # An estimate is scaled by the chance that there is any noise, to this power.
 _CAUTION = 1.7
-# Most texture is in the first plane. Up to this factor, its excess over the others is taken for that.
+# Up to this factor, the first plane's excess over the others is taken for texture.
 _SLIGHT_EXCESS = 1.5
 # The rise in colour, at middle frequencies, from which noise starts to be uneven and is wholly so.
 _UNEVEN_RISES = (0.02, 0.05)
@@ -67,7 +67,7 @@ _UNEVEN_RISES = (0.02, 0.05)
 
 def independent_spectra(floors: Floors) -> Array:
     """Each plane's spectrum, on its own evidence."""
-    spectra = np.array([_fit(*plane, None) for plane in zip(*floors, strict=True)])
+    spectra = np.array(list(map(_fit, *floors)))
     if len(spectra) > 1:
         others = spectra[1:].mean(axis=0)
         if 1 < variance_of(spectra[0]) / variance_of(others) < _SLIGHT_EXCESS:
@@ -85,8 +85,8 @@ def photo_spectra(floors: Floors) -> tuple[Array, float]:
         floors.energies[1:].mean(axis=0),
         np.average(floors.rises[1:], 0, floors.energies[1:]),
     )
-    colour = _fit(energies, rises, floors.counts[1:].sum(axis=0), None)
-    luminance = _fit(*(part[0] for part in floors), colour[0])
+    colour = _fit(energies, rises, floors.counts[1:].sum(axis=0))
+    luminance = _fit(floors.energies[0], floors.rises[0], floors.counts[0], colour[0])
     if _is_texture(luminance, floors.energies[0], energies):
         luminance = np.full_like(luminance, luminance[-1])
     else:
@@ -103,7 +103,7 @@ def _is_texture(spectrum: Array, luminance: Array, colour: Array) -> bool:
     return bool(spectrum[0] * growth > _MOST_LUMINANCE * colour[:6].max())
 
 
-def _fit(energies: Array, rises: Array, counts: Array, colour_power: float | None) -> Array:
+def _fit(energies: Array, rises: Array, counts: Array, colour_power: float | None = None) -> Array:
     """Candidates lie along the axes (white, hump, height)."""
     shapes, responses = _humps()
     responses = responses[:, : len(energies)]

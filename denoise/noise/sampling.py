@@ -17,7 +17,7 @@ EVEN = np.add(*np.ogrid[:BLOCK, :BLOCK]).ravel() % 2 == 0
 # A large image is measured on this many crops a side, of this size. More find more flat ground.
 _CROPS, _CROP_SIDE = 6, 128
 _MOST_BLOCKS = 6000
-# Pixels are pushed together, about this many at a time, if less than this share are in whole blocks.
+# Pixels are pushed together, about this many at a time, if under this share are in whole blocks.
 _STRETCH, _LEAST_WHOLE = 16, 0.1
 # A square of one value, this many pixels a side, is a border, a highlight or a drawing's ground.
 _PLATEAU = 3
@@ -25,6 +25,8 @@ _PLATEAU = 3
 _MOST_CLIPPED = 0.1
 # Marks are speckled if next neighbours differ at least this often, beside pixels two apart.
 _SPECKLED = 0.85
+# Channels show one scene if, on average, their shapes of a few pixels are this correlated.
+_LEAST_LIKENESS = 0.25
 
 
 def cosines(size: int) -> Array:
@@ -42,6 +44,16 @@ class Sample:
 
     def channels(self) -> list["Sample"]:
         return [Sample(plane[None], self.usable) for plane in self.planes]
+
+    def shows_one_scene(self) -> bool:
+        if len(self.planes) == 1:
+            return True
+        shapes = np.array([(cv2.blur(p, (5, 5)) - cv2.blur(p, (15, 15))) for p in self.planes])
+        shapes = shapes[:, ::3, ::3].reshape(len(shapes), -1)
+        products = shapes @ shapes.T + 1e-30
+        lengths = np.sqrt(products.diagonal())
+        likeness = np.abs(products / np.outer(lengths, lengths))
+        return bool(likeness[np.triu_indices(len(shapes), 1)].mean() > _LEAST_LIKENESS)
 
     def gathered(self, cuts: Array) -> "Sample":
         """Without the pixels at `cuts`. And if holes leave few whole blocks, the usable pixels of
@@ -85,7 +97,7 @@ class Sample:
 
     def coverage(self) -> int:
         """The number of places where a block is wholly usable."""
-        return np.count_nonzero(self._corners(BLOCK))
+        return int(np.count_nonzero(self._corners(BLOCK)))
 
     def _corners(self, side: int) -> Array:
         whole = cv2.erode(self.usable.astype(np.uint8), np.ones((side, side)), anchor=(0, 0))
@@ -115,7 +127,7 @@ def is_speckled(marks: Array, usable: Array) -> bool:
     """Whether marked pixels fall independently of each other, and not in strokes or blobs."""
 
     def changes(down: int, across: int) -> int:
-        return np.count_nonzero((marks != np.roll(marks, (down, across), axis=(0, 1))) & usable)
+        return int(np.sum((marks != np.roll(marks, (down, across), axis=(0, 1))) & usable))
 
     nearest = min(changes(*step) for step in ((0, 1), (1, 0), (1, 1), (1, -1)))
     return nearest > _SPECKLED * (changes(1, 2) + changes(2, -1)) / 2

@@ -31,8 +31,9 @@ _COST_OF_DEGREE = 5.5
 # The median step between neighbours, over the RMS step, is 0.67 in Gaussian noise of any spectrum.
 # Below this, the blocks are flat ground crossed by strokes.
 _LEAST_MEDIAN_STEP = 0.42
-# A channel with less than this share away from plateaus is a drawing.
-_LEAST_GRAINY = 0.05
+# A channel is a drawing if less than the first share of it is away from plateaus, or if they break
+# up what is left, so that less than the second share of that is in whole blocks.
+_LEAST_GRAINY, _LEAST_UNBROKEN = 0.05, 0.35
 # Faint counts leave at least this share of pixels black.
 _LEAST_DARK = 0.01
 
@@ -65,7 +66,7 @@ def variance_curve(channel: Sample, limits: Limits, counts: bool) -> tuple[Array
     """
     grainy = channel if counts else channel.without_plateaus()
     blocks = grainy.blocks()[0]
-    if len(blocks) < _FEWEST_BLOCKS or grainy.coverage() < _LEAST_GRAINY * channel.coverage():
+    if len(blocks) < _FEWEST_BLOCKS or _is_drawing(channel, grainy):
         return None
     readings = _readings(blocks, counts)
     if not any(reading.variance for reading in readings):
@@ -77,6 +78,11 @@ def variance_curve(channel: Sample, limits: Limits, counts: bool) -> tuple[Array
     measured = np.clip(values, means.min(), means.max())
     extended = curve(measured) + curve.deriv()(measured) * (values - measured)
     return values, np.maximum(extended, 0 if counts else variances.min() / 2)
+
+
+def _is_drawing(channel: Sample, grainy: Sample) -> bool:
+    left = grainy.usable.sum() / channel.usable.sum()
+    return grainy.coverage() < max(_LEAST_GRAINY, _LEAST_UNBROKEN * left) * channel.coverage()
 
 
 def _readings(blocks: Array, counts: bool) -> list[_Reading]:

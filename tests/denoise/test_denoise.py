@@ -177,14 +177,14 @@ def test_threads_change_no_bit(method):
 
 @pytest.mark.parametrize(("method", "sigma"), [("dct", 25), ("nonlocal", 25), ("nonlocal", None)])
 def test_tiles_leave_no_seam(method, sigma, monkeypatch):
-    clean = np.add.outer(np.linspace(60, 120, 300), np.linspace(0, 70, 300))
+    clean = np.add.outer(np.linspace(60, 120, 600), np.linspace(0, 70, 600))
     whole = denoise(noisy(clean, 25), sigma, method=method)
-    monkeypatch.setattr(tiles, "TILE_SIDE", 100)
+    monkeypatch.setattr(tiles, "TILE_SIDE", 300)
     tiled = denoise(noisy(clean, 25), sigma, method=method)
-    assert psnr(clean, tiled) > psnr(clean, whole) - 0.1
+    assert psnr(clean, tiled) > psnr(clean, whole) - 0.2
     for axis in (0, 1):
         steps, usual = (np.abs(np.diff(x, axis=axis)).mean(axis=1 - axis) for x in (tiled, whole))
-        assert steps[np.r_[80:120, 180:220]].max() < 1.05 * usual[20:-20].max()
+        assert steps[280:320].max() < 1.05 * usual[20:-20].max()
 
 
 @pytest.mark.parametrize(

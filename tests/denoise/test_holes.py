@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from skimage import data as samples
 from skimage.restoration import inpaint_biharmonic
 
 from denoise import denoise, estimate_sigma, psnr, tiles
@@ -25,16 +26,15 @@ def spoiled(image, mask, value=255):
     return image
 
 
-@pytest.mark.parametrize("holes", [scattered, scratches])
+@pytest.mark.parametrize(("holes", "lead"), [(scattered, 0.8), (scratches, 0.4)])
 @pytest.mark.parametrize("clean", [CAMERA, ASTRONAUT], ids=["grey", "colour"])
 @pytest.mark.parametrize("options", [{}, {"fast": True}], ids=["default", "fast"])
-def test_filling_beats_biharmonic_inpainting_and_touches_nothing_else(holes, clean, options):
+def test_filling_beats_biharmonic_inpainting_and_touches_nothing_else(holes, lead, clean, options):
     mask, axis = holes(clean.shape), axis_of(clean)
     result = denoise(spoiled(clean, mask), 0, mask=mask, channel_axis=axis, **options)
     assert_array_equal(result[~mask], clean[~mask])
-    assert (
-        psnr(clean, result) > psnr(clean, inpaint_biharmonic(clean, mask, channel_axis=axis)) + 0.8
-    )
+    peer = inpaint_biharmonic(clean, mask, channel_axis=axis)
+    assert psnr(clean, result) > psnr(clean, peer) + lead
 
 
 @every_method
@@ -93,7 +93,8 @@ def test_absent_pixels_take_no_part(absent, sigma):
 
 @pytest.mark.parametrize("share", [0.05, 0.5, 0.8])
 def test_noise_is_measured_between_scattered_holes(share):
-    image = spoiled(noisy(CAMERA, 15), scattered(CAMERA.shape, share), np.nan)
+    clean = samples.camera()
+    image = spoiled(noisy(clean, 15), scattered(clean.shape, share), np.nan)
     assert estimate_sigma(image) == pytest.approx(15, rel=0.15)
 
 

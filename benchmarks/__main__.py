@@ -14,6 +14,7 @@ from solvers.core.threads import thread_count
 PAGES = {
     "solvers": "peers.coding",
     "denoising": "peers.denoising",
+    "real-noise": "peers.real_noise",
     "recognition": "peers.recognition",
     "everyday": "peers.everyday",
     "dlib": "peers.embedding",
@@ -46,6 +47,7 @@ def main() -> None:
         parser.exit(1, "The research data is absent: set SPARSIGHT_DATA (see data/README.md).\n")
     folder = Path("bench-output" if arguments.quick else "docs/results")
     folder.mkdir(parents=True, exist_ok=True)
+    short = []
     for name in arguments.pages or PAGES:
         page, start = Page(folder, name, arguments.quick), time.perf_counter()
         importlib.import_module(f"benchmarks.{PAGES[name]}").run(page)
@@ -53,6 +55,8 @@ def main() -> None:
         minutes = (time.perf_counter() - start) / 60
         page.say(f"Written by `{command}`, in {minutes:.1f} minutes, on {machine()}.")
         page.save()
+        short += page.shortfalls
+    print("Short of its target:", *short or ["nothing"], sep="\n  ")
 
 
 main()

@@ -46,6 +46,15 @@ class Page:
     name: str
     quick: bool
     parts: list[str] = field(default_factory=list)
+    shortfalls: list[str] = field(default_factory=list)
+
+    def check(
+        self, what: str, value: float, target: float, digits: int = 1, *, at_most: bool = False
+    ) -> str:
+        """The figure as a page shows it. If it misses its target, the run says so when it ends."""
+        if value > target if at_most else value < target:
+            self.shortfalls.append(f"{self.name}: {what} is {value:.4g}; the target is {target:g}")
+        return f"{value:.{digits}f}"
 
     def pick(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full

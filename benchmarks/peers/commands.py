@@ -106,7 +106,8 @@ def image_size(page: Page) -> list:
     for height, width in page.pick([(1265, 1897), (4000, 6000)], [(300, 400), (950, 1265)]):
         save("large.tif", noisy(data.astronaut(), (height, width)))
         size = f"{height * width / 1e6:.1f} megapixels, colour"
-        rows.append(["`denoise`", size, *cost("denoise large.tif", 1500)])
+        for line in ("denoise", "denoise --fast"):
+            rows.append([f"`{line}`", size, *cost(f"{line} large.tif", 1500)])
     return rows
 
 

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks.harness import Page, against, timed
 from benchmarks.problems import images, scored, with_noise
-from denoise import dct_dictionary, denoise, psnr
+from denoise import dct_dictionary, denoise
 from denoise.patches.coders import NOISE_GAIN
 from imaging.picture import Array
 
@@ -95,19 +95,11 @@ def colour(page: Page) -> None:
     ours, seconds = scored(cleans[:few], 25, sigma=25, channel_axis=-1)
     theirs, peer = scored(cleans[:few], 25, bm3d.bm3d_rgb, sigma_psd=25)
     scores = scored(cleans, 25, sigma=25, channel_axis=-1)[0]
-    page.say("## Colour, and real cameras")
+    page.say("## Colour")
     page.say(
         f"CBSD68 at σ 25: {against(scores.mean(), 30.71, 2)} dB on {len(cleans)} images. On the"
         f" first {few}, {ours.mean():.2f} dB against {theirs.mean():.2f} for `bm3d_rgb`, and"
         f" {against(peer / seconds, 5)} times as fast."
-    )
-    pairs = list(zip(images("CC15", "*_mean.png"), images("CC15", "*_real.png"), strict=True))
-    pairs = pairs[: page.pick(15, 2)]
-    after = np.array([psnr(clean, denoise(noisy, channel_axis=-1)) for clean, noisy in pairs])
-    page.say(
-        f"CC15 with no options: {against(after.mean(), 36.9, 2)} dB on {len(pairs)} images, from"
-        f" {np.mean([psnr(*pair) for pair in pairs]):.2f}. The noise model was tuned on every other"
-        f" image ({after[::2].mean():.2f}); the rest score {after[1::2].mean():.2f}."
     )
 
 

@@ -10,7 +10,7 @@ from denoise.noise import spectrum
 from denoise.noise.clipping import Limits, clipping_limits
 from denoise.noise.floors import FEWEST_BLOCKS, SCALES, Scale, flattest_first, measure_floors
 from denoise.noise.model import NoiseModel
-from denoise.noise.posterior import independent_spectra, photo_spectra
+from denoise.noise.posterior import grey_spectra, independent_spectra, photo_spectra
 from denoise.noise.sampling import BLOCK, FREQUENCIES, Sample, cosines, transformed
 from denoise.noise.stabilising import Stabiliser
 from denoise.noise.variance import holds_faint_counts, variance_curve
@@ -68,9 +68,12 @@ def estimated_noise(sample: Sample) -> NoiseModel:
     if not np.ptp(sample.planes, axis=0).any():  # grey, stored as several channels
         basis = _grey_first(units)[:1]
     floors = measure_floors(scales, basis)
-    spectra, unevenness = (
-        photo_spectra(floors) if basis is _YCBCR else (independent_spectra(floors), 0.0)
-    )
+    if basis is _YCBCR:
+        spectra, unevenness = photo_spectra(floors)
+    elif len(basis) == 1:
+        spectra, unevenness = grey_spectra(floors, sample.without_plateaus().skewness()), 0.0
+    else:
+        spectra, unevenness = independent_spectra(floors), 0.0
     model = NoiseModel(tuple(stabilisers), basis, spectra, units, unevenness)
     rescaled = [replace(s, share=v) for s, v in zip(stabilisers, model.variances, strict=True)]
     return replace(model, stabilisers=tuple(rescaled))

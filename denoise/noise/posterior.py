@@ -55,6 +55,10 @@ _LUMINANCE_SHARE, _COST_OF_MORE, _COST_OF_LESS = 0.8, 6.5, 8.2
 # Luminance with more than this many times the colours' energy is texture, but for its white part.
 # Less spares more clean photos of grass and fur, and misses the noise of harder JPEG compression.
 _MOST_LUMINANCE = 190
+# That white part is raised by this factor, since compression takes most from the finest grain.
+_TAIL_MARGIN = 1.4
+# Noise is symmetric, and texture seldom is. Between these skews, a grey image's hump is dropped.
+_SKEWS = (0.07, 0.11)
 # A hump is raised by this factor, since its flattest blocks lie below its mean.
 _HUMP_MARGIN = 1.15
 # An estimate is scaled by the chance that there is any noise, to this power.
@@ -65,13 +69,20 @@ _SLIGHT_EXCESS = 1.5
 _UNEVEN_RISES = (0.02, 0.05)
 
 
+def grey_spectra(floors: Floors, skewness: float) -> Array:
+    """With no colour to vouch for it, a hump is taken for texture where the image is skewed."""
+    spectrum = _fit(floors.energies[0], floors.rises[0], floors.counts[0])
+    return np.array(
+        [spectrum + np.interp(abs(skewness), _SKEWS, (0, 1)) * (spectrum[-1] - spectrum)]
+    )
+
+
 def independent_spectra(floors: Floors) -> Array:
     """Each plane's spectrum, on its own evidence."""
     spectra = np.array(list(map(_fit, *floors)))
-    if len(spectra) > 1:
-        others = spectra[1:].mean(axis=0)
-        if 1 < variance_of(spectra[0]) / variance_of(others) < _SLIGHT_EXCESS:
-            spectra[0] = others
+    others = spectra[1:].mean(axis=0)
+    if 1 < variance_of(spectra[0]) / variance_of(others) < _SLIGHT_EXCESS:
+        spectra[0] = others
     return spectra
 
 
@@ -88,7 +99,7 @@ def photo_spectra(floors: Floors) -> tuple[Array, float]:
     colour = _fit(energies, rises, floors.counts[1:].sum(axis=0))
     luminance = _fit(floors.energies[0], floors.rises[0], floors.counts[0], colour[0])
     if _is_texture(luminance, floors.energies[0], energies):
-        luminance = np.full_like(luminance, luminance[-1])
+        luminance = np.full_like(luminance, _TAIL_MARGIN * luminance[-1])
     else:
         measured = _HUMP_MARGIN * through_bands(np.maximum.accumulate(energies))
         colour = np.maximum(colour, np.minimum(measured, luminance[0]))

@@ -55,6 +55,16 @@ class Sample:
         likeness = np.abs(products / np.outer(lengths, lengths))
         return bool(likeness[np.triu_indices(len(shapes), 1)].mean() > _LEAST_LIKENESS)
 
+    def skewness(self) -> float:
+        """Of the shapes of a few pixels, in the quietest quarter of the channels' mean."""
+        grey = self.planes.mean(axis=0)
+        shapes = cv2.blur(grey, (3, 3)) - cv2.blur(grey, (9, 9))
+        energies, shapes = cv2.blur(shapes**2, (24, 24))[self.usable], shapes[self.usable]
+        quiet = shapes[energies <= np.quantile(energies, 0.25)]
+        return float(
+            np.mean(np.clip((quiet - quiet.mean()) / (quiet.std() + 1e-30), -2.5, 2.5) ** 3)
+        )
+
     def gathered(self, cuts: Array) -> "Sample":
         """Without the pixels at `cuts`. And if holes leave few whole blocks, the usable pixels of
         each stretch of a row are pushed together, which leaves white noise as it was."""

@@ -1,0 +1,154 @@
+"""The denoiser on what people bring: unknown noise, smooth pictures, holes, and haste."""
+
+from collections.abc import Callable
+from typing import Any
+
+import bm3d
+import cv2
+import numpy as np
+from scipy.ndimage import gaussian_filter
+from skimage import data
+from skimage.restoration import inpaint_biharmonic
+
+from benchmarks.harness import Page, timed
+from benchmarks.problems import images, scored, with_noise
+from denoise import denoise, psnr
+from imaging.picture import Array
+
+_SMOOTH = ("moon", "cell", "clock", "microaneurysms", "brick", "retina", "rocket")
+
+
+def run(page: Page) -> None:
+    page.say("# Real noise, smooth pictures, holes and `--fast`")
+    page.say("PSNR is the mean in dB. Times are seconds for a whole set, on every core.")
+    photos = [photo[:320, :320] for photo in images("CBSD68")[3 :: page.pick(4, 40)]]
+    denoise(photos[0], channel_axis=-1)  # compile
+    kinds(page, photos)
+    cameras(page)
+    smooth(page)
+    holes(page)
+    haste(page, photos)
+
+
+def _bytes(image: Array) -> Array:
+    return np.clip(np.rint(image), 0, 255).astype(np.uint8)
+
+
+def _jpeg(image: Array, quality: int) -> Array:
+    content = cv2.imencode(".jpg", _bytes(image)[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, quality])[1]
+    return np.asarray(cv2.imdecode(content, cv2.IMREAD_COLOR_RGB))
+
+
+def _damages(rng: np.random.Generator) -> dict[str, Callable[[Array], Array]]:
+    def grain(clean: Array, radius: float = 0) -> Array:
+        noise = gaussian_filter(rng.standard_normal(clean.shape), (radius, radius, 0))
+        return noise / noise.std()
+
+    def hit(image: Array, share: float, values: list[int]) -> Array:
+        shape = (*image.shape[:2], 1)
+        return np.where(rng.random(shape) < share, rng.choice(values, shape), image)
+
+    return {
+        "White, σ 20": lambda x: x + 20 * grain(x),
+        "σ 15, then JPEG at quality 85": lambda x: _jpeg(x + 15 * grain(x), 85),
+        "σ 12, then JPEG at quality 70": lambda x: _jpeg(x + 12 * grain(x), 70),
+        "σ 10, blurred over 1.5 pixels": lambda x: x + 10 * grain(x, 1.5),
+        "σ 30, 5 and 15 by channel": lambda x: x + [30, 5, 15] * grain(x),
+        "Photons, 40 at white": lambda x: rng.poisson(x * (40 / 255)) * (255 / 40),
+        "Salt and pepper in 8%": lambda x: hit(x, 0.08, [0, 255]),
+        "σ 8, and 0.1% hot pixels": lambda x: hit(x + 8 * grain(x), 0.001, [255]),
+    }
+
+
+def _mean_psnr(cleans: list[Array], results: list[Array]) -> float:
+    return float(np.mean(list(map(psnr, cleans, results))))
+
+
+def kinds(page: Page, photos: list[Array]) -> None:
+    rows = []
+    for name, damage in _damages(np.random.default_rng(7)).items():
+        noisy = [_bytes(damage(photo)) for photo in photos]
+        sigmas = [np.std(x - photo.astype(float)) for x, photo in zip(noisy, photos, strict=True)]
+        told = [denoise(*pair, channel_axis=-1) for pair in zip(noisy, sigmas, strict=True)]
+        blind = [[denoise(x, channel_axis=-1, fast=f) for x in noisy] for f in (False, True)]
+        rows.append([name, *(f"{_mean_psnr(photos, x):.2f}" for x in (noisy, told, *blind))])
+    page.say(f"## Unknown noise: corners of {len(photos)} photos from CBSD68")
+    page.table(["Noise", "Input", "Told its σ", "No options", "`--fast`"], rows)
+    kept = [min(psnr(photo, denoise(photo, channel_axis=-1)), 60) for photo in photos]
+    page.say(
+        f"With no noise added, the photos come back at a median of {np.median(kept):.0f} dB"
+        f" (counting 60 at most), and the worst at {min(kept):.0f}."
+    )
+
+
+def cameras(page: Page) -> None:
+    cleans, noisy = (images("CC15", f"*_{end}.png")[: page.pick(15, 1)] for end in ("mean", "real"))
+    default, fast = (
+        _mean_psnr(cleans, [denoise(x, channel_axis=-1, fast=f) for x in noisy])
+        for f in (False, True)
+    )
+    page.say("## Real cameras")
+    page.say(
+        f"CC15 goes from {_mean_psnr(cleans, noisy):.2f} dB to"
+        f" {page.check('CC15', default, 38, 2)} with no options, and {fast:.2f} with `--fast`."
+        " These photos were among those that the noise model was tuned on."
+    )
+
+
+def smooth(page: Page) -> None:
+    names = _SMOOTH[: page.pick(None, 1)]
+    pictures = [getattr(data, name)() for name in names]
+    pictures = [np.atleast_3d(x).mean(axis=2)[: page.pick(512, 128), :512] for x in pictures]
+    rows, leads = [], []
+    for sigma in page.pick((25, 50), (25,)):
+        theirs = scored(pictures, sigma, bm3d.bm3d, sigma_psd=sigma)[0]
+        leads.append(scored(pictures, sigma, sigma=sigma)[0] - theirs)
+        rows.append([sigma, *(f"{lead:+.2f}" for lead in leads[-1])])
+    page.say("## Smooth pictures from scikit-image, in grey: the lead over bm3d")
+    page.table(["σ", *names], rows)
+    page.check("least lead on smooth pictures", float(np.min(leads)), 0)
+    page.say(f"The mean lead is {page.check('mean lead', float(np.mean(leads)), 0.3, 2)} dB.")
+
+
+def holes(page: Page) -> None:
+    cleans = [x.astype(float) for x in images("Set12")[: page.pick(12, 1)]]
+    masks = [np.random.default_rng(i).random(x.shape) < 0.5 for i, x in enumerate(cleans)]
+    fillers: dict[str, Any] = {
+        "`inpaint_biharmonic`": inpaint_biharmonic,
+        "`mask=`": lambda image, mask: denoise(image, 0, mask=mask),
+        "with `fast=True`": lambda image, mask: denoise(image, 0, mask=mask, fast=True),
+    }
+    rows, scores = [], []
+    for name, fill in fillers.items():
+        runs = [timed(fill, x * ~mask, mask) for x, mask in zip(cleans, masks, strict=True)]
+        scores.append(_mean_psnr(cleans, [result for result, _ in runs]))
+        rows.append([name, f"{scores[-1]:.2f}", sum(seconds for _, seconds in runs)])
+    page.check("lead over biharmonic inpainting", scores[1] - scores[0], 0.8)
+    page.say("## Half of Set12's pixels missing")
+    page.table(["Method", "PSNR", "Time"], rows)
+
+
+def haste(page: Page, photos: list[Array]) -> None:
+    def opencv(image: Array) -> Array:
+        return cv2.fastNlMeansDenoisingColored(image[..., ::-1], None, 10, 10)[..., ::-1]
+
+    methods: dict[str, Any] = {
+        "OpenCV's `fastNlMeansDenoisingColored`, h = 10": opencv,
+        "`fast=True`": lambda image: denoise(image, channel_axis=-1, fast=True),
+        "The default": lambda image: denoise(image, channel_axis=-1),
+    }
+    large = np.tile(data.coffee(), (page.pick(4, 1), page.pick(3, 1), 1))
+    page.say("## `--fast`: colour at σ 20, which is not given")
+    for title, cleans in {"The CBSD68 corners": photos, "One larger photo": [large]}.items():
+        noisy = [_bytes(with_noise(clean, 20, seed)) for seed, clean in enumerate(cleans)]
+        scores, times = [], []
+        for method in methods.values():
+            runs = [timed(method, image, repeats=page.pick(3, 1)) for image in noisy]
+            scores.append(_mean_psnr(cleans, [result for result, _ in runs]))
+            times.append(sum(seconds for _, seconds in runs))
+        page.check(f"{title}: fast, times OpenCV's speed", times[0] / times[1], 1)
+        page.check(f"{title}: dB lost by fast", scores[2] - scores[1], 0.4, at_most=True)
+        size = f"{title}, {cleans[0].shape[1]}×{cleans[0].shape[0]}"
+        page.table(
+            [size, "PSNR", "Time"], zip(methods, (f"{s:.2f}" for s in scores), times, strict=True)
+        )

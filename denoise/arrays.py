@@ -50,7 +50,7 @@ def denoise(
     channel_axis : int, optional
         The axis of the colours; -1 for RGB as most libraries store it.
     fast : bool
-        Give "nonlocal" two light passes: a third of the time, for about 0.2 dB.
+        Give "nonlocal" two light passes: a third of the time, for a few tenths of a dB at most.
     mask : array_like, shape (H, W) or the image's, optional
         Nonzero where a pixel, even a NaN, is to be filled in. With `sigma=0`, no other changes.
     strength : float

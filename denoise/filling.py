@@ -53,7 +53,7 @@ def _are_specks(holes: Array) -> bool:
 
 
 def _stiffen(channel: Array, holes: Array) -> None:
-    """Bend the fill as a thin plate would, so that it goes on with the slopes at the holes' rims."""
+    """Bend the fill as a thin plate would, to go on with the slopes at the holes' rims."""
 
     def bending(plane: Array) -> Array:
         for _ in range(2):

@@ -35,6 +35,7 @@ def files(command, monkeypatch):
     noise = np.random.default_rng(0).integers(0, 40, (64, 64), np.uint8)
     made = {"image.png": samples.camera()[100:164, 200:264] // 2 + noise, "photo.png": faces[45]}
     made |= {f"people/{labels[i]}/{i}.png": faces[i] for i in range(0, 30, 2)}
+    made |= {"mask.png": 255 * np.eye(64, dtype=np.uint8)}
     made |= {"photos/a.png": faces[1], "photos/more/b.png": faces[11]}
     for name, pixels in made.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)

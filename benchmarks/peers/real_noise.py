@@ -13,6 +13,7 @@ from skimage.restoration import inpaint_biharmonic
 from benchmarks.harness import Page, timed
 from benchmarks.problems import images, scored, with_noise
 from denoise import denoise, psnr
+from imaging import Picture, write_image
 from imaging.picture import Array
 
 _SMOOTH = ("moon", "cell", "clock", "microaneurysms", "brick", "retina", "rocket")
@@ -23,6 +24,7 @@ def run(page: Page) -> None:
     page.say("PSNR is the mean in dB. Times are seconds for a whole set, on every core.")
     photos = [photo[:320, :320] for photo in images("CBSD68")[3 :: page.pick(4, 40)]]
     denoise(photos[0], channel_axis=-1)  # compile
+    pictures(page)
     kinds(page, photos)
     cameras(page)
     smooth(page)
@@ -62,6 +64,20 @@ def _damages(rng: np.random.Generator) -> dict[str, Callable[[Array], Array]]:
 
 def _mean_psnr(cleans: list[Array], results: list[Array]) -> float:
     return float(np.mean(list(map(psnr, cleans, results))))
+
+
+def pictures(page: Page) -> None:
+    clean, damages = data.astronaut()[20:260, 110:350], _damages(np.random.default_rng(0))
+    names = "σ 15, then JPEG at quality 85", "Photons, 40 at white", "Salt and pepper in 8%"
+    before = [_bytes(damages[name](clean)) for name in names]
+    after = [denoise(image, channel_axis=-1) for image in before]
+    mask = cv2.line(np.zeros(clean.shape[:2], np.uint8), (0, 30), (240, 170), 1, 2)
+    cv2.putText(mask, "1995", (50, 200), cv2.FONT_HERSHEY_SIMPLEX, 1.6, 1, 2)
+    before.append(np.where(mask[..., None], 255, clean))
+    after.append(denoise(before[-1], 0, mask=mask, channel_axis=-1))
+    sheet = np.vstack([np.hstack(before), np.hstack(after)])
+    write_image(page.folder / "repairs.jpg", Picture(sheet))
+    page.say("![JPEG noise, photons, salt and pepper, and masked marks; then mended](repairs.jpg)")
 
 
 def kinds(page: Page, photos: list[Array]) -> None:

@@ -108,10 +108,17 @@ def test_clean_text_and_drawings_are_unchanged(clean):
     assert str(found_in(clean)) == "none"
 
 
-@pytest.mark.parametrize("name", ["camera", "astronaut", "coffee", "chelsea", "grass"])
+@pytest.mark.parametrize("name", ["camera", "astronaut", "coffee", "chelsea", "gravel"])
 def test_texture_is_not_noise(name):
     clean = getattr(samples, name)()[:300, :300]
     assert psnr(clean, blind(clean, fast=True)) > 42
+
+
+@pytest.mark.parametrize("name", ["grass", "gravel"])
+def test_white_noise_is_told_from_texture_with_no_flat_ground(name):
+    clean = getattr(samples, name)()
+    assert found_in(clean).sigma < 7  # the texture's own deviation is 38
+    assert found_in(noisy(clean, 25)).sigma == pytest.approx(25, rel=0.1)
 
 
 def test_dense_text_under_noise_is_measured_between_its_strokes():

@@ -14,6 +14,7 @@ from denoise.noise.report import NoiseReport
 from denoise.noise.sampling import Sample
 from denoise.scene import Scene
 from imaging.picture import Array
+from solvers.core.threads import thread_map
 
 # Noise below this share of a channel's range is lost in float32's rounding.
 _NEGLIGIBLE = 1e-6
@@ -42,7 +43,9 @@ class Diagnosis:
         )
 
 
-def diagnose(scene: Scene, sigma: float | None, strength: float = 1.0) -> Diagnosis:
+def diagnose(
+    scene: Scene, sigma: float | None, strength: float = 1.0, n_jobs: int | None = None
+) -> Diagnosis:
     """With a `sigma`, in the image's own units, the noise is taken to be white and nothing else."""
     if not len(scene.varying) or not strength:
         return Diagnosis()
@@ -56,9 +59,9 @@ def diagnose(scene: Scene, sigma: float | None, strength: float = 1.0) -> Diagno
     sample = scene.sample()
     if not sample.usable.any():
         return Diagnosis()
-    impulses = tuple(measure_impulses(channel) for channel in sample.channels())
+    impulses = tuple(thread_map(measure_impulses, sample.channels(), n_jobs))
     planes, found = without_impulses(sample.planes, ~sample.usable, impulses)
-    noise = estimated_noise(Sample(planes, sample.usable))
+    noise = estimated_noise(Sample(planes, sample.usable), n_jobs)
     if not noise.unevenness and not Sample(planes, sample.usable).shows_one_scene():
         noise = noise.apart()
     least = _NEGLIGIBLE if scene.pixels.dtype.kind == "f" else _LEAST_GRAIN / scene.spans

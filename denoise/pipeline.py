@@ -25,6 +25,9 @@ from solvers.core.threads import serial_blas, thread_count
 
 # From this share of the pixels on, impulses are worth filling in by sparse coding, as a mask is.
 _MANY_IMPULSES = 0.01
+# Half of a fast tile's time is on one thread, so up to this many threads take a tile each. More
+# would need too much memory, and share one tile's passes instead.
+_MOST_TILES = 4
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def run(
     mask = np.broadcast_to(False if mask is None else mask, image.shape)
     # A patch that a solver gives up on is still a fair estimate, and one of 64 for each pixel.
     with serial_blas(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        diagnosis = diagnose(scene, options.sigma, options.strength)
+        diagnosis = diagnose(scene, options.sigma, options.strength, options.n_jobs)
         report = diagnosis.report(scene)
         if not len(scene.varying) or not (diagnosis.noise or diagnosis.impulses or mask.any()):
             clean, dictionary = scene.pixels.copy(), dct_dictionary()
@@ -62,11 +65,16 @@ def run(
             tile = _TileCleaner(
                 scene, mask, diagnosis, Method(options, dictionary, level / scene.white)
             )
-            clean = map_tiles(tile, image.shape, image.dtype, progress)
+            clean = map_tiles(tile, image.shape, image.dtype, progress, _tiles_at_once(options))
             report = replace(report, impulses=float(np.mean(tile.impulses)))
     if scene.pixels is not image:
         np.copyto(clean, image, where=scene.unknown & ~mask)
     return Outcome(clean, report, dictionary)
+
+
+def _tiles_at_once(options: Options) -> int:
+    threads = thread_count(options.n_jobs)
+    return threads if options.fast and threads <= _MOST_TILES else 1
 
 
 def dictionary_for(scene: Scene, noise: NoiseModel | None, options: Options) -> Dictionary:

@@ -9,7 +9,7 @@ denoised by itself, and hands its lower frequencies up to the next (Facciolo, Pi
 from collections.abc import Callable
 
 import numpy as np
-from scipy.fft import dctn, idctn
+from scipy.fft import dctn, idctn, next_fast_len
 
 from denoise.noise.spectrum import KNOTS
 from imaging.picture import Array
@@ -47,7 +47,11 @@ def noise_in(planes: Array, spectra: Array, denoiser: Denoiser, threads: int) ->
             noise[low] += share * (small - noise[low])
         return noise
 
-    return _inverse(at_scale(_forward(planes, threads), _power(planes, spectra), 0), threads)
+    _, height, width = planes.shape
+    extra = [(0, next_fast_len(side, real=True) - side) for side in (height, width)]
+    padded = np.pad(planes, [(0, 0), *extra], "symmetric")  # other lengths transform far slower
+    noise = at_scale(_forward(padded, threads), _power(padded, spectra), 0)
+    return _inverse(noise, threads)[:, :height, :width]
 
 
 def whitened(planes: Array, spectra: Array) -> Array:

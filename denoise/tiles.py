@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from imaging.picture import Array
-from solvers.core.threads import spans
+from solvers.core.threads import spans, thread_map
 
 # Larger tiles waste less on margins, and take more memory.
 TILE_SIDE = 1024
@@ -21,24 +21,28 @@ def map_tiles(
     shape: tuple[int, ...],
     dtype: np.dtype,
     progress: Callable[[float], None] | None,
+    at_once: int = 1,
 ) -> Array:
-    """Build an (H, W, C) image from what `function` gives, as floats, for each tile's window."""
+    """Build an (H, W, C) image from what `function` gives, as floats, for each tile's window.
+
+    Tiles that run `at_once` have one thread each.
+    """
     height, width, channels = shape
     out = np.empty(shape, dtype)
     carried = np.zeros((0, width, channels))  # the last row of tiles' part in this row's fade
+    reaches = [_reach(columns, width) for columns in spans(width, TILE_SIDE)]
     for rows in spans(height, TILE_SIDE):
         seen_rows, kept_rows, down = _reach(rows, height)
         band = np.zeros((len(down), width, channels), np.result_type(dtype, np.float32))
         band[: len(carried)] = carried
-        for columns in spans(width, TILE_SIDE):
-            seen_columns, kept_columns, across = _reach(columns, width)
-            tile = function((seen_rows, seen_columns))[kept_rows, kept_columns]
-            left = seen_columns.start + kept_columns.start
-            band[:, left : left + len(across)] += tile * np.outer(down, across)[..., None]
+        for some in spans(len(reaches), at_once):
+            tiles = thread_map(function, [(seen_rows, x[0]) for x in reaches[some]], at_once)
+            for tile, (seen, kept, across) in zip(tiles, reaches[some], strict=True):
+                weights = np.outer(down, across).astype(band.dtype)[..., None]
+                band[:, seen][:, kept] += tile[kept_rows, kept] * weights
             if progress:
                 progress(
-                    (rows.start * width + (rows.stop - rows.start) * columns.stop)
-                    / (height * width)
+                    (rows.start + (rows.stop - rows.start) * some.stop / len(reaches)) / height
                 )
         top, done = seen_rows.start + kept_rows.start, len(band) - 2 * _FADE * (rows.stop < height)
         carried = band[done:].copy()

@@ -16,6 +16,7 @@ from denoise.noise.stabilising import Stabiliser
 from denoise.noise.variance import holds_faint_counts, variance_curve
 from denoise.noise.white import white_deviation
 from imaging.picture import Array
+from solvers.core.threads import thread_map
 
 # A block says too little of the spectrum if clipping or darkness leaves it less of the variance.
 _LEAST_VARIANCE = 0.3
@@ -51,10 +52,12 @@ def known_noise(sigmas: Array, limits: list[Limits]) -> NoiseModel:
     return NoiseModel(stabilisers, cosines(len(sigmas)), spectrum.white(len(sigmas)), sigmas)
 
 
-def estimated_noise(sample: Sample) -> NoiseModel:
+def estimated_noise(sample: Sample, n_jobs: int | None) -> NoiseModel:
     developed = _is_developed(sample)
     sample = sample.without_clipped() if developed else sample
-    channels = _measure_together(sample) if developed else list(map(_measure, sample.channels()))
+    channels = (
+        _measure_together(sample) if developed else thread_map(_measure, sample.channels(), n_jobs)
+    )
     stabilisers = [channel.stabiliser(trust_curve=True) for channel in channels]
     if any(channel.counts for channel in channels):  # single photons are white
         return replace(
@@ -127,7 +130,7 @@ def _photon_margin(sample: Sample, stabilisers: list[Stabiliser]) -> float:
 
 
 def _units(sample: Sample, stabilisers: list[Stabiliser]) -> Array:
-    values = sample.planes[:, sample.usable][:, ::7]
+    values = sample.planes.reshape(len(stabilisers), -1)[:, np.flatnonzero(sample.usable)[::7]]
     variances = [
         np.interp(v, s.values, s.variances) for s, v in zip(stabilisers, values, strict=True)
     ]

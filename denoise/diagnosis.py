@@ -49,14 +49,13 @@ def diagnose(
     """With a `sigma`, in the image's own units, the noise is taken to be white and nothing else."""
     if not len(scene.varying) or not strength:
         return Diagnosis()
+    sample = scene.sample()
     if sigma is not None:
         sigmas = strength * sigma / scene.spans
         if sigmas.max() <= _NEGLIGIBLE:
             return Diagnosis()
-        noise = known_noise(sigmas, _limits_of_type(scene))
-        alike = len(sigmas) == 1 or scene.sample().shows_one_scene()
-        return Diagnosis(noise if alike else noise.apart())
-    sample = scene.sample()
+        noise = known_noise(sigmas, _limits_of_type(scene, sample))
+        return Diagnosis(noise if sample.shows_one_scene() else noise.apart())
     if not sample.usable.any():
         return Diagnosis()
     impulses = tuple(thread_map(measure_impulses, sample.channels(), n_jobs))
@@ -80,12 +79,12 @@ def without_impulses(
     return np.array(list(map(smooth_fill, channels, found))), found
 
 
-def _limits_of_type(scene: Scene) -> list[Limits]:
+def _limits_of_type(scene: Scene, sample: Sample) -> list[Limits]:
     """For each channel, the ends of an integer type that its pixels pile up at."""
     if scene.pixels.dtype.kind == "f":
         return [UNCLIPPED] * len(scene.varying)
     ends, limits = np.iinfo(scene.pixels.dtype), []
-    for plane, least, span in zip(scene.sample().planes, scene.lows, scene.spans, strict=True):
+    for plane, least, span in zip(sample.planes, scene.lows, scene.spans, strict=True):
         low, high = clipping_limits(plane)
         at_least, at_most = least == ends.min, least + span == ends.max
         limits.append((low if at_least else -math.inf, high if at_most else math.inf))

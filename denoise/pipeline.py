@@ -119,8 +119,8 @@ class _TileCleaner:
         options, even = self.method.options, noise.stabilise(channels)
         planes = noise.planes(even)
         if options.method == "dct" and options.sigma is not None:  # as the papers have it
-            return noise.restore(channels, even, planes - self.method(planes, 0))
+            return noise.restore(channels, even, planes - self.method(planes, 0), options.n_jobs)
         threads, spectra = thread_count(options.n_jobs), noise.working_spectra
         parts = [np.s_[:]] if noise.related else [np.s_[i : i + 1] for i in range(len(planes))]
         removed = [scales.noise_in(planes[p], spectra[p], self.method, threads) for p in parts]
-        return noise.restore(channels, even, np.concatenate(removed))
+        return noise.restore(channels, even, np.concatenate(removed), options.n_jobs)

@@ -10,6 +10,8 @@ from denoise.groups.shrinking import (
     Group,
     apply_mixing,
     centre,
+    energy,
+    keep_mean,
     learn_mixing,
     new_group,
     noise_kept,
@@ -37,6 +39,7 @@ class Pass(NamedTuple):
     window: int  # side of the search square: a multiple of 16
     ridge: float
     steepenings: int
+    flat: float  # past the first plane, a group with less energy is replaced by its mean
 
 
 class _Images(NamedTuple):
@@ -111,10 +114,15 @@ def _shrink_band(images: _Images, plan: Pass, band: _Band, window: Window, group
             find_group(images.guide, images.width, y, x, plan.patch, window, band.corners)
             for channel in range(len(images.source)):
                 _gather(images.pilot[channel], band.corners, plan.patch, group)
-                learn_mixing(group, plan.patch**2, plan.ridge, plan.steepenings)
+                flat = channel > 0 and plan.flat > 0 and energy(group, plan.patch**2) < plan.flat
+                if not flat:
+                    learn_mixing(group, plan.patch**2, plan.ridge, plan.steepenings)
                 if images.separate_pilot:
                     _gather(images.source[channel], band.corners, plan.patch, group)
-                apply_mixing(group)
+                if flat:
+                    keep_mean(group)
+                else:
+                    apply_mixing(group)
                 _scatter(group, band, channel)
     for channel in range(len(images.source)):
         _spread_votes(band.votes[channel], band.taper, band.weights[channel])

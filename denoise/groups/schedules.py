@@ -30,12 +30,13 @@ class _Row(NamedTuple):
     ridge: float
     steepenings: int  # none makes it a Wiener pass
     feedback: float  # more keeps detail, and needs a higher τ
+    flat: float = 0.0  # the variance under which a colour's group is not worth coding
 
 
 _FULL_SIZE = {
     "fast": [
-        _Row((7, 10, 12), 16, 10, 16, 1.0, 5, 1.0),
-        _Row((7, 7, 8), 16, 7, 32, 1.1, 0, 0.05),
+        _Row((7, 10, 12), 16, 10, 16, 1.0, 5, 1.0, 1.15),
+        _Row((4, 5, 6), 16, 6, 16, 1.1, 0, 0.05, 0.03),
     ],
     "default": [
         _Row((7, 11, 14), 16, 7, 32, 0.7, 2, 1.0),
@@ -56,7 +57,7 @@ _FULL_SIZE = {
 # Only the lowest frequencies of a smaller copy are used, so it needs less care.
 _HALVED = {
     "fast": [
-        _Row((7, 7, 7), 16, 7, 16, 0.8, 5, 1.0),
+        _Row((7, 7, 7), 16, 7, 16, 0.8, 5, 1.0, 1.1),
         _Row((7, 7, 7), 16, 7, 16, 0.83, 0, 0.19),
     ],
     "default": [
@@ -86,7 +87,8 @@ def _stage(row: _Row, level: float) -> Stage:
     patch = round(np.interp(math.log(level), np.log(_LEVELS), row.patches))
     unit = (patch + math.sqrt(row.members)) ** 2 if row.steepenings else row.members
     stride = min(row.stride, patch)
-    plan = Pass(patch, row.members, stride, row.window, row.ridge * unit, row.steepenings)
+    flat = row.flat * (row.members - 1) * patch**2
+    plan = Pass(patch, row.members, stride, row.window, row.ridge * unit, row.steepenings, flat)
     return Stage(plan, row.feedback)
 
 

@@ -57,14 +57,37 @@ def centre(group: Group) -> None:
 
 
 @step
+def energy(group: Group, length: int) -> float:
+    """Of the centred patches."""
+    squares, whole, rest = splat(0), length - length % LANES, 0.0
+    for i in range(len(group.patches)):
+        for j in range(0, whole, LANES):
+            lanes = load(group.patches, i, j)
+            squares += lanes * lanes
+        for j in range(whole, length):
+            rest += group.patches[i, j] ** 2
+    return total(squares) + rest
+
+
+@step
+def keep_mean(group: Group) -> None:
+    """Take P to be 0."""
+    for i in range(len(group.mixing)):
+        for j in range(0, len(group.mixing), LANES):
+            store(group.mixing, i, j, splat(0))
+        for j in range(0, group.estimates.shape[1], LANES):
+            store(group.estimates, i, j, splat(0))
+
+
+@step
 def learn_mixing(group: Group, length: int, ridge: float, steepenings: int) -> None:
     """Find P from the centred patches."""
-    mixing, energy = group.mixing, 0.0
+    mixing, trace = group.mixing, 0.0
     transpose(group.patches, group.columns)
     multiply_symmetric(group.patches, group.columns[:length], mixing)
     for i in range(len(mixing)):
-        energy += mixing[i, i]
-    ridge = max(ridge, _LEAST_RIDGE * energy)
+        trace += mixing[i, i]
+    ridge = max(ridge, _LEAST_RIDGE * trace)
     _affine(mixing, 1 / ridge, 1.0, mixing)
     invert(mixing, group.panel, 1.0)
     _affine(mixing, -1.0, 1.0, mixing)

@@ -7,6 +7,7 @@ import numpy as np
 from denoise.noise.spectrum import correlation_of, variance_of
 from denoise.noise.stabilising import Stabiliser
 from imaging.picture import Array
+from solvers.core.threads import thread_map
 
 # For wholly uneven noise, in luminance and the two colours: the factor on a narrow spectrum, and
 # the share that is taken from its logarithm's slope. More of either smooths detail with the grain.
@@ -91,11 +92,16 @@ class NoiseModel:
         """Of zero mean, which float32 holds best."""
         return _mix(self.basis, stabilised - stabilised.mean(axis=(1, 2), keepdims=True))
 
-    def restore(self, channels: Array, stabilised: Array, removed: Array) -> Array:
+    def restore(
+        self, channels: Array, stabilised: Array, removed: Array, n_jobs: int | None
+    ) -> Array:
         """The channels, less the noise that was removed from their stabilised planes."""
         estimates = stabilised - _mix(np.linalg.pinv(self.basis), removed)
-        parts = zip(self.stabilisers, estimates, channels, strict=True)
-        return np.array([s.inverse(x, noisy.mean()) for s, x, noisy in parts], np.float32)
+
+        def restored(i: int) -> Array:
+            return self.stabilisers[i].inverse(estimates[i], channels[i].mean())
+
+        return np.array(thread_map(restored, range(len(channels)), n_jobs), np.float32)
 
 
 def _mix(matrix: Array, planes: Array) -> Array:

@@ -116,8 +116,10 @@ class Sample:
 
 def spread_crops(image: Array) -> Array:
     """An (H, W, ...) array, or if it is large, crops from all over it side by side."""
-    rows, columns = (_crop_lines(length) for length in image.shape[:2])
-    return image[rows[:, None], columns]
+    for axis in (0, 1):
+        if len(lines := _crop_lines(image.shape[axis])) < image.shape[axis]:
+            image = image[lines] if axis == 0 else image[:, lines]
+    return image
 
 
 def seams(shape: tuple[int, ...]) -> Array:

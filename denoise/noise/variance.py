@@ -53,8 +53,9 @@ def holds_faint_counts(channel: Sample) -> bool:
     if not _LEAST_DARK < np.mean(dark[channel.usable]) < 1 or min(dark.shape) < BLOCK:
         return False
     beside_dark = heights[~dark & np.roll(dark, 1, axis=1)]
-    one_photon = heights[~dark].min()
-    return is_speckled(dark, channel.usable) and bool(np.median(beside_dark) < 2.5 * one_photon)
+    one_photon = np.min(heights, where=~dark, initial=np.inf)
+    single = beside_dark.size > 0 and np.median(beside_dark) < 2.5 * one_photon
+    return bool(single) and is_speckled(dark, channel.usable)
 
 
 def variance_curve(channel: Sample, limits: Limits, counts: bool) -> tuple[Array, Array] | None:

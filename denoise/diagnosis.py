@@ -59,7 +59,7 @@ def diagnose(
     if not sample.usable.any():
         return Diagnosis()
     impulses = tuple(thread_map(measure_impulses, sample.channels(), n_jobs))
-    planes, found = without_impulses(sample.planes, ~sample.usable, impulses)
+    planes, found = without_impulses(sample.planes, ~sample.usable, impulses, n_jobs)
     noise = estimated_noise(Sample(planes, sample.usable), n_jobs)
     if not noise.unevenness and not Sample(planes, sample.usable).shows_one_scene():
         noise = noise.apart()
@@ -70,13 +70,18 @@ def diagnose(
 
 
 def without_impulses(
-    channels: Array, unknown: Array, impulses: tuple[Impulses, ...]
+    channels: Array, unknown: Array, impulses: tuple[Impulses, ...], n_jobs: int | None
 ) -> tuple[Array, Array]:
     """(C, H, W) channels with their impulses smoothed over, and where those were."""
     if not impulses:
         return channels, np.zeros(channels.shape, bool)
-    found = np.array([i.find(c, unknown) for i, c in zip(impulses, channels, strict=True)])
-    return np.array(list(map(smooth_fill, channels, found))), found
+
+    def mended(i: int) -> tuple[Array, Array]:
+        found = impulses[i].find(channels[i], unknown)
+        return smooth_fill(channels[i], found), found
+
+    planes, marks = zip(*thread_map(mended, range(len(channels)), n_jobs), strict=True)
+    return np.array(planes), np.array(marks)
 
 
 def _limits_of_type(scene: Scene, sample: Sample) -> list[Limits]:

@@ -98,7 +98,9 @@ class _TileCleaner:
 
     def __call__(self, window: Window) -> Array:
         given, unknown = self.scene.channels(window), self.scene.holes(window)
-        channels, found = without_impulses(given, unknown, self.diagnosis.impulses)
+        channels, found = without_impulses(
+            given, unknown, self.diagnosis.impulses, self.method.options.n_jobs
+        )
         self.impulses[window] |= found.any(axis=0)
         holes = np.moveaxis(self.mask[window], 2, 0)[self.scene.varying]
         if self.diagnosis.impulse_share > _MANY_IMPULSES and not self.method.options.fast:

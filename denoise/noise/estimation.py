@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ def estimated_noise(sample: Sample, n_jobs: int | None) -> NoiseModel:
         return replace(
             _white_noise(sample, stabilisers), margin=_photon_margin(sample, stabilisers)
         )
-    scales = _scales(sample, stabilisers) if any(c.curve for c in channels) else []
+    scales = _scales(sample, stabilisers, n_jobs) if any(c.curve for c in channels) else []
     if not scales:  # the curves' levels include texture, which only the spectrum could take out
         return _white_noise(sample, [channel.stabiliser(trust_curve=False) for channel in channels])
     units = _units(sample, stabilisers)
@@ -137,22 +138,23 @@ def _units(sample: Sample, stabilisers: list[Stabiliser]) -> Array:
     return np.sqrt(np.mean(variances, axis=1))
 
 
-def _scales(sample: Sample, stabilisers: list[Stabiliser]) -> list[Scale]:
+def _scales(sample: Sample, stabilisers: list[Stabiliser], n_jobs: int | None) -> list[Scale]:
     """The stabilised channels' blocks, at each size that has enough of them."""
     planes = [s.forward(plane) for s, plane in zip(stabilisers, sample.planes, strict=True)]
-    even = Sample(np.array(planes, np.float32), sample.without_plateaus().usable)
-    scales = []
-    for halvings in range(SCALES):
-        coefficients = transformed(even.blocks())
+    sizes = [Sample(np.array(planes, np.float32), sample.without_plateaus().usable)]
+    while len(sizes) < SCALES and min(sizes[-1].usable.shape) >= 2 * BLOCK:
+        sizes.append(sizes[-1].halved())
+
+    def measured(halvings: int) -> Scale:
+        coefficients = transformed(sizes[halvings].blocks())
         means = coefficients[..., 0] / (BLOCK * 2**halvings)
         variances = np.array([s.variance_after(m) for s, m in zip(stabilisers, means, strict=True)])
         kept = variances.min(axis=0) > _LEAST_VARIANCE
-        if np.count_nonzero(kept) < FEWEST_BLOCKS:
-            break
         evened = coefficients[:, kept] / np.sqrt(variances[:, kept, None], dtype=np.float32)
-        scales.append(Scale(evened, even.usable.sum() * kept.mean()))
-        even = even.halved()
-    return scales
+        return Scale(evened, sizes[halvings].usable.sum() * kept.sum() / max(len(kept), 1))
+
+    scales = thread_map(measured, range(len(sizes)), n_jobs)
+    return list(takewhile(lambda scale: scale.coefficients.shape[1] >= FEWEST_BLOCKS, scales))
 
 
 def _grey_first(units: Array) -> Array:

@@ -1,6 +1,5 @@
 """From a damaged array to a clean one: diagnose it, then mend, fill and denoise each tile."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -20,7 +19,8 @@ from denoise.scene import Scene, Window
 from denoise.tiles import map_tiles
 from imaging.errors import InputError
 from imaging.picture import Array
-from solvers import ConvergenceWarning, Dictionary
+from solvers import Dictionary
+from solvers.core.calling import quietly
 from solvers.core.threads import serial_blas, thread_count
 
 # From this share of the pixels on, impulses are worth filling in by sparse coding, as a mask is.
@@ -54,7 +54,7 @@ def run(
     scene = Scene.of(image, mask, absent)
     mask = np.broadcast_to(False if mask is None else mask, image.shape)
     # A patch that a solver gives up on is still a fair estimate, and one of 64 for each pixel.
-    with serial_blas(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with serial_blas(), quietly():
         diagnosis = diagnose(scene, options.sigma, options.strength, options.n_jobs)
         report = diagnosis.report(scene)
         if not len(scene.varying) or not (diagnosis.noise or diagnosis.impulses or mask.any()):

@@ -6,7 +6,6 @@ like. Steps go coarse to fine, on images whose local contrast is evened out, bec
 of a few photos a person does not span the changes of light.
 """
 
-import warnings
 from itertools import product
 
 import numpy as np
@@ -16,6 +15,7 @@ from facerec.code.atoms import principal_rows
 from facerec.describe.vectors import vectors_of
 from facerec.frames import Size, composed, cut, evened, frame_at, resized
 from imaging.picture import Array
+from solvers.core.calling import quietly
 
 _WIDTHS = (16, 32)
 _MOST_STEPS = 6
@@ -71,6 +71,6 @@ def _step(face: Array, size: Size, basis: Array) -> Array:
     rows, pixels = np.reshape(jacobian, (4, -1)), face.ravel()
     rows -= np.outer(rows @ pixels, pixels) / (pixels @ pixels + 1e-12)
     columns = np.vstack([-rows, basis]).T
-    with warnings.catch_warnings(action="ignore", category=solvers.ConvergenceWarning):
+    with quietly():
         grow, turn, right, low = solvers.lad(columns, pixels, tol=0.03, max_iter=60).coef[:4]
     return np.array([[grow, -turn, right], [turn, grow, low]])

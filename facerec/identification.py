@@ -1,6 +1,5 @@
 """The line from photos to matches: find, describe, code, decide."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
@@ -15,7 +14,7 @@ from facerec.options import Query
 from facerec.retries import Attempt, retried
 from facerec.stages import Stages
 from imaging.picture import Array
-from solvers import ConvergenceWarning
+from solvers.core.calling import quietly
 from solvers.core.threads import serial_blas
 
 
@@ -25,8 +24,7 @@ def identify(stages: Stages, images: Iterable[ArrayLike], query: Query) -> Itera
         require_models()
     for batch in batches(map(checked_image, images), lambda image: image):
         # Solvers are cut short on purpose, once they have had time to settle the ranking.
-        quiet = warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
-        with quiet, serial_opencv(), serial_blas():
+        with quietly(), serial_opencv(), serial_blas():
             matches = _identify_batch(stages, batch, query)
         batch.clear()  # or it would be held while the next one is read
         yield from matches

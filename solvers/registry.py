@@ -29,29 +29,32 @@ class Solver:
         Whether it takes `max_residual`.
     cab : bool
         Whether `solvers.cab` can run on it.
+    matrix_free : bool
+        Whether `A` may be a SciPy sparse matrix or a `LinearOperator`.
     """
 
     module: str
     family: Family
     bounded: bool = False
     cab: bool = False
+    matrix_free: bool = False
 
 
 SOLVERS: Mapping[str, Solver] = MappingProxyType(
     {
-        "omp": Solver("greedy.omp", "greedy", bounded=True),
+        "omp": Solver("greedy.omp", "greedy", bounded=True, matrix_free=True),
         "amp": Solver("greedy.amp", "greedy"),
-        "mpl": Solver("matching.mpl", "matching", bounded=True, cab=True),
-        "smpl": Solver("matching.mpl", "matching", bounded=True, cab=True),
-        "bmpl": Solver("matching.bmpl", "matching", bounded=True, cab=True),
+        "mpl": Solver("matching.mpl", "matching", bounded=True, cab=True, matrix_free=True),
+        "smpl": Solver("matching.mpl", "matching", bounded=True, cab=True, matrix_free=True),
+        "bmpl": Solver("matching.bmpl", "matching", bounded=True, cab=True, matrix_free=True),
         "srgsp": Solver("thresholding.srgsp", "thresholding", bounded=True),
         "grasp": Solver("thresholding.grasp", "thresholding", bounded=True),
         "svrght": Solver("thresholding.svrght", "thresholding", bounded=True),
-        "homotopy": Solver("lasso.homotopy", "lasso", bounded=True, cab=True),
-        "fista": Solver("lasso.fista", "lasso", cab=True),
-        "pgh": Solver("lasso.pgh", "lasso", cab=True),
-        "sparsa": Solver("lasso.sparsa", "lasso", cab=True),
-        "gpsr": Solver("lasso.gpsr", "lasso", cab=True),
+        "homotopy": Solver("lasso.homotopy", "lasso", bounded=True, cab=True, matrix_free=True),
+        "fista": Solver("lasso.fista", "lasso", cab=True, matrix_free=True),
+        "pgh": Solver("lasso.pgh", "lasso", cab=True, matrix_free=True),
+        "sparsa": Solver("lasso.sparsa", "lasso", cab=True, matrix_free=True),
+        "gpsr": Solver("lasso.gpsr", "lasso", cab=True, matrix_free=True),
         "l1ls": Solver("lasso.l1ls", "lasso", cab=True),
         "dalm": Solver("pursuit.dalm", "pursuit", cab=True),
         "palm": Solver("pursuit.palm", "pursuit", cab=True),

@@ -1,39 +1,37 @@
-"""From a caller's `A` and `b` to a `Result`: validation, chunks over threads, and warnings."""
+"""From a caller's `A` and `b` to a `Result`: validation, chunks over threads, and the ending."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.core.checks import Array, amount, count, real_array, require_finite
+from solvers.core.checks import Array, count, real_array, require_finite
+from solvers.core.codes import Codes, empty_codes, join_codes, trim_codes
 from solvers.core.dictionary import Dictionary, as_dictionary
-from solvers.core.result import (
-    Codes,
-    ConvergenceWarning,
-    Result,
-    Stop,
-    empty_codes,
-    join_codes,
-    trim_codes,
-)
+from solvers.core.ending import Ended, end
+from solvers.core.goal import Answer, Goal
+from solvers.core.interruption import stop_if_interrupted
+from solvers.core.result import Result
 from solvers.core.threads import spans, thread_count, thread_map
 
-Atoms: TypeAlias = ArrayLike | Dictionary
-ChunkSolver: TypeAlias = Callable[[Array, Array], Codes]
+# An array, a `Dictionary`, and for some solvers a SciPy sparse matrix or a `LinearOperator`.
+Atoms: TypeAlias = ArrayLike | Dictionary | Any
 
 # A chunk's correlations should stay in the cache, yet be worth a matrix product.
 _CHUNK_ENTRIES = 2**17
 _LEAST_CHUNK = 64
 # Over a small dictionary, a chunk must also outweigh Python's share, which no thread can overlap.
 _LEAST_PRODUCTS = 2**25
-_ADVICE = {
-    Stop.MAX_ITER: "reached max_iter; raise it, or loosen tol",
-    Stop.STALLED: "stalled on rounding errors; try float64, or loosen tol",
-    Stop.INFEASIBLE: "cannot be fitted that closely by these atoms",
-}
+
+
+class Chunk(NamedTuple):
+    """Some signals, one a row."""
+
+    signals: Array  # C-ordered, in the working precision
+    energies: Array  # their squared norms, in float64
+    starts: Array | None  # their `x0`
 
 
 @dataclass(frozen=True)
@@ -43,68 +41,82 @@ class Batch:
     dictionary: Dictionary
     signals: Array
     single: bool
+    starts: Array | None = None
 
     @classmethod
-    def of(cls, A: Atoms, b: ArrayLike) -> "Batch":
+    def of(cls, A: Atoms, b: ArrayLike, x0: ArrayLike | None = None) -> "Batch":
         dictionary, signals = as_dictionary(A), real_array("b", b)
-        n = dictionary.shape[0]
+        n, m = dictionary.shape
         if signals.ndim not in (1, 2) or signals.shape[0] != n:
             raise ValueError(f"b must have shape ({n},) or ({n}, p) like A, not {signals.shape}")
-        return cls(dictionary, np.atleast_2d(signals.T), signals.ndim == 1)
+        rows = np.atleast_2d(signals.T)
+        return cls(dictionary, rows, signals.ndim == 1, _starts(x0, m, len(rows)))
 
     def __len__(self) -> int:
         return len(self.signals)
+
+    def with_true_norms(self) -> "Batch":
+        return replace(self, dictionary=self.dictionary.with_true_norms)
 
     def support_limit(self, n_nonzero: int | None) -> int:
         """`n_nonzero`, cut to the most atoms that can be independent."""
         most = min(self.dictionary.shape)
         return most if n_nonzero is None else min(count("n_nonzero", n_nonzero, least=0), most)
 
+    def asked_limit(self, n_nonzero: int | None) -> int | None:
+        """`n_nonzero`, if a support can grow so large."""
+        return n_nonzero if self.support_limit(n_nonzero) == n_nonzero else None
+
     def solve(
         self,
-        name: str,
-        solve_chunk: ChunkSolver,
+        goal: Goal,
+        solve_chunk: Callable[[Chunk], Codes | Answer],
         n_jobs: int | None,
         *,
         chunk_size: int | None = None,
         dictionary: Dictionary | None = None,
     ) -> Result:
-        """Run `solve_chunk(signals, energies)` over the batch.
+        """Run `solve_chunk` over the batch, and hold its answers to the goal.
 
-        It gets C-ordered rows, in the precision of `dictionary` if that is given, and their
-        squared norms in float64. Chunks are cut the same way for any `n_jobs`. A lone signal
-        leaves the cores to BLAS instead.
+        It works in the precision of `dictionary`, if that is given. Chunks are cut the same way
+        for any `n_jobs`. A lone signal leaves the cores to BLAS instead.
         """
-        (n, m), dtype = self.dictionary.shape, self.dictionary.dtype
-        working = (dictionary or self.dictionary).dtype
+        (n, m), working = self.dictionary.shape, (dictionary or self.dictionary).dtype
 
-        def run(span: slice) -> Codes:
-            signals = np.require(self.signals[span], working, ["C", "W"])
+        def run(span: slice) -> Ended:
+            given = np.require(self.signals[span], requirements=["C", "W"])
+            signals = given.astype(working, copy=False)
             energies = np.einsum("ij,ij->i", signals, signals).astype(np.float64)
             require_finite("b", energies)
-            codes = trim_codes(solve_chunk(signals, energies))
-            return codes._replace(weights=codes.weights.astype(dtype, copy=False))
+            starts = None if self.starts is None else self.starts[span]
+            answer = solve_chunk(Chunk(signals, energies, starts))
+            stop_if_interrupted()
+            answer = answer if isinstance(answer, Answer) else Answer(answer)
+            answer = answer._replace(codes=trim_codes(answer.codes))
+            return end(self.dictionary, goal, given, np.sqrt(energies), answer)
 
         usual = max(_LEAST_CHUNK, _CHUNK_ENTRIES // m, _LEAST_PRODUCTS // (m * max(n, 64)))
         chunks = spans(len(self), chunk_size or usual)
         if len(self) == 1 and thread_count(n_jobs) > 1:
             parts = [run(chunks[0])]
-        else:
-            parts = thread_map(run, chunks, n_jobs)
-        codes = join_codes(parts or [empty_codes(0, 0, dtype)])
-        _warn_of_failures(name, codes.stops)
-        return Result(codes, m, self.single)
+        else:  # a caller's operator may not be safe on two threads at once
+            parts = thread_map(run, chunks, n_jobs if self.dictionary.is_thread_safe else 1)
+        nothing = Ended(empty_codes(0, 0, self.dictionary.dtype), np.empty(0), np.empty(0))
+        codes, residuals, gaps = zip(*parts or [nothing], strict=True)
+        all_gaps = np.concatenate(gaps) if goal.convex else None
+        return Result(join_codes(codes), m, self.single, np.concatenate(residuals), all_gaps)
 
 
-def residual_bound(max_residual: float | None) -> float:
-    """The squared bound that kernels compare with, or -1 for none."""
-    return -1.0 if max_residual is None else amount("max_residual", max_residual) ** 2
+def unsolved(chunk: Chunk) -> Codes:
+    """Zero codes that are still RUNNING, which leaves all the work to the goal's `refine`."""
+    return empty_codes(len(chunk.signals), 0, chunk.signals.dtype)
 
 
-def _warn_of_failures(name: str, stops: Array) -> None:
-    if stops.max(initial=0) < Stop.MAX_ITER:
-        return
-    for stop, advice in _ADVICE.items():
-        if failed := np.count_nonzero(stops == stop):
-            message = f"{name}: {failed} of {len(stops)} signals {advice}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+def _starts(x0: ArrayLike | None, m: int, p: int) -> Array | None:
+    if x0 is None:
+        return None
+    starts = real_array("x0", x0)
+    if starts.shape not in ((m,), (m, p)):
+        raise ValueError(f"x0 must have shape ({m},) or ({m}, {p}), not {starts.shape}")
+    require_finite("x0", starts)
+    return np.broadcast_to(starts.T, (p, m))

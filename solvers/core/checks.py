@@ -12,6 +12,8 @@ Array: TypeAlias = NDArray[Any]
 
 def real_array(name: str, value: ArrayLike) -> Array:
     """`value` as a float32 or float64 array, copied only if it is neither."""
+    if hasattr(value, "to_numpy") and hasattr(value, "iloc"):
+        value = _from_pandas(name, value)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -21,6 +23,16 @@ def real_array(name: str, value: ArrayLike) -> Array:
         raise TypeError(f"{name} must be a dense array of real numbers, not {kind}")
     single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     return array.astype(np.float32 if single else np.float64, copy=False)
+
+
+def _from_pandas(name: str, table: Any) -> Array:
+    """NumPy would make objects of mixed or nullable columns. A missing value becomes NaN."""
+    types = dict(table.dtypes.items()) if table.ndim == 2 else {table.name: table.dtype}
+    for column, dtype in types.items():
+        if dtype.kind not in "fiub":
+            raise TypeError(f"{name} must hold real numbers, but column {column!r} holds {dtype}")
+    single = all(str(dtype).lower() == "float32" for dtype in types.values())
+    return np.asarray(table.astype(np.float32 if single else np.float64))
 
 
 def require_finite(name: str, energies: Array) -> None:

@@ -1,11 +1,13 @@
 """The dictionary, and everything that is worth computing about it only once."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.checks import Array, read_only, real_array, require_finite
+from solvers.core.interruption import interruption_flag
 from solvers.core.threads import spans, thread_map
 from solvers.kernels.gram import GramSource
 from solvers.kernels.vectors import aligned_empty
@@ -17,6 +19,8 @@ _PRODUCT_SPEEDUP = 20
 # Blocks are fixed, not set by the thread count, so that rounding is the same on any machine.
 _GRAM_BLOCK = 304
 _SCAN_BYTES = 2**25
+# The largest matrix that is copied, or factorised, just to check an answer.
+_SMALL_BYTES, _SMALL_FLOPS = 2**27, 2**33
 
 
 class Dictionary:
@@ -26,14 +30,14 @@ class Dictionary:
 
     Parameters
     ----------
-    A : array_like, shape (n, m)
+    A : array_like, SciPy sparse matrix or LinearOperator, shape (n, m)
         Atoms as columns, of any norm. A contiguous float32 or float64 array, a memory map
         included, is not copied: do not change it while the dictionary is in use.
 
     Attributes
     ----------
     matrix : ndarray, shape (n, m)
-        A read-only view of the atoms.
+        A read-only view of the atoms, if they are dense.
     shape, dtype
         Those of the matrix. Codes come back in this precision.
     norms : ndarray, shape (m,)
@@ -46,6 +50,17 @@ class Dictionary:
     The other members serve the solvers and may change. They take signals and codes as rows.
     """
 
+    is_stored = True  # whole, as `matrix`
+    is_matrix_free = False  # so that no kernel can read it
+    is_thread_safe = True
+
+    def __new__(cls, A: Any = None) -> "Dictionary":
+        if cls is Dictionary and is_matrix_free(A):
+            from solvers.core.operators import Operator, SparseMatrix
+
+            return super().__new__(SparseMatrix if hasattr(A, "tocsc") else Operator)
+        return super().__new__(cls)
+
     def __init__(self, A: ArrayLike) -> None:
         matrix = real_array("A", A)
         if matrix.ndim != 2 or 0 in matrix.shape:
@@ -54,7 +69,7 @@ class Dictionary:
             matrix = np.ascontiguousarray(matrix)
         self.matrix = read_only(matrix)
         self.shape: tuple[int, int] = (matrix.shape[0], matrix.shape[1])
-        self.dtype = matrix.dtype
+        self.dtype = self.given_dtype = matrix.dtype  # a copy in float64 keeps the second
         self.norms = _column_norms(self.matrix)
         self._gram: Array | None = None
         self.with_identity: Dictionary | None = None  # [A, I], once `cab` has needed it
@@ -90,6 +105,7 @@ class Dictionary:
             matrix=self.matrix.T if by_atom else self.matrix,
             by_atom=by_atom,
             signal=np.empty(self.shape[0], self.dtype),
+            interrupted=interruption_flag(),
         )
 
     @cached_property
@@ -97,12 +113,21 @@ class Dictionary:
         """1 / norms, and 0 for a zero atom, which therefore is never chosen."""
         return np.divide(1, self.norms, out=np.zeros_like(self.norms), where=self.norms > 0)
 
-    @cached_property
+    @property
     def rounding(self) -> float:
         """The relative error to allow in a product of two vectors of this precision."""
         return 8 * float(np.finfo(self.dtype).eps)
 
-    @cached_property
+    @property
+    def given_noise(self) -> float:
+        """The share of a signal that rounding to the caller's precision can hide."""
+        return max(8 * float(np.finfo(self.given_dtype).eps), 1e-12)
+
+    @property
+    def is_small(self) -> bool:
+        return self.shape[0] * self.shape[1] * self.dtype.itemsize <= _SMALL_BYTES
+
+    @property
     def pivot_floor(self) -> float:
         """The share of an atom's energy that must be new for it to count as independent."""
         return 4e-6 if self.dtype == np.float32 else 1e-13
@@ -125,19 +150,48 @@ class Dictionary:
 
     @cached_property
     def _double(self) -> "Dictionary":
-        return Dictionary(self.matrix.astype(np.float64))
+        return self._derived(self.matrix.astype(np.float64))
+
+    @property
+    def precise(self) -> "Dictionary":
+        """Like `in_double`, but only for products and atoms, so that a large one is not copied."""
+        from solvers.core.operators import Widened
+
+        return self.in_double() if self.is_small or self.dtype == np.float64 else Widened(self)
+
+    @property
+    def with_true_norms(self) -> "Dictionary":
+        """For greedy solvers, whose answer depends on them."""
+        return self
+
+    def _derived(self, matrix: Array) -> "Dictionary":
+        derived = Dictionary(matrix)
+        derived.given_dtype = self.given_dtype
+        return derived
 
     @cached_property
     def unit(self) -> "Dictionary":
         """The atoms scaled to unit norm, in C order."""
-        return Dictionary(np.multiply(self.matrix, self.inverse_norms, order="C"))
+        return self._derived(np.multiply(self.matrix, self.inverse_norms, order="C"))
 
     @cached_property
     def svd(self) -> tuple[Array, Array, Array]:
         """U, s and Vᵀ of the thin singular value decomposition, cut at the numerical rank."""
         left, values, right = np.linalg.svd(self.matrix, full_matrices=False)
-        kept = values > values[0] * self.rounding * max(self.shape) ** 0.5
-        return left[:, kept], values[kept], right[kept]
+        rank = np.sum(values > values[0] * self.rounding * max(self.shape) ** 0.5)
+        blur = 2 * np.finfo(self.given_dtype).eps
+        if rank and values[rank - 1] < blur * values[0]:  # a short atom is not a rounding error
+            evened = np.linalg.svd(self.matrix * self.inverse_norms, compute_uv=False)
+            rank = min(rank, np.sum(evened > blur * evened[0]))
+        return left[:, :rank], values[:rank], right[:rank]
+
+    def least_residuals(self, signals: Array) -> Array | None:
+        """The ‖b − Ax‖ that the caller's precision can reach, if that is cheap to find."""
+        if not self.is_small or self.shape[0] * self.shape[1] * min(self.shape) > _SMALL_FLOPS:
+            return None
+        left, values, _ = self.in_double().unit.svd
+        span = left[:, values > 2 * self.given_noise * values[:1]]
+        return np.asarray(np.linalg.norm(signals - (signals @ span) @ span.T, axis=1))
 
     @cached_property
     def by_atom(self) -> Array:
@@ -160,10 +214,21 @@ class Dictionary:
         left, values, right = self.svd
         return (signals @ left / values) @ right
 
+    def multipliers(self, pulls: Array) -> Array:
+        """The y with Aᵀy nearest to each row."""
+        left, values, right = self.svd
+        return (pulls @ right.T / values) @ left.T
+
     def project(self, codes: Array) -> Array:
         """A⁺Ax for each row x: its part in the row space of A."""
         right = self.svd[2]
         return (codes @ right.T) @ right
+
+
+def is_matrix_free(A: object) -> bool:
+    if isinstance(A, Dictionary):
+        return A.is_matrix_free
+    return hasattr(type(A), "tocsc") or hasattr(A, "rmatvec")
 
 
 def as_dictionary(A: "ArrayLike | Dictionary") -> Dictionary:

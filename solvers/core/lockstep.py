@@ -5,7 +5,17 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from solvers.core.checks import Array
-from solvers.core.result import Codes, Stop, pack_codes
+from solvers.core.codes import Codes, Stop, pack_codes
+from solvers.core.interruption import stop_if_interrupted
+
+# Left to itself, a method takes this many steps, and then the ending finishes from where it is.
+# More is truer to the method, and far slower on coherent atoms. A large problem gets the second.
+_OWN_STEPS, _OWN_STEPS_IF_LARGE = 10_000, 200_000
+_LARGE = 4096
+
+
+def own_steps(shape: tuple[int, int]) -> int:
+    return _OWN_STEPS if min(shape) <= _LARGE else _OWN_STEPS_IF_LARGE
 
 
 class Iteration(ABC):
@@ -27,25 +37,30 @@ class Iteration(ABC):
     def codes(self, rows: Array) -> Array:
         """The current answers of some signals, dense."""
 
+    def note_leaving(self, rows: Array, signals: Array) -> None:  # noqa: B027
+        """These rows, which are these signals of the chunk, are about to be forgotten."""
+
     def keep(self, rows: Array) -> None:
         """Forget the other signals."""
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 setattr(self, name, value[rows])
 
-    def run(self, max_iter: int) -> Codes:
+    def run(self, max_iter: int, at_limit: Stop = Stop.MAX_ITER) -> Codes:
         """Step until every signal has stopped. Each leaves the batch as soon as it does."""
         codes, running = np.zeros_like(self.x), np.arange(len(self.x))
         n_iter, stops = np.zeros(len(codes), np.int64), np.zeros(len(codes), np.int8)
         taken = 0
         while True:
+            stop_if_interrupted()
             verdicts = self.stops()
-            if taken == max_iter:
-                verdicts = np.where(verdicts, verdicts, Stop.MAX_ITER)
-            if (done := verdicts != Stop.RUNNING).any():
+            done = (verdicts != Stop.RUNNING) | (taken == max_iter)
+            verdicts = np.where(verdicts, verdicts, at_limit)
+            if done.any():
                 leaving, running = running[done], running[~done]
                 codes[leaving], stops[leaving] = self.codes(done), verdicts[done]
                 n_iter[leaving] = taken
+                self.note_leaving(done, leaving)
                 if not running.size:
                     return pack_codes(codes, n_iter, stops)
                 self.keep(~done)

@@ -1,5 +1,6 @@
 """A plain thread pool, with BLAS held to one thread inside it."""
 
+import contextvars
 import functools
 import os
 import sys
@@ -12,6 +13,7 @@ from typing import TypeVar
 from threadpoolctl import ThreadpoolController
 
 from solvers.core.checks import count
+from solvers.core.interruption import stop_if_interrupted, watched
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -37,17 +39,23 @@ def thread_map(
 ) -> list[Outcome]:
     """Apply `function` to each item, in order. The outcome does not depend on `n_jobs`."""
     workers = min(thread_count(n_jobs), len(items))
-    with serial_blas():
-        if workers <= 1 or getattr(_worker, "busy", False):
-            return [function(item) for item in items]
-        pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_worker, "busy", True))
+
+    def run(item: Item) -> Outcome:
+        stop_if_interrupted()
+        return function(item)
+
+    with serial_blas(), watched():
+        if workers <= 1 or _in_pool.get():
+            return [run(item) for item in items]
+        context, pool = contextvars.copy_context(), ThreadPoolExecutor(workers)
+        context.run(_in_pool.set, True)
         try:
-            return list(pool.map(function, items))
+            return list(pool.map(lambda item: context.copy().run(run, item), items))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C does not wait
 
 
-_worker = threading.local()  # marks the pool's threads, which never start pools of their own
+_in_pool = contextvars.ContextVar("in_pool", default=False)  # such a thread starts no pool
 
 
 class SharedLimit:

@@ -3,11 +3,16 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.core.batch import Atoms, Batch
-from solvers.core.checks import Array, amount
-from solvers.core.result import Codes, Result, Stop, pack_codes
+from solvers.core.batch import Atoms, Batch, Chunk
+from solvers.core.calling import public
+from solvers.core.checks import amount
+from solvers.core.codes import Codes, Stop, pack_codes
+from solvers.core.goal import Goal
+from solvers.core.result import Result
+from solvers.exact.active_set import go_on
 
 
+@public
 def ridge(A: Atoms, b: ArrayLike, *, lam: float = 0.0, n_jobs: int | None = None) -> Result:
     """Minimise ‖b − Ax‖² + lam·‖x‖², in closed form. The codes are not sparse.
 
@@ -18,12 +23,14 @@ def ridge(A: Atoms, b: ArrayLike, *, lam: float = 0.0, n_jobs: int | None = None
     The L2 and L2-L2 baselines of "Matching Pursuit LASSO Part II", §I-A.
     """
     batch = Batch.of(A, b)
-    left, values, right = batch.dictionary.svd
+    dictionary = batch.dictionary.in_double()
+    left, values, right = dictionary.svd
     gains = values / (values**2 + amount("lam", lam))
 
-    def solve_chunk(signals: Array, _: Array) -> Codes:
-        steps = np.ones(len(signals), np.int64)
-        stops = np.full(len(signals), Stop.OPTIMAL, np.int8)
-        return pack_codes((signals @ left * gains) @ right, steps, stops)
+    def solve_chunk(chunk: Chunk) -> Codes:
+        steps = np.ones(len(chunk.signals), np.int64)
+        stops = np.full(len(chunk.signals), Stop.OPTIMAL, np.int8)
+        return pack_codes((chunk.signals @ left * gains) @ right, steps, stops)
 
-    return batch.solve("ridge", solve_chunk, n_jobs)
+    goal = Goal() if lam else Goal(fits_support=True, refine=go_on)
+    return batch.solve(goal, solve_chunk, n_jobs, dictionary=dictionary)

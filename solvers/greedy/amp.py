@@ -6,9 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.core.batch import Atoms, Batch
+from solvers.core.batch import Atoms, Batch, Chunk
+from solvers.core.calling import public
 from solvers.core.checks import Array, amount, count, real_array
-from solvers.core.result import Codes, Result, Stop, empty_codes
+from solvers.core.codes import Codes, Stop, empty_codes
+from solvers.core.goal import Goal
+from solvers.core.result import Result
+from solvers.exact.active_set import refit
 from solvers.kernels.cholesky import Factor, append, back_substitute, descend, new_factor, remove
 from solvers.kernels.gram import GramSource, gram_product, gram_row
 from solvers.kernels.jit import kernel, step
@@ -16,8 +20,11 @@ from solvers.kernels.output import write_code
 
 # Without `rho`, an atom must explain this share of the signal's energy to be worth its place.
 _DEFAULT_PRICE = 1e-5
+# The share of an atom's energy that must be new. Less lets rounding errors steer the search.
+_LEAST_PIVOT = 1e-9
 
 
+@public
 def amp(
     A: Atoms,
     b: ArrayLike,
@@ -60,7 +67,7 @@ def amp(
     Vu, Mousavi and Monga, "Adaptive Matching Pursuit for Sparse Signal Recovery", §2.
     """
     batch = Batch.of(A, b)
-    dictionary = batch.dictionary
+    dictionary = batch.dictionary.in_double() if batch.dictionary.is_small else batch.dictionary
     n, m = dictionary.shape
     prices = np.full(m, _DEFAULT_PRICE) if rho is None else _checked_prices(rho, m)
     limit = batch.support_limit(n_nonzero)
@@ -74,12 +81,13 @@ def amp(
         nonnegative=bool(nonnegative),
         restarts=count("restarts", restarts, least=0),
         max_iter=count("max_iter", max_iter),
-        rounding=dictionary.rounding,
-        pivot_floor=dictionary.pivot_floor,
+        rounding=batch.dictionary.rounding,
+        pivot_floor=max(dictionary.pivot_floor, _LEAST_PIVOT),
     )
     gram = dictionary.gram_if_it_pays((len(batch) - 1) * limit / 4, n_jobs)
 
-    def solve_chunk(signals: Array, energies: Array) -> Codes:
+    def solve_chunk(chunk: Chunk) -> Codes:
+        signals, energies, _ = chunk
         codes = empty_codes(len(signals), limit, dictionary.dtype)
         search = _Search(
             dictionary.gram_source(gram),
@@ -90,7 +98,8 @@ def amp(
         _code_all(search, dictionary.correlate(signals), energies, rule, codes)
         return codes
 
-    return batch.solve("amp", solve_chunk, n_jobs)
+    goal = Goal(nonnegative=rule.nonnegative, fits_support=not lam, refine=None if lam else refit)
+    return batch.solve(goal, solve_chunk, n_jobs, dictionary=dictionary)
 
 
 def _checked_prices(rho: ArrayLike, m: int) -> Array:
@@ -181,7 +190,7 @@ def _minimise(search: _Search, correlations: Array, energy: float, rule: _Rule) 
             if saving <= 0:
                 return n_iter, Stop.N_NONZERO.value
             gain = 0.0
-        if n_iter == rule.max_iter:
+        if n_iter == rule.max_iter or search.source.interrupted[0]:
             break
         if gain > saving:
             _insert(search, atom, correlations[atom], rule)

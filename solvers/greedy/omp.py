@@ -6,38 +6,47 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.core.batch import Atoms, Batch, residual_bound
+from solvers.core.batch import Atoms, Batch, Chunk, unsolved
+from solvers.core.calling import public
 from solvers.core.checks import Array
-from solvers.core.result import Codes, Result, Stop, empty_codes
+from solvers.core.codes import Codes, Stop, empty_codes
+from solvers.core.goal import Goal, squared, threshold
+from solvers.core.result import Result
+from solvers.exact.active_set import go_on
 from solvers.kernels.gram import GramSource, gram_row
 from solvers.kernels.jit import kernel, step
-from solvers.kernels.output import exhausted, write_code
+from solvers.kernels.output import meets_bound, write_code
 from solvers.kernels.simd import bits_of
 from solvers.kernels.vectors import add_scaled, aligned_empty
 
 
+@public
 def omp(
     A: Atoms,
     b: ArrayLike,
     *,
     n_nonzero: int | None = None,
     max_residual: float | None = None,
+    nonnegative: bool = False,
     n_jobs: int | None = None,
 ) -> Result:
     """Code signals by orthogonal matching pursuit.
 
     Each step adds the atom at the least angle to the residual, then projects the signal on
     the support. This is the batch form: it updates Aᵀr from orthogonalised Gram rows, finds
-    ‖r‖² by subtraction, and solves for the coefficients once, at the end.
+    ‖r‖² by subtraction, and solves for the coefficients once, at the end. For a sparse
+    matrix, an operator or `nonnegative`, it keeps a QR factorisation of the support instead.
 
     Parameters
     ----------
-    A : array_like of shape (n, m), or Dictionary
+    A : array_like, sparse matrix or LinearOperator of shape (n, m), or Dictionary
     b : array_like, shape (n,) or (n, p)
     n_nonzero : int, optional
         Stop at this many atoms.
     max_residual : float, optional
         Stop once ‖b − Ax‖ is at most this. With neither limit, stop at the best possible fit.
+    nonnegative : bool, default False
+        Keep x ≥ 0: an atom leaves when its coefficient reaches 0. With no limit, this is NNLS.
     n_jobs : int, optional
         Threads; by default, one a core.
 
@@ -50,11 +59,20 @@ def omp(
     >>> omp([[1, 0, 1], [0, 1, 1]], [2, 2], n_nonzero=1).coef.round(6)
     array([0., 0., 2.])
     """
-    batch = Batch.of(A, b)
+    batch = Batch.of(A, b).with_true_norms()
     dictionary = batch.dictionary
     limit = batch.support_limit(n_nonzero)
+    goal = Goal(
+        nonnegative=bool(nonnegative),
+        limit=batch.asked_limit(n_nonzero),
+        max_residual=threshold("max_residual", max_residual),
+        fits_support=True,
+        refine=go_on,
+    )
+    if nonnegative or dictionary.is_matrix_free:
+        return batch.solve(goal, unsolved, n_jobs)
     rule = _Rule(
-        residual_bound(max_residual),
+        squared(goal.max_residual),
         limit == n_nonzero,
         dictionary.rounding,
         dictionary.pivot_floor,
@@ -62,7 +80,8 @@ def omp(
     likely_steps = limit if n_nonzero is not None else max(1, limit // 8)
     gram = dictionary.gram_if_it_pays((len(batch) - 1) * likely_steps, n_jobs)
 
-    def solve_chunk(signals: Array, energies: Array) -> Codes:
+    def solve_chunk(chunk: Chunk) -> Codes:
+        signals, energies, _ = chunk
         m, dtype = dictionary.shape[1], dictionary.dtype
         codes = empty_codes(len(signals), limit, dtype)
         rows = aligned_empty((limit + 2, m), dtype)
@@ -73,7 +92,7 @@ def omp(
         _code_all(dictionary.gram_source(gram), correlations, energies, rule, scratch, codes)
         return codes
 
-    return batch.solve("omp", solve_chunk, n_jobs)
+    return batch.solve(goal, solve_chunk, n_jobs)
 
 
 class _Rule(NamedTuple):
@@ -117,10 +136,9 @@ def _pursue(
     """Grow one signal's support, leaving its coordinates on the orthonormal basis in `coef`."""
     basis, inverse_norms = scratch.basis, scratch.inverse_norms
     noise = rule.rounding * math.sqrt(energy)
-    measurable = rule.bound > rule.rounding * energy  # else subtraction cannot tell it from 0
     residual, size, stale = energy, 0, False
-    while True:
-        if measurable and residual <= rule.bound:
+    while not source.interrupted[0]:
+        if meets_bound(residual, energy, rule.bound, rule.rounding):
             return size, Stop.MAX_RESIDUAL.value
         if size == len(basis):
             if rule.limit_was_asked:
@@ -142,7 +160,7 @@ def _pursue(
             size, stale = size + 1, True
         else:
             correlations[atom] = 0  # it lies in the support's span
-    return size, exhausted(residual, energy, rule.bound, rule.rounding)
+    return size, Stop.RANK.value
 
 
 @step

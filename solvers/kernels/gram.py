@@ -18,6 +18,7 @@ class GramSource(NamedTuple):
     matrix: Array
     by_atom: bool
     signal: Array  # scratch, one signal long
+    interrupted: Array
 
 
 @step

@@ -1,7 +1,7 @@
 """How a kernel hands back one signal's code."""
 
 from solvers.core.checks import Array
-from solvers.core.result import Codes, Stop
+from solvers.core.codes import Codes
 from solvers.kernels.jit import step
 
 
@@ -20,12 +20,9 @@ def write_code(
 
 
 @step
-def exhausted(residual: float, energy: float, bound: float, rounding: float) -> int:
-    """Why a solver stops that has no useful atom left. All three sizes are squared norms.
+def meets_bound(residual: float, energy: float, bound: float, rounding: float) -> bool:
+    """Whether a squared residual that was found by subtraction may be within a squared bound.
 
-    A residual that was found by subtraction is known only to `rounding` times the energy.
+    It is known only to `rounding` times the energy. Below that, the ending has to judge.
     """
-    if bound < 0:
-        return Stop.RANK.value
-    met = residual <= bound + 100 * rounding * energy
-    return Stop.MAX_RESIDUAL.value if met else Stop.INFEASIBLE.value
+    return bound >= 0 and residual <= max(bound, rounding * energy)

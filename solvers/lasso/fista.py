@@ -6,14 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import public
 from solvers.core.lockstep import next_momentum, row_dots
 from solvers.core.result import Result
-from solvers.lasso.problem import LassoIteration, Options, curvature_along, solve_lasso
+from solvers.lasso.problem import LassoIteration, Options, curvature_along, either, solve_lasso
 
 # β of the continuation. Nearer 1 keeps the iterates sparser, and takes longer to reach λ.
 _COOLING = 0.95
 
 
+@public
 def fista(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ by accelerated proximal gradients.
 
@@ -22,27 +24,32 @@ def fista(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
     Parameters
     ----------
-    A : array_like of shape (n, m), or Dictionary
+    A : array_like, sparse matrix or LinearOperator of shape (n, m), or Dictionary
     b : array_like, shape (n,) or (n, p)
-    lam : float, optional
-        Above 0; by default 0.005·‖Aᵀb‖∞, for each signal.
+    lam : float or array_like of shape (m,), optional
+        Above 0, or one an atom, where 0 leaves an atom free. By default 0.005·‖Aᵀb‖∞.
+    nonnegative : bool, default False
+        Keep x ≥ 0.
+    x0 : array_like, shape (m,) or (m, p), optional
+        Where to start.
     tol : float, default 1e-7
         The duality gap to reach, relative to the objective.
-    max_iter, n_jobs : int, optional
-        The most steps, and the threads.
+    max_iter : int, optional
+        The most steps. Left out, an active set finishes the work after 10,000.
+    n_jobs : int, optional
 
     References
     ----------
     Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §2.4.
     """
-    return solve_lasso("fista", _Fista, A, b, **options)
+    return solve_lasso(_Fista, A, b, **options)
 
 
 class _Fista(LassoIteration):
     def start(self) -> None:
         self.ahead, self.pull_ahead = self.x, self.pull  # the extrapolated point
         self.momentum, self.curvature = np.ones_like(self.energy), np.ones_like(self.energy)
-        self.level = self.overshoot()
+        self.level = self.first_level(1)
 
     def step(self) -> None:
         self.level = np.maximum(_COOLING * self.level, 1)
@@ -54,7 +61,7 @@ class _Fista(LassoIteration):
         momentum = np.where(row_dots(change, advance) < 0, 1, self.momentum)
         following = next_momentum(momentum)
         reach = (momentum - 1) / following
-        self.ahead = np.where(accepted, x + reach * advance, self.ahead)
-        self.pull_ahead = np.where(accepted, pull + reach * (pull - self.pull), self.pull_ahead)
+        self.ahead = either(accepted, x + reach * advance, self.ahead)
+        self.pull_ahead = either(accepted, pull + reach * (pull - self.pull), self.pull_ahead)
         self.momentum = np.where(accepted, following, self.momentum)
         self.move(accepted, x, pull)

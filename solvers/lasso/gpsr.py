@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import public
 from solvers.core.checks import Array
 from solvers.core.lockstep import ratio, row_dots
 from solvers.core.result import Result
@@ -16,6 +17,7 @@ _COOLING = 0.4
 _SLACK = 0.2
 
 
+@public
 def gpsr(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ as a quadratic program in x = u − v, with u, v ≥ 0.
 
@@ -26,19 +28,21 @@ def gpsr(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     ----------
     Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §2.1.
     """
-    return solve_lasso("gpsr", _Gpsr, A, b, **options)
+    return solve_lasso(_Gpsr, A, b, **options)
 
 
 class _Gpsr(LassoIteration):
     def start(self) -> None:
         self.length = np.ones_like(self.energy)
-        self.level = np.maximum(_COOLING * self.overshoot(), 1)
+        self.level = self.first_level(_COOLING)
 
     def step(self) -> None:
         price = self.level * self.weights
         slope_u, slope_v = price - self.pull, price + self.pull
         du = np.maximum(-self.length * slope_u, np.minimum(-self.x, 0))
         dv = np.maximum(-self.length * slope_v, np.minimum(self.x, 0))
+        if self.problem.nonnegative:
+            dv[:] = 0
         change = du - dv
         pull_lost = self.problem.normal(change)
         bend = row_dots(change, pull_lost)

@@ -1,19 +1,33 @@
 """The homotopy method: the LASSO's piecewise-linear path, followed from x = 0."""
 
 import math
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.core.batch import Atoms, Batch, residual_bound
+from solvers.core.batch import Atoms, Batch, Chunk
+from solvers.core.calling import public
 from solvers.core.checks import Array, amount, count, require_finite
+from solvers.core.codes import (
+    Codes,
+    Stop,
+    codes_from,
+    dense_codes,
+    empty_codes,
+    keep_entries,
+    owners,
+    trim_codes,
+)
 from solvers.core.dictionary import Dictionary
-from solvers.core.result import Codes, Result, Stop, empty_codes
+from solvers.core.goal import Answer, Goal, penalties, squared, threshold
+from solvers.core.result import Result
+from solvers.exact.path import breakpoints, finish, follow
 from solvers.kernels.cholesky import Factor, append, back_substitute, new_factor, refit, remove
 from solvers.kernels.gram import GramSource, gram_product, gram_row
 from solvers.kernels.jit import kernel, step
-from solvers.kernels.output import exhausted, write_code
+from solvers.kernels.output import write_code
 from solvers.kernels.vectors import add_scaled, copy, dot
 
 _MOST_STEPS = 100_000
@@ -21,11 +35,13 @@ _MOST_STEPS = 100_000
 _FREE, _ACTIVE, _SPANNED = 0, 1, 2
 
 
+@public
 def homotopy(
     A: Atoms,
     b: ArrayLike,
     *,
-    lam: float = 0.0,
+    lam: ArrayLike = 0.0,
+    nonnegative: bool = False,
     n_nonzero: int | None = None,
     max_residual: float | None = None,
     tol: float = 0.0,
@@ -39,9 +55,12 @@ def homotopy(
 
     Parameters
     ----------
-    A : array_like of shape (n, m), or Dictionary
+    A : array_like, sparse matrix or LinearOperator of shape (n, m), or Dictionary
     b : array_like, shape (n,) or (n, p)
-    lam : float
+    lam : float or array_like of shape (m,)
+        With one an atom, they fall in proportion, and 0 leaves an atom free.
+    nonnegative : bool
+        Keep x ≥ 0.
     n_nonzero : int, optional
         Stop where the support would outgrow this.
     max_residual : float, optional
@@ -56,17 +75,34 @@ def homotopy(
     Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §2.2.
     """
     batch = Batch.of(A, b)
-    dictionary = batch.dictionary.in_double()
-    rule = _make_rule(batch, lam, n_nonzero, max_residual, tol, max_iter)
+    dictionary, max_iter = batch.dictionary.in_double(), count("max_iter", max_iter)
+    goal = _make_goal(batch, lam, nonnegative, n_nonzero, max_residual, tol)
+    if nonnegative or dictionary.is_matrix_free or (goal.lam is not None and np.ptp(goal.lam)):
+
+        def follow_each(chunk: Chunk) -> Answer:
+            each = [follow(dictionary, signal, goal, max_iter) for signal in chunk.signals]
+            return Answer(codes_from(each), np.array([code.dual for code in each]))
+
+        return batch.solve(goal, follow_each, n_jobs, dictionary=dictionary)
+    rule = _make_rule(batch, goal, max_iter)
     gram = dictionary.gram_if_it_pays((len(batch) - 1) * rule.limit / 2 + rule.limit / 8, n_jobs)
 
-    def solve_chunk(signals: Array, energies: Array) -> Codes:
-        codes = empty_codes(len(signals), rule.limit, dictionary.dtype)
-        path = _new_path(dictionary, gram, rule)
-        _code_all(path, dictionary.correlate(signals), energies, rule, codes)
-        return codes
+    def solve_chunk(chunk: Chunk) -> Answer:
+        codes = empty_codes(len(chunk.signals), rule.limit, dictionary.dtype)
+        path, slopes = _new_path(dictionary, gram, rule), np.empty_like(codes.weights)
+        _code_all(path, dictionary.correlate(chunk.signals), chunk.energies, rule, codes, slopes)
+        codes = trim_codes(codes)
+        if rule.lam:
+            return Answer(codes)
+        # With no penalty the residual vanishes, and its last direction is the dual.
+        slopes = dense_codes(
+            codes._replace(weights=slopes[: len(codes.atoms)]), dictionary.shape[1]
+        )
+        specks = dictionary.given_noise / 4 * np.sqrt(chunk.energies)[owners(codes)]
+        kept = np.abs(codes.weights) * dictionary.norms[codes.atoms] > specks
+        return Answer(keep_entries(codes, kept), dictionary.synthesize(slopes))
 
-    return batch.solve("homotopy", solve_chunk, n_jobs, dictionary=dictionary)
+    return batch.solve(goal, solve_chunk, n_jobs, dictionary=dictionary)
 
 
 def homotopy_path(
@@ -90,18 +126,12 @@ def homotopy_path(
     if not batch.single:
         raise ValueError("b must be one signal: each has its own breakpoints")
     dictionary, signal = batch.dictionary.in_double(), batch.signals[0].astype(np.float64)
-    require_finite("b", energy := signal @ signal)
-    rule = _make_rule(batch, lam, n_nonzero, None, 0.0, _MOST_STEPS)
-    path = _new_path(dictionary, dictionary.gram_if_it_pays(rule.limit / 8, None), rule)
-    _begin(path, dictionary.correlate(signal[None])[0], energy, rule)
+    require_finite("b", signal @ signal)
+    goal = _make_goal(batch, amount("lam", lam), False, n_nonzero, None, 0.0)
     points = {}
-    for _ in range(_MOST_STEPS):
-        stop = _advance(path, energy, rule)
-        size, coef = path.factor.size[0], np.zeros(dictionary.shape[1], batch.dictionary.dtype)
-        coef[path.factor.atoms[:size]] = path.factor.coef[:size]
-        points[path.at[0]] = coef
-        if stop:
-            break
+    for t, code in islice(breakpoints(dictionary, signal, goal), _MOST_STEPS):
+        points[t * (lam or 1)] = coef = np.zeros(dictionary.shape[1], batch.dictionary.dtype)
+        coef[code.atoms] = code.weights
     return np.array(list(points)), np.column_stack(list(points.values()))
 
 
@@ -127,22 +157,35 @@ class _Path(NamedTuple):
     at: Array  # λ and ‖r‖²
 
 
-def _make_rule(
+def _make_goal(
     batch: Batch,
-    lam: float,
+    lam: ArrayLike,
+    nonnegative: bool,
     n_nonzero: int | None,
     max_residual: float | None,
     tol: float,
-    max_iter: int,
-) -> _Rule:
-    double, limit = batch.dictionary.in_double(), batch.support_limit(n_nonzero)
+) -> Goal:
+    lams = penalties(lam, batch.dictionary.shape[1])
+    return Goal(
+        convex="lasso" if lams.any() else "shortest",
+        lam=lams if lams.any() else None,
+        nonnegative=bool(nonnegative),
+        tol=amount("tol", tol),
+        limit=batch.asked_limit(n_nonzero),
+        max_residual=threshold("max_residual", max_residual),
+        refine=finish,
+    )
+
+
+def _make_rule(batch: Batch, goal: Goal, max_iter: int) -> _Rule:
+    double, lam = batch.dictionary.in_double(), 0.0 if goal.lam is None else float(goal.lam[0])
     return _Rule(
-        lam=amount("lam", lam),
-        last_breakpoint=float(lam) * (1 + amount("tol", tol)),
-        limit=limit,
-        limit_was_asked=limit == n_nonzero,
-        bound=residual_bound(max_residual),
-        max_iter=count("max_iter", max_iter),
+        lam=lam,
+        last_breakpoint=lam * (1 + goal.tol),
+        limit=batch.support_limit(goal.limit),
+        limit_was_asked=goal.limit is not None,
+        bound=squared(goal.max_residual),
+        max_iter=max_iter,
         rounding=batch.dictionary.rounding,
         pivot_floor=100 * double.pivot_floor,
         longest_atom=float(double.norms.max()),
@@ -163,20 +206,25 @@ def _new_path(dictionary: Dictionary, gram: Array | None, rule: _Rule) -> _Path:
 
 
 @kernel
-def _code_all(path: _Path, correlations: Array, energies: Array, rule: _Rule, codes: Codes) -> None:
+def _code_all(
+    path: _Path, correlations: Array, energies: Array, rule: _Rule, codes: Codes, slopes: Array
+) -> None:
     factor = path.factor
     for signal in range(energies.size):
         _begin(path, correlations[signal], energies[signal], rule)
         n_iter, stop = 0, 0
-        while not stop and n_iter < rule.max_iter:
+        while not stop and n_iter < rule.max_iter and not path.source.interrupted[0]:
             stop = _advance(path, energies[signal], rule)
             n_iter += 1
         refit(factor, correlations[signal], path.at[0])  # sheds the steps' rounding errors
         support = factor.atoms[: factor.size[0]]
-        write_code(codes, signal, support, factor.coef, n_iter, stop or Stop.MAX_ITER.value)
+        if not stop:  # so long a path is cycling on rounding errors
+            stop = Stop.STALLED.value if n_iter == _MOST_STEPS else Stop.MAX_ITER.value
+        write_code(codes, signal, support, factor.coef, n_iter, stop)
+        back_substitute(factor, factor.rhs, slopes[codes.starts[signal] :])
 
 
-@kernel
+@step
 def _begin(path: _Path, correlations: Array, energy: float, rule: _Rule) -> None:
     copy(path.pulls, correlations)
     path.factor.size[0] = 0
@@ -186,7 +234,7 @@ def _begin(path: _Path, correlations: Array, energy: float, rule: _Rule) -> None
         path.at[0] = max(path.at[0], abs(correlations[atom]))
 
 
-@kernel
+@step
 def _advance(path: _Path, energy: float, rule: _Rule) -> int:
     """Go to the next breakpoint and change the support there, or go to the end and stop."""
     factor, size, lam = path.factor, path.factor.size[0], path.at[0]
@@ -203,11 +251,9 @@ def _advance(path: _Path, energy: float, rule: _Rule) -> int:
 
     slope = dot(factor.rhs[:size], factor.rhs)  # of ‖r‖² against λ²
     residual = path.at[1] - slope * (lam * lam - goal * goal)
-    if residual < rule.bound and rule.bound > rule.rounding * energy:
+    if residual < rule.bound:
         goal = math.sqrt(goal * goal + (rule.bound - residual) / slope)
         residual, stop = rule.bound, Stop.MAX_RESIDUAL.value
-    elif stop and rule.lam == 0 and rule.bound >= 0:
-        stop = exhausted(residual, energy, rule.bound, rule.rounding)
     add_scaled(factor.coef[:size], lam - goal, path.direction)
     add_scaled(path.pulls, goal - lam, path.rates)
     path.at[0], path.at[1] = goal, residual

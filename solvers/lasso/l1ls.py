@@ -6,36 +6,40 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import public
 from solvers.core.checks import Array
+from solvers.core.codes import Stop
 from solvers.core.lockstep import ratio, row_dots, step_to_boundary
-from solvers.core.result import Result, Stop
-from solvers.lasso.problem import LassoIteration, Options, solve_lasso
+from solvers.core.result import Result
+from solvers.lasso.problem import BarrierOptions, LassoIteration, solve_lasso
 
 # A Newton system is solved to this share of its residual. Looser makes more, cheaper steps.
 _TRUNCATION = 1e-3
 _MOST_CONJUGATE_STEPS = 2000
 _MOST_HALVINGS = 40
 _SUFFICIENT_FALL = 0.01
-# It takes some 40 Newton steps, each a whole run of conjugate gradients.
-_MOST_NEWTON_STEPS = 500
 
 
-def l1ls(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+@public
+def l1ls(A: Atoms, b: ArrayLike, **options: Unpack[BarrierOptions]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ with a logarithmic barrier on −u ≤ x ≤ u.
 
     Preconditioned conjugate gradients solve each Newton system roughly, and the barrier
-    weakens as the duality gap closes. It takes the options of `fista`.
+    weakens as the duality gap closes. It takes the options of `fista`, but for `nonnegative`
+    and `x0`.
 
     References
     ----------
     Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §2.1.
     """
-    options.setdefault("max_iter", _MOST_NEWTON_STEPS)
-    return solve_lasso("l1ls", _L1ls, A, b, **options)
+    if (lam := options.get("lam")) is not None and not np.all(lam):
+        raise ValueError("lam must be above 0 for l1ls; fista leaves atoms free")
+    return solve_lasso(_L1ls, A, b, **options)
 
 
 class _L1ls(LassoIteration):
     steps_per_check = 1
+    most_own_steps = 100  # it takes some 40, each a whole run of conjugate gradients
 
     def start(self) -> None:
         self.barrier = self.energy / (2 * self.x.shape[1])  # 1/t

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import public
 from solvers.core.result import Result
 from solvers.lasso.problem import LassoIteration, Options, curvature_along, solve_lasso
 
@@ -15,6 +16,7 @@ _SLACK = 0.2
 _LEAST_CURVATURE = 1e-8
 
 
+@public
 def pgh(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ by proximal gradients on a falling penalty.
 
@@ -25,13 +27,13 @@ def pgh(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     ----------
     Xiao and Zhang, 2013; the baseline of "Matching Pursuit LASSO Part I", §I-A.
     """
-    return solve_lasso("pgh", _Pgh, A, b, **options)
+    return solve_lasso(_Pgh, A, b, **options)
 
 
 class _Pgh(LassoIteration):
     def start(self) -> None:
         self.curvature = np.ones_like(self.energy)
-        self.level = np.maximum(_COOLING * self.overshoot(), 1)
+        self.level = self.first_level(_COOLING)
 
     def step(self) -> None:
         x = self.proximal_step(self.x, self.pull, self.curvature, self.level)

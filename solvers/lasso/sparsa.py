@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import public
 from solvers.core.lockstep import row_dots
 from solvers.core.result import Result
 from solvers.lasso.problem import LassoIteration, Options, curvature_along, solve_lasso
@@ -18,6 +19,7 @@ _COOLING = 0.4
 _SLACK = 0.2
 
 
+@public
 def sparsa(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ by iterative shrinkage with Barzilai–Borwein steps.
 
@@ -28,13 +30,13 @@ def sparsa(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     ----------
     Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §2.3.
     """
-    return solve_lasso("sparsa", _Sparsa, A, b, **options)
+    return solve_lasso(_Sparsa, A, b, **options)
 
 
 class _Sparsa(LassoIteration):
     def start(self) -> None:
         self.curvature = np.ones_like(self.energy)
-        self.level = np.maximum(_COOLING * self.overshoot(), 1)
+        self.level = self.first_level(_COOLING)
         # Recent objectives less the current one: differences keep digits that totals would lose.
         self.history = np.zeros((len(self.x), _MEMORY))
 

@@ -5,17 +5,30 @@ from typing import NamedTuple, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.core.batch import Atoms, Batch
+from solvers.core.batch import Atoms, Chunk
+from solvers.core.calling import public
 from solvers.core.checks import Array
-from solvers.core.result import Codes, Result, Stop, empty_codes
-from solvers.kernels.cholesky import Factor, new_factor, refit
+from solvers.core.codes import Codes, Stop, empty_codes
+from solvers.core.result import Result
+from solvers.kernels.cholesky import Factor, new_factor
 from solvers.kernels.gram import add_rows
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import write_code
 from solvers.kernels.vectors import aligned_empty, copy
 from solvers.matching.master import Master, Room, new_room, solve_master
-from solvers.matching.plan import Options, Plan, atoms_per_step_by_size, make_plan, step_sizes
-from solvers.matching.steps import atoms_to_add, choose_atoms, explained, stop_after_step
+from solvers.matching.plan import (
+    Options,
+    Plan,
+    make_task,
+    step_sizes,
+)
+from solvers.matching.steps import (
+    atoms_to_add,
+    choose_atoms,
+    explained,
+    gain_of_step,
+    stop_after_step,
+)
 
 # ϱ. The paper takes 10 for faces; 16 is as accurate, and fills a block of the Cholesky update.
 _ATOMS_PER_STEP = 16
@@ -23,6 +36,7 @@ _ATOMS_PER_STEP = 16
 _LIKELY_PASSES = 10
 
 
+@public
 def bmpl(
     A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[Options]
 ) -> Result:
@@ -41,19 +55,16 @@ def bmpl(
     ----------
     Tan, Tsang and Wang, "Matching Pursuit LASSO Part II", §III.
     """
-    batch = Batch.of(A, b)
-    dictionary = batch.dictionary
+    batch, dictionary, goal, plan = task = make_task(A, b, 1, _ATOMS_PER_STEP, **options)
     m, dtype = dictionary.shape[1], dictionary.dtype
-    if options.get("atoms_per_step") is None:
-        options["atoms_per_step"] = min(_ATOMS_PER_STEP, atoms_per_step_by_size(*dictionary.shape))
-    plan = make_plan(batch, 1, **options)
     gram = dictionary.gram_if_it_pays((len(batch) - 1) * _LIKELY_PASSES, n_jobs)
-    if gram is None:
+    if gram is None or batch.starts is not None:
         from solvers.matching.mpl import solve_without_gram
 
-        return solve_without_gram("bmpl", batch, plan, n_jobs)
+        return solve_without_gram(task, n_jobs)
 
-    def solve_chunk(signals: Array, energies: Array) -> Codes:
+    def solve_chunk(chunk: Chunk) -> Codes:
+        signals, energies, _ = chunk
         correlations = dictionary.correlate(signals)
         codes = empty_codes(len(signals), plan.limit, dtype)
         factor, pulls = new_factor(plan.limit), aligned_empty((m,), dtype)
@@ -63,7 +74,7 @@ def bmpl(
         )
         return codes
 
-    return batch.solve("bmpl", solve_chunk, n_jobs)
+    return batch.solve(goal, solve_chunk, n_jobs, dictionary=dictionary)
 
 
 class _Scratch(NamedTuple):
@@ -85,10 +96,10 @@ def _code_all(
 ) -> None:
     factor = scratch.factor
     for signal in range(energies.size):
-        master = Master(gram, correlations[signal], energies[signal], factor, scratch.room)
+        master = Master(
+            gram, correlations[signal], plan.lam, energies[signal], factor, scratch.room
+        )
         n_iter, stop = _pursue(master, steps[signal], plan, scratch.pool, scratch.pulls)
-        if plan.debias:
-            refit(factor, master.correlations, 0.0)
         write_code(codes, signal, factor.atoms[: factor.size[0]], factor.coef, n_iter, stop)
 
 
@@ -98,22 +109,22 @@ def _pursue(
 ) -> tuple[int, int]:
     factor, energy = master.factor, master.energy
     factor.size[0] = 0
-    n_pool, gain = 0, 0.0
+    n_pool, gain = 0, np.inf
     for n_iter in range(plan.max_iter + 1):
-        stop = stop_after_step(factor, energy, gain, n_iter, plan)
+        stop = stop_after_step(factor, energy, plan.lam, gain, plan)
         if stop:
             return n_iter, stop
         copy(pulls, master.correlations)
         add_rows(pulls, -1.0, master.gram, factor.atoms[: factor.size[0]], factor.coef)
         places = pool[n_pool : n_pool + atoms_to_add(factor, step_size, plan)]
-        n_new, stop = choose_atoms(pulls, pool[:n_pool], factor, energy, plan, places)
+        n_new, stop = choose_atoms(pulls, pool[:n_pool], energy, plan, places)
         if stop:
             return n_iter, stop
-        if n_iter == plan.max_iter:
+        if n_iter == plan.max_iter or master.room.interrupted[0]:
             break
         n_pool += n_new
-        before = explained(factor)
+        before, size = explained(factor), factor.size[0]
         if not solve_master(master, pool[:n_pool], n_new, plan):
             return n_iter + 1, Stop.STALLED.value
-        gain = (explained(factor) - before) / (2 * step_size)
+        gain = gain_of_step(factor, before, size, step_size, plan)
     return plan.max_iter, Stop.MAX_ITER.value

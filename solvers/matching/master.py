@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.core.checks import Array
+from solvers.core.interruption import interruption_flag
 from solvers.kernels.blocks import append_block, new_block
 from solvers.kernels.cholesky import Factor, append, back_substitute, descend, remove
 from solvers.kernels.jit import step
 from solvers.kernels.simd import LANES
 from solvers.kernels.vectors import add_scaled
 from solvers.matching.plan import Plan
+from solvers.matching.steps import strength
 
 # Fewer atoms than this enter faster one at a time than as a block.
 _SMALLEST_BLOCK = 4
@@ -30,11 +32,12 @@ class Room(NamedTuple):
     pulls: Array  # aᵀr, by atom
     targets: Array
     block: Array
+    interrupted: Array
 
 
 def new_room(n_atoms: int, factor: Factor) -> Room:
     vectors = (np.zeros(n_atoms, kind) for kind in (np.bool_, np.int64, np.float64))
-    return Room._make([*vectors, np.empty(LANES), new_block(factor)])
+    return Room._make([*vectors, np.empty(LANES), new_block(factor), interruption_flag()])
 
 
 class Master(NamedTuple):
@@ -42,6 +45,7 @@ class Master(NamedTuple):
 
     gram: Array
     correlations: Array  # Aᵀb
+    lam: Array
     energy: float  # ‖b‖²
     factor: Factor
     room: Room
@@ -51,17 +55,19 @@ class Master(NamedTuple):
 def solve_master(master: Master, pool: Array, n_new: int, plan: Plan) -> bool:
     """Solve over `pool`, whose last `n_new` atoms are new. False means that it cycled."""
     factor, waiting = master.factor, master.room.waiting
-    if plan.lam == 0:
+    if not (plan.penalised or plan.nonnegative):
         _enter_all(master, pool[pool.size - n_new :], factor.atoms.size, plan)
         back_substitute(factor, factor.rhs, factor.coef)
         return True
     for _ in range(20 * pool.size + 100):
+        if master.room.interrupted[0]:
+            break
         descend(factor)
         size, violators = factor.size[0], waiting[: _list_violators(master, pool, plan)]
         if not violators.size or (size >= plan.limit and plan.limit_was_asked):
             return True
         _enter_all(master, violators, plan.limit, plan)
-        if factor.size[0] == size and not _exchange(master, violators, plan):
+        if factor.size[0] == size and not (plan.penalised and _exchange(master, violators, plan)):
             return True
     return False
 
@@ -81,7 +87,7 @@ def _list_violators(master: Master, pool: Array, plan: Plan) -> int:
         row, pull = master.gram[atom], np.float64(master.correlations[atom])
         for slot in range(size):
             pull -= row[np.uintp(factor.atoms[slot])] * factor.coef[slot]
-        if abs(pull) > plan.lam * (1 + plan.tol) + noise * math.sqrt(row[atom]):
+        if strength(pull, plan) > master.lam[atom] * (1 + plan.tol) + noise * math.sqrt(row[atom]):
             room.waiting[found], room.pulls[atom] = atom, pull
             found += 1
     return found
@@ -99,7 +105,8 @@ def _enter_all(master: Master, atoms: Array, limit: int, plan: Plan) -> None:
             done += 1
             continue
         for lane, atom in enumerate(some):
-            room.targets[lane] = master.correlations[atom] - plan.lam * np.sign(room.pulls[atom])
+            price = master.lam[atom] * np.sign(room.pulls[atom])
+            room.targets[lane] = master.correlations[atom] - price
         append_block(factor, master.gram, some, room.targets, plan.pivot_floor, room.block)
         for slot in range(size, factor.size[0]):
             factor.signs[slot] = np.sign(room.pulls[factor.atoms[slot]])
@@ -112,7 +119,7 @@ def _enter(master: Master, atom: int, sign: float, plan: Plan) -> bool:
     row = master.gram[atom]
     for slot in range(size):
         factor.work[slot] = row[factor.atoms[slot]]
-    target = master.correlations[atom] - plan.lam * sign
+    target = master.correlations[atom] - master.lam[atom] * sign
     if not append(factor, atom, np.float64(row[atom]), target, plan.pivot_floor):
         return False
     factor.signs[size] = sign
@@ -124,7 +131,8 @@ def _exchange(master: Master, violators: Array, plan: Plan) -> bool:
     """Swap in the worst of atoms that lie in the support's span: a simplex pivot, to lower ‖x‖₁."""
     factor, pulls, atom = master.factor, master.room.pulls, violators[0]
     for other in violators:
-        atom = other if abs(pulls[other]) > abs(pulls[atom]) else atom
+        worse = abs(pulls[other]) - master.lam[other] > abs(pulls[atom]) - master.lam[atom]
+        atom = other if worse else atom
     sign = np.sign(pulls[atom])
     if _enter(master, atom, sign, plan):
         return True

@@ -5,17 +5,23 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.core.batch import Atoms, Batch
-from solvers.core.checks import Array, count
+from solvers.core.batch import Atoms, Chunk
+from solvers.core.calling import public
+from solvers.core.checks import count
+from solvers.core.codes import Codes, Stop, codes_from, join_codes
 from solvers.core.dictionary import Dictionary
-from solvers.core.result import Codes, Result, Stop, join_codes
-from solvers.matching.plan import Options, Plan, make_plan, step_sizes
+from solvers.core.interruption import stop_if_interrupted
+from solvers.core.operators import SparseMatrix
+from solvers.core.result import Result
+from solvers.matching.coordinates import pursue_sparse
+from solvers.matching.plan import Options, Plan, Task, make_task, step_sizes
 from solvers.matching.working_sets import WorkingSets
 
 # The room for one chunk's copies of its chosen atoms. More signals make Aᵀr a faster product.
 _CHUNK_BYTES = 2**27
 
 
+@public
 def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[Options]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ by matching pursuit LASSO.
 
@@ -25,10 +31,11 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
 
     Parameters
     ----------
-    A : array_like of shape (n, m), or Dictionary
+    A : array_like, sparse matrix or LinearOperator of shape (n, m), or Dictionary
     b : array_like, shape (n,) or (n, p)
-    lam : float, default 0
-        Above 0, the solver runs to optimality unless one of the next four stops it sooner.
+    lam : float or array_like of shape (m,), default 0
+        Above 0, the solver runs to optimality unless one of the next four stops it sooner. With
+        one an atom, 0 leaves an atom free.
     n_nonzero : int, optional
         Stop at this many atoms.
     max_residual : float, optional
@@ -43,6 +50,10 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
         the signal is at least `eta` times the largest. The default is "size", or four times
         that where the solver runs to optimality.
     eta : float, default 0.6
+    nonnegative : bool, default False
+        Keep x ≥ 0.
+    x0 : array_like, shape (m,) or (m, p), optional
+        A code whose atoms are taken as the first step.
     debias : bool, default False
         Finish with a least-squares fit on the support.
     tol : float, default 1e-8
@@ -60,10 +71,10 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
     >>> result.coef, result.reason
     (array([2., 0.]), 'optimal')
     """
-    batch = Batch.of(A, b)
-    return solve_without_gram("mpl", batch, make_plan(batch, 1, **options), n_jobs)
+    return solve_without_gram(make_task(A, b, 1, **options), n_jobs)
 
 
+@public
 def smpl(
     A: Atoms, b: ArrayLike, *, omega: int = 3, n_jobs: int | None = None, **options: Unpack[Options]
 ) -> Result:
@@ -83,28 +94,44 @@ def smpl(
     ----------
     Tan, Tsang and Wang, "Matching Pursuit LASSO Part II", §II-B.
     """
-    batch = Batch.of(A, b)
-    plan = make_plan(batch, count("omega", omega), **options)
-    return solve_without_gram("smpl", batch, plan, n_jobs)
+    return solve_without_gram(make_task(A, b, count("omega", omega), **options), n_jobs)
 
 
-def solve_without_gram(name: str, batch: Batch, plan: Plan, n_jobs: int | None) -> Result:
-    n, m = batch.dictionary.shape
-    per_signal = (m + n * plan.breadth * min(plan.limit, 320)) * batch.dictionary.dtype.itemsize
+def solve_without_gram(task: Task, n_jobs: int | None) -> Result:
+    batch, dictionary, goal, plan = task
+    to_optimum = plan.penalised and not plan.limit_was_asked
+    to_optimum &= max(plan.bound, plan.max_correlation, plan.min_gain) < 0
+    if isinstance(dictionary, SparseMatrix) and to_optimum:
+
+        def descend(chunk: Chunk) -> Codes:
+            start = None if chunk.starts is None else chunk.starts[0]
+            return codes_from(
+                [pursue_sparse(dictionary, chunk.signals[0], start, goal, plan.max_iter)]
+            )
+
+        return batch.solve(goal, descend, n_jobs, chunk_size=1, dictionary=dictionary)
+    n, m = dictionary.shape
+    per_signal = (m + n * plan.breadth * min(plan.limit, 320)) * dictionary.dtype.itemsize
     return batch.solve(
-        name,
-        lambda signals, energies: _pursue(batch.dictionary, signals, energies, plan),
+        goal,
+        lambda chunk: _pursue(dictionary, chunk, plan),
         n_jobs,
         chunk_size=int(np.clip(_CHUNK_BYTES // per_signal, 1, 512)),
+        dictionary=dictionary,
     )
 
 
-def _pursue(dictionary: Dictionary, signals: Array, energies: Array, plan: Plan) -> Codes:
+def _pursue(dictionary: Dictionary, chunk: Chunk, plan: Plan) -> Codes:
     """Step a chunk's signals together, so that their Aᵀr is one matrix product."""
+    signals, energies, starts = chunk
     pulls = dictionary.correlate(signals)
     sets = WorkingSets(signals, energies, step_sizes(plan, pulls), plan)
+    if starts is not None:
+        sets.start_from(starts, dictionary)
+        pulls = dictionary.correlate(sets.residuals())
     finished: dict[int, Codes] = {}
     for n_iter in range(plan.max_iter + 1):
+        stop_if_interrupted()
         chosen = sets.choose(pulls)
         if n_iter == plan.max_iter:
             sets.stops[sets.stops == Stop.RUNNING] = Stop.MAX_ITER

@@ -4,9 +4,14 @@ import math
 from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from solvers.core.batch import Batch, residual_bound
+from solvers.core.batch import Atoms, Batch
 from solvers.core.checks import Array, amount, count
+from solvers.core.dictionary import Dictionary
+from solvers.core.ending import ROUGH_TOL
+from solvers.core.goal import Goal, penalties, squared, threshold
+from solvers.exact.active_set import go_on
 
 # The early stop of Part II, equation 13.
 PAPER_MIN_GAIN = 1e-5
@@ -15,12 +20,16 @@ _STEPS_TO_FILL = 5
 # On the way to the optimum, a wrong atom costs only a little time, and a pass over A much more.
 # So steps are this many times as large.
 _BOLDNESS = 4
+# The share of `tol` that the steps aim at, which leaves the rest for rounding.
+_MARGIN = 0.9
 
 
 class Options(TypedDict, total=False):
     """The keywords of the family; `mpl` documents them."""
 
-    lam: float
+    lam: ArrayLike
+    nonnegative: bool
+    x0: ArrayLike | None
     n_nonzero: int | None
     max_residual: float | None
     max_correlation: float | None
@@ -35,7 +44,10 @@ class Options(TypedDict, total=False):
 class Plan(NamedTuple):
     """Checked options, as kernels take them. A negative threshold is off."""
 
-    lam: float
+    lam: Array
+    entry_prices: Array  # the |aᵀr| that each atom must pass to be chosen
+    penalised: bool
+    nonnegative: bool
     limit: int  # the most atoms in a support
     limit_was_asked: bool
     bound: float  # on the squared residual
@@ -44,7 +56,6 @@ class Plan(NamedTuple):
     atoms_per_step: int  # ϱ, or 0 to count it for each signal with `eta`
     eta: float
     breadth: int  # ω of the subspace search; 1 is none
-    debias: bool
     tol: float
     max_iter: int
     rounding: float
@@ -57,11 +68,22 @@ def atoms_per_step_by_size(n: int, m: int) -> int:
     return math.ceil(n / (_STEPS_TO_FILL * math.log(max(m, 2))))
 
 
-def make_plan(
-    batch: Batch,
+class Task(NamedTuple):
+    batch: Batch
+    dictionary: Dictionary  # in the precision to work in
+    goal: Goal
+    plan: Plan
+
+
+def make_task(
+    A: Atoms,
+    b: ArrayLike,
     breadth: int,
+    most_per_step: int | None = None,
     *,
-    lam: float = 0.0,
+    lam: ArrayLike = 0.0,
+    nonnegative: bool = False,
+    x0: ArrayLike | None = None,
     n_nonzero: int | None = None,
     max_residual: float | None = None,
     max_correlation: float | None = None,
@@ -71,34 +93,63 @@ def make_plan(
     debias: bool = False,
     tol: float = 1e-8,
     max_iter: int = 100_000,
-) -> Plan:
-    dictionary = batch.dictionary
-    limit = batch.support_limit(n_nonzero)
+) -> Task:
+    batch = Batch.of(A, b, x0)
+    shape = batch.dictionary.shape
+    lams = penalties(lam, shape[1])
+    penalised = bool(lams.any())
     no_other_stop = n_nonzero is None and max_residual is None and max_correlation is None
-    if min_gain is None and amount("lam", lam) == 0 and no_other_stop:
+    if min_gain is None and not penalised and no_other_stop:
         min_gain = PAPER_MIN_GAIN
     if amount("eta", eta, positive=True) > 1:
         raise ValueError(f"eta must be at most 1, not {eta}")
-    bold = no_other_stop and min_gain is None and breadth == 1
     if atoms_per_step is None:
-        atoms_per_step = (_BOLDNESS if bold else 1) * atoms_per_step_by_size(*dictionary.shape)
-    return Plan(
-        lam=amount("lam", lam),
-        limit=limit,
-        limit_was_asked=limit == n_nonzero,
-        bound=residual_bound(max_residual),
-        max_correlation=_threshold("max_correlation", max_correlation),
-        min_gain=_threshold("min_gain", min_gain),
-        atoms_per_step=_step_size(atoms_per_step, *dictionary.shape),
+        size, bold = atoms_per_step_by_size(*shape), no_other_stop and min_gain is None
+        boldness = _BOLDNESS if bold and breadth == 1 else 1
+        atoms_per_step = min(most_per_step, size) if most_per_step else boldness * size
+    step_size = _step_size(atoms_per_step, *shape)
+    batch = batch if penalised else batch.with_true_norms()
+    goal = Goal(
+        convex="lasso" if penalised else None,
+        lam=lams if penalised else None,
+        nonnegative=bool(nonnegative),
+        tol=amount("tol", tol),
+        limit=batch.asked_limit(n_nonzero),
+        max_residual=threshold("max_residual", max_residual),
+        max_correlation=threshold("max_correlation", max_correlation),
+        min_gain=threshold("min_gain", min_gain),
+        atoms_per_step=step_size or 1,
+        fits_support=True,
+        debias=bool(debias) and penalised,
+        refine=go_on,
+    )
+    dictionary = _working_dictionary(batch.dictionary, goal)
+    plan = Plan(
+        lam=lams,
+        entry_prices=(lams * (1 + _MARGIN * goal.tol)).astype(dictionary.dtype),
+        penalised=penalised,
+        nonnegative=goal.nonnegative,
+        limit=batch.support_limit(n_nonzero),
+        limit_was_asked=goal.limit is not None,
+        bound=squared(goal.max_residual),
+        max_correlation=goal.max_correlation,
+        min_gain=goal.min_gain,
+        atoms_per_step=step_size,
         eta=float(eta),
         breadth=breadth,
-        debias=bool(debias),
-        tol=amount("tol", tol),
+        tol=_MARGIN * goal.tol,
         max_iter=count("max_iter", max_iter),
-        rounding=dictionary.rounding,
+        rounding=dictionary.rounding if penalised else batch.dictionary.rounding,
         pivot_floor=dictionary.pivot_floor,
         inverse_norms=dictionary.inverse_norms,
     )
+    return Task(batch, dictionary, goal, plan)
+
+
+def _working_dictionary(given: Dictionary, goal: Goal) -> Dictionary:
+    """float32 cannot close a narrow gap, and going on from it would cost more than it saved."""
+    exacting = goal.lam is not None and goal.tol < ROUGH_TOL
+    return given.in_double() if given.is_matrix_free or (exacting and given.is_small) else given
 
 
 def step_sizes(plan: Plan, correlations: Array) -> Array:
@@ -108,10 +159,6 @@ def step_sizes(plan: Plan, correlations: Array) -> Array:
     scores = np.abs(correlations) * plan.inverse_norms
     strong = scores >= plan.eta * scores.max(axis=1, keepdims=True)
     return np.clip(strong.sum(axis=1), 1, max(plan.limit, 1))
-
-
-def _threshold(name: str, value: float | None) -> float:
-    return -1.0 if value is None else amount(name, value)
 
 
 def _step_size(rule: int | str, n: int, m: int) -> int:

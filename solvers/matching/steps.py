@@ -3,17 +3,17 @@
 import math
 
 from solvers.core.checks import Array
-from solvers.core.result import Stop
+from solvers.core.codes import Stop
 from solvers.kernels.cholesky import Factor
 from solvers.kernels.jit import step
-from solvers.kernels.output import exhausted
+from solvers.kernels.output import meets_bound
 from solvers.kernels.vectors import dot, largest
 from solvers.matching.plan import Plan
 
 
 @step
 def choose_atoms(
-    pulls: Array, taken: Array, factor: Factor, energy: float, plan: Plan, chosen: Array
+    pulls: Array, taken: Array, energy: float, plan: Plan, chosen: Array
 ) -> tuple[int, int]:
     """Pick the atoms, not yet taken, that break |aᵀr| ≤ λ most. Return their count and any stop.
 
@@ -22,27 +22,30 @@ def choose_atoms(
     if plan.max_correlation >= 0:
         top = 0.0
         for j in range(pulls.size):
-            top = max(top, abs(pulls[j]))
+            top = max(top, strength(pulls[j], plan))
         if top <= plan.max_correlation:
             return 0, Stop.MAX_CORRELATION.value
-    real = pulls.dtype.type
-    bar, noise = real(plan.lam * (1 + plan.tol)), real(plan.rounding * math.sqrt(energy))
+    noise = pulls.dtype.type(plan.rounding * math.sqrt(energy))
     for j in range(pulls.size):
-        pulls[j] = (abs(pulls[j]) - bar) * plan.inverse_norms[j] - noise
+        pulls[j] = (strength(pulls[j], plan) - plan.entry_prices[j]) * plan.inverse_norms[j] - noise
     for atom in taken:
         pulls[atom] = 0
     found = largest(pulls, chosen)
     if found:
         return found, Stop.RUNNING.value
-    if plan.lam > 0:
-        return 0, Stop.OPTIMAL.value
-    return 0, exhausted(squared_residual(factor, energy, plan), energy, plan.bound, plan.rounding)
+    return 0, Stop.OPTIMAL.value if plan.penalised else Stop.RANK.value
+
+
+@step
+def strength(pull: float, plan: Plan) -> float:
+    """How hard the residual pulls an atom in a direction that it may take."""
+    return pull if plan.nonnegative else abs(pull)
 
 
 @step
 def atoms_to_add(factor: Factor, step_size: int, plan: Plan) -> int:
     """ϱ, less what would overshoot the limit. A full LASSO support still exchanges atoms."""
-    if plan.lam > 0 and not plan.limit_was_asked:
+    if plan.penalised and not plan.limit_was_asked:
         return step_size
     return min(step_size, plan.limit - factor.size[0])
 
@@ -54,22 +57,33 @@ def explained(factor: Factor) -> float:
 
 
 @step
-def squared_residual(factor: Factor, energy: float, plan: Plan) -> float:
-    l1_norm = dot(factor.coef[: factor.size[0]], factor.signs)
-    return energy - explained(factor) - 2 * plan.lam * l1_norm
+def squared_residual(factor: Factor, energy: float, lam: Array) -> float:
+    penalty = 0.0
+    for slot in range(factor.size[0]):
+        penalty += lam[factor.atoms[slot]] * abs(factor.coef[slot])
+    return energy - explained(factor) - 2 * penalty
 
 
 @step
-def stop_after_step(factor: Factor, energy: float, gain: float, n_iter: int, plan: Plan) -> int:
-    """The rules that need no Aᵀr. `gain` is the objective's last fall, for each atom added."""
-    residual = squared_residual(factor, energy, plan)
-    if plan.rounding * energy < plan.bound and residual <= plan.bound:
+def gain_of_step(factor: Factor, before: float, size: int, step_size: int, plan: Plan) -> float:
+    """The objective's fall for each atom, from when the support had this `size`.
+
+    Atoms that the support already spanned do not count: they say nothing of the others.
+    """
+    entered = step_size if plan.penalised else min(factor.size[0] - size, step_size)
+    return (explained(factor) - before) / (2 * entered) if entered > 0 else math.inf
+
+
+@step
+def stop_after_step(factor: Factor, energy: float, lam: Array, gain: float, plan: Plan) -> int:
+    """The rules that need no Aᵀr."""
+    if meets_bound(squared_residual(factor, energy, lam), energy, plan.bound, plan.rounding):
         return Stop.MAX_RESIDUAL.value
     if factor.size[0] == plan.limit:
         if plan.limit_was_asked:
             return Stop.N_NONZERO.value
-        if plan.lam == 0:
-            return exhausted(residual, energy, plan.bound, plan.rounding)
-    if n_iter > 0 and plan.min_gain >= 0 and gain <= plan.min_gain * energy:
+        if not plan.penalised:
+            return Stop.RANK.value
+    if plan.min_gain >= 0 and gain <= plan.min_gain * energy:
         return Stop.MIN_GAIN.value
     return Stop.RUNNING.value

@@ -6,13 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.core.checks import Array
-from solvers.core.result import Codes, Stop
-from solvers.kernels.cholesky import Factor, new_factor, refit
+from solvers.core.codes import Codes, Stop
+from solvers.core.dictionary import Dictionary
+from solvers.kernels.cholesky import Factor, new_factor
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import add_scaled
 from solvers.matching.master import Master, Room, keep_strongest, new_room, solve_master
 from solvers.matching.plan import Plan
-from solvers.matching.steps import atoms_to_add, choose_atoms, explained, stop_after_step
+from solvers.matching.steps import (
+    atoms_to_add,
+    choose_atoms,
+    explained,
+    gain_of_step,
+    stop_after_step,
+)
 
 _MODEST_LENGTH = 2048
 
@@ -35,6 +42,7 @@ class _Gathered(NamedTuple):
 
     names: Array  # its column in the dictionary
     correlations: Array
+    lam: Array
     pool: Array  # the entries that the master problem may use
     taken: Array  # the pool's names
     atoms: Array
@@ -67,12 +75,23 @@ class WorkingSets:
         _choose_all(pulls, self.progress, self.gathered.taken, self.factors, self.plan, chosen)
         return np.ascontiguousarray(chosen[:, : self.progress.n_new.max()])
 
+    def start_from(self, starts: Array, dictionary: Dictionary) -> None:
+        """Take in the weightiest atoms of some codes, as a first step."""
+        weights = np.maximum(starts, 0) if self.plan.nonnegative else np.abs(starts)
+        counts = np.minimum(np.count_nonzero(weights, axis=1), self.plan.limit)
+        if counts.any():
+            names = np.argsort(-weights * dictionary.norms, axis=1)[:, : counts.max()]
+            usual, self.progress.n_new[:] = self.progress.step_sizes.copy(), counts
+            self.progress.step_sizes[:] = counts
+            self.add(names, dictionary.atoms(names))
+            self.progress.step_sizes[:] = usual
+
     def add(self, names: Array, atoms: Array) -> None:
         """Take in the chosen atoms, shaped (signals, width, n), and solve the master problems."""
         new = slice(self.used, self.used + names.shape[1])
         self._reserve(new.stop)
         gathered = self.gathered
-        gathered.names[:, new] = names
+        gathered.names[:, new], gathered.lam[:, new] = names, self.plan.lam[names]
         gathered.atoms[:, new] = atoms
         atoms = gathered.atoms[:, new]
         gathered.correlations[:, new] = (atoms @ self.progress.signals[:, :, None])[:, :, 0]
@@ -93,8 +112,6 @@ class WorkingSets:
         progress, factors = self.progress, self.factors
         if not self.stops.any():
             return {}
-        if self.plan.debias:
-            _debias_stopped(self.stops, self.gathered.correlations, factors)
         done = {}
         for i in np.flatnonzero(self.stops):
             size, only = factors.size[i, 0], slice(i, i + 1)
@@ -125,7 +142,7 @@ class WorkingSets:
         capacity = (needed * 3 // 2 + (n if p == 1 and n <= _MODEST_LENGTH else 32)) | 1
         gathered = _new_gathered(p, capacity, n, self.gathered.atoms.dtype)
         # A subspace search overshoots a limit that was asked for, until it drops its extra atoms.
-        slots = n if self.plan.breadth > 1 and self.plan.lam == 0 else self.plan.limit
+        slots = n if self.plan.breadth > 1 and not self.plan.penalised else self.plan.limit
         factors = new_factor(min(capacity, slots), p)
         for old, new in zip(self.gathered + self.factors, gathered + factors, strict=True):
             new[tuple(map(slice, old.shape))] = old
@@ -137,6 +154,7 @@ def _new_gathered(p: int, capacity: int, n: int, dtype: np.dtype) -> _Gathered:
     return _Gathered(
         names=np.zeros(shape, np.int64),
         correlations=np.zeros(shape, dtype),
+        lam=np.zeros(shape),
         pool=np.zeros(shape, np.int64),
         taken=np.zeros(shape, np.int64),
         atoms=np.empty((*shape, n), dtype),
@@ -156,13 +174,13 @@ def _choose_all(
 ) -> None:
     for i in range(len(pulls)):
         factor, energy = _factor_of(factors, i), progress.energies[i]
-        n_new, stop = 0, Stop.RUNNING.value
+        n_new, stop = 0, progress.stops[i]
         if progress.n_iter[i] == 0:
-            stop = stop_after_step(factor, energy, 0.0, progress.n_iter[i], plan)
+            stop = stop_after_step(factor, energy, plan.lam, np.inf, plan)
         if not stop:
             places = chosen[i, : plan.breadth * atoms_to_add(factor, progress.step_sizes[i], plan)]
             pool = taken[i, : progress.n_pool[i]]
-            n_new, stop = choose_atoms(pulls[i], pool, factor, energy, plan, places)
+            n_new, stop = choose_atoms(pulls[i], pool, energy, plan, places)
         progress.n_new[i], progress.stops[i] = n_new, stop
 
 
@@ -179,12 +197,14 @@ def _solve_all(
         if progress.stops[i]:
             continue
         factor, energy, pool = _factor_of(factors, i), progress.energies[i], gathered.pool[i]
-        master = Master(gathered.gram[i], gathered.correlations[i], energy, factor, room)
+        master = Master(
+            gathered.gram[i], gathered.correlations[i], gathered.lam[i], energy, factor, room
+        )
         n_old, n_new, step_size = progress.n_pool[i], progress.n_new[i], progress.step_sizes[i]
         n_pool, n_kept = n_old + n_new, atoms_to_add(factor, step_size, plan)
         for place in range(n_new):
             pool[n_old + place] = first_new + place
-        before = explained(factor)
+        before, size = explained(factor), factor.size[0]
         solved = solve_master(master, pool[:n_pool], n_new, plan)
         if n_new > n_kept:
             n_pool = keep_strongest(master, pool[:n_pool], n_new, n_kept)
@@ -193,8 +213,8 @@ def _solve_all(
             gathered.taken[i, place] = gathered.names[i, pool[place]]
         progress.n_pool[i] = n_pool
         progress.n_iter[i] += 1
-        gain = (explained(factor) - before) / (2 * step_size)
-        stop = stop_after_step(factor, energy, gain, progress.n_iter[i], plan)
+        gain = gain_of_step(factor, before, size, step_size, plan) if n_new else np.inf
+        stop = stop_after_step(factor, energy, master.lam, gain, plan)
         progress.stops[i] = stop if solved else Stop.STALLED.value
 
 
@@ -203,10 +223,3 @@ def _subtract_fits(atoms: Array, factors: Factor, residuals: Array) -> None:
     for i in range(len(residuals)):
         for slot in range(factors.size[i, 0]):
             add_scaled(residuals[i], -factors.coef[i, slot], atoms[i, factors.atoms[i, slot]])
-
-
-@kernel
-def _debias_stopped(stops: Array, correlations: Array, factors: Factor) -> None:
-    for i in range(stops.size):
-        if stops[i]:
-            refit(_factor_of(factors, i), correlations[i], 0.0)

@@ -6,31 +6,36 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import public
 from solvers.core.result import Result
 from solvers.pursuit.problem import Options, PursuitIteration, solve_pursuit
 
 
+@public
 def dalm(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ‖x‖₁ subject to Ax = b, by an augmented Lagrangian on the dual problem.
 
     The dual is max bᵀy with Aᵀy = z and ‖z‖∞ ≤ 1, and x is its multiplier. Each step solves
-    for z and then for y in closed form. Every iterate satisfies Ax = b. If no x does, the
-    answer is the least-squares fit of least ℓ1 norm, and the reason is "infeasible".
+    for z and then for y in closed form. Every iterate satisfies Ax = b, and the last is moved
+    to a vertex, which has exact zeros. If no x fits, the answer is the least-squares fit of least
+    ℓ1 norm, and the reason is "infeasible".
 
     Parameters
     ----------
     A : array_like of shape (n, m), or Dictionary
     b : array_like, shape (n,) or (n, p)
     tol : float, default 1e-6
-        The duality gap to reach, relative to ‖x‖₁. In float32 it is at least 2e-4.
-    max_iter, n_jobs : int, optional
-        The most steps, and the threads.
+        The duality gap to reach, relative to ‖x‖₁. In float32 it is at least 1e-4. From 1e-3 up,
+        the last iterate is returned as it is, which is much faster on large problems.
+    max_iter : int, optional
+        The most steps. Left out, pivots finish the work after 10,000.
+    n_jobs : int, optional
 
     References
     ----------
     Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §2.5.
     """
-    return solve_pursuit("dalm", _Dalm, A, b, **options)
+    return solve_pursuit(_Dalm, A, b, **options)
 
 
 class _Dalm(PursuitIteration):

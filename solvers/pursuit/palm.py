@@ -5,6 +5,7 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import public
 from solvers.core.lockstep import next_momentum, shrink
 from solvers.core.result import Result
 from solvers.pursuit.problem import Options, PursuitIteration, solve_pursuit
@@ -13,6 +14,7 @@ from solvers.pursuit.problem import Options, PursuitIteration, solve_pursuit
 _INNER_STEPS = 10
 
 
+@public
 def palm(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ‖x‖₁ subject to Ax = b, by the method of multipliers.
 
@@ -23,7 +25,7 @@ def palm(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     ----------
     Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §2.5.
     """
-    return solve_pursuit("palm", _Palm, A, b, **options)
+    return solve_pursuit(_Palm, A, b, **options)
 
 
 class _Palm(PursuitIteration):

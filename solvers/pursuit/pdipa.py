@@ -7,6 +7,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import public
 from solvers.core.checks import Array
 from solvers.core.lockstep import row_dots, step_to_boundary
 from solvers.core.result import Result
@@ -14,9 +15,9 @@ from solvers.pursuit.problem import Options, PursuitIteration, solve_pursuit
 
 # Each step aims at this share of the present gap. Less is bolder, and makes steps shorter.
 _CENTRING = 0.15
-_MOST_STEPS = 200
 
 
+@public
 def pdipa(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ‖x‖₁ subject to Ax = b, as a linear program in x = u − v with u, v ≥ 0.
 
@@ -27,14 +28,14 @@ def pdipa(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     ----------
     Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §1.2.
     """
-    options.setdefault("max_iter", _MOST_STEPS)
     options.setdefault("tol", 1e-8)
-    return solve_pursuit("pdipa", _Pdipa, A, b, **options)
+    return solve_pursuit(_Pdipa, A, b, **options)
 
 
 class _Pdipa(PursuitIteration):
     needs_double = True
     signals_per_chunk = 8
+    most_own_steps = 200
 
     def start(self) -> None:
         self.rows = self.dictionary.independent_rows
@@ -58,7 +59,10 @@ class _Pdipa(PursuitIteration):
     def _newton(self, weights: Array, target: Array) -> Array:
         system = self.rows.weighted_outer(weights)
         system[np.diag_indices_from(system)] *= 1 + 1e-13  # it is singular at a sparse optimum
-        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(system, overwrite_a=True), target)
+        try:
+            return scipy.linalg.cho_solve(scipy.linalg.cho_factor(system), target)
+        except np.linalg.LinAlgError:
+            return np.linalg.lstsq(system, target)[0]
 
 
 def _difference(parts: Array) -> Array:

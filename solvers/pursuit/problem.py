@@ -9,18 +9,26 @@ from typing import TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.core.batch import Atoms, Batch
+from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array, amount, count
+from solvers.core.codes import Stop
 from solvers.core.dictionary import Dictionary
-from solvers.core.lockstep import Iteration, row_dots, row_peaks
-from solvers.core.result import Codes, Result, Stop
+from solvers.core.ending import ROUGH_TOL
+from solvers.core.goal import Answer, Goal
+from solvers.core.lockstep import Iteration, own_steps, row_dots, row_peaks
+from solvers.core.result import Result
+from solvers.exact.vertex import to_vertex
+
+# The share of `tol` that the steps aim at, which leaves the rest for the move to a vertex;
+# or if there is none, for rounding.
+_MARGIN, _ROUGH_MARGIN = 0.4, 0.95
 
 
 class Options(TypedDict, total=False):
     """The keywords of the family; `dalm` documents them."""
 
     tol: float
-    max_iter: int
+    max_iter: int | None
     n_jobs: int | None
 
 
@@ -29,11 +37,13 @@ class PursuitIteration(Iteration):
 
     needs_double = False
     signals_per_chunk: int | None = None
+    most_own_steps: int | None = None
 
     def __init__(self, dictionary: Dictionary, least_norm: Array, tol: float) -> None:
         self.dictionary, self.least_norm, self.tol = dictionary, least_norm, tol
         self.x, self.dual = least_norm.copy(), np.zeros_like(least_norm)
         self.scale = np.abs(least_norm).mean(axis=1, keepdims=True)  # of a typical coefficient
+        self.last_duals: dict[int, Array] = {}
         self.start()
 
     def start(self) -> None:
@@ -42,6 +52,9 @@ class PursuitIteration(Iteration):
     def codes(self, rows: Array) -> Array:
         return self.x[rows]
 
+    def note_leaving(self, rows: Array, signals: Array) -> None:
+        self.last_duals.update(zip(signals.tolist(), self.dual[rows], strict=True))
+
     def stops(self) -> Array:
         upper = np.abs(self.x).sum(axis=1, keepdims=True)
         lower = row_dots(self.least_norm, self.dual) / np.maximum(row_peaks(self.dual), 1)
@@ -49,30 +62,33 @@ class PursuitIteration(Iteration):
 
 
 def solve_pursuit(
-    name: str,
     method: type[PursuitIteration],
     A: Atoms,
     b: ArrayLike,
     *,
     tol: float = 1e-6,
-    max_iter: int = 200_000,
+    max_iter: int | None = None,
     n_jobs: int | None = None,
 ) -> Result:
     batch = Batch.of(A, b)
-    count("max_iter", max_iter)
-    dictionary = batch.dictionary.in_double() if method.needs_double else batch.dictionary
-    reachable = max(
-        amount("tol", tol), (1 if method.needs_double else 200) * batch.dictionary.rounding
+    goal = Goal("pursuit", tol=amount("tol", tol), refine=to_vertex)
+    rough = goal.tol >= ROUGH_TOL
+    as_given = rough and not method.needs_double
+    dictionary = batch.dictionary if as_given else batch.dictionary.in_double()
+    own = method.most_own_steps or own_steps(dictionary.shape)
+    steps = (
+        (own, Stop.RUNNING) if max_iter is None else (count("max_iter", max_iter), Stop.MAX_ITER)
     )
     dictionary.least_norm(np.zeros((0, dictionary.shape[0]), dictionary.dtype))  # factorise once
 
-    def solve_chunk(signals: Array, energies: Array) -> Codes:
-        least_norm = dictionary.least_norm(signals)
-        codes = method(dictionary, least_norm, reachable).run(max_iter)
-        misfit = signals - dictionary.synthesize(least_norm)
-        outside = row_dots(misfit, misfit)[:, 0] > batch.dictionary.rounding * energies
-        codes.stops[outside] = Stop.INFEASIBLE
-        return codes
+    def solve_chunk(chunk: Chunk) -> Answer:
+        aim = max(goal.tol * (_ROUGH_MARGIN if rough else _MARGIN), dictionary.given_noise)
+        iteration = method(dictionary, dictionary.least_norm(chunk.signals), aim)
+        codes = iteration.run(*steps)
+        if not rough:
+            codes.stops[codes.stops == Stop.OPTIMAL] = Stop.RUNNING
+        pulls = np.array([iteration.last_duals[i] for i in range(len(chunk.signals))])
+        return Answer(codes, dictionary.multipliers(pulls).astype(np.float64))
 
     chunk_size = method.signals_per_chunk
-    return batch.solve(name, solve_chunk, n_jobs, chunk_size=chunk_size, dictionary=dictionary)
+    return batch.solve(goal, solve_chunk, n_jobs, chunk_size=chunk_size, dictionary=dictionary)

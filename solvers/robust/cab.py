@@ -4,13 +4,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import options_of, public, quietly, require_known
 from solvers.core.checks import Array
+from solvers.core.codes import split_codes
 from solvers.core.dictionary import Dictionary, as_dictionary
-from solvers.core.result import Result, split_codes
+from solvers.core.result import Result
 from solvers.kernels.gram import GramSource
 from solvers.registry import SOLVERS, load
 
@@ -21,6 +22,7 @@ class RobustResult(Result):
     error: Array
 
 
+@public
 def cab(A: Atoms, b: ArrayLike, *, method: str = "dalm", **options: Any) -> RobustResult:
     """Explain b as Ax + e, with x and e both sparse.
 
@@ -39,7 +41,7 @@ def cab(A: Atoms, b: ArrayLike, *, method: str = "dalm", **options: Any) -> Robu
     Returns
     -------
     Result
-        With x as `coef`, and e as `error`.
+        With x as `coef`, and e as `error`. Its `residual` is ‖b − Ax − e‖.
 
     References
     ----------
@@ -52,13 +54,15 @@ def cab(A: Atoms, b: ArrayLike, *, method: str = "dalm", **options: Any) -> Robu
     """
     if method not in (able := [name for name, solver in SOLVERS.items() if solver.cab]):
         raise ValueError(f"method must be one of {', '.join(able)}; not {method!r}")
+    require_known("cab", options, ["method", *(options_of(load(method)) or [])])
     bouquet = as_dictionary(A)
     if bouquet.with_identity is None:
         bouquet.with_identity = CrossAndBouquet(bouquet)
-    joint = load(method)(bouquet.with_identity, b, **options)
+    with quietly():
+        joint = load(method)(bouquet.with_identity, b, **options)
     m = bouquet.shape[1]
     codes, errors = split_codes(joint._codes, m)
-    result = RobustResult(codes, m, joint._single)
+    result = RobustResult(codes, m, joint._single, joint._residuals, joint._gaps)
     result.error = Result(errors, bouquet.shape[0], joint._single).coef
     return result
 
@@ -66,14 +70,27 @@ def cab(A: Atoms, b: ArrayLike, *, method: str = "dalm", **options: Any) -> Robu
 class CrossAndBouquet(Dictionary):
     """[A, I], known only by its products."""
 
+    is_stored = False
+
     def __init__(self, bouquet: Dictionary) -> None:
         n, self.split = bouquet.shape
         self.bouquet = bouquet
         self.shape, self.dtype = (n, self.split + n), bouquet.dtype
+        self.given_dtype = bouquet.given_dtype
         self.norms = np.concatenate([bouquet.norms, np.ones(n, self.dtype)])
 
     def gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> None:
         """Never: it would hold the identity."""
+
+    def least_residuals(self, signals: Array) -> Array:
+        return np.zeros(len(signals))
+
+    def multipliers(self, pulls: Array) -> Array:
+        return pulls[:, self.split :]
+
+    @property
+    def precise(self) -> Dictionary:
+        return self.in_double()
 
     def gram_source(self, gram: Array | None) -> GramSource:
         return self.bouquet.gram_source(None)
@@ -125,4 +142,4 @@ class CrossAndBouquet(Dictionary):
         matrix = self.bouquet.matrix.astype(np.float64, copy=False)
         system = matrix @ matrix.T if self.split > self.shape[0] else matrix.T @ matrix
         system[np.diag_indices_from(system)] += 1
-        return scipy.linalg.inv(system, overwrite_a=True).astype(self.dtype)
+        return np.linalg.inv(system).astype(self.dtype)

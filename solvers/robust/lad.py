@@ -3,16 +3,23 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.core.batch import Atoms, Batch
+from solvers.core.batch import Atoms, Batch, Chunk
+from solvers.core.calling import public
 from solvers.core.checks import Array, amount, count, read_only
-from solvers.core.result import Codes, Result, Stop, pack_codes
+from solvers.core.codes import Stop, pack_codes
+from solvers.core.goal import Answer, Goal
+from solvers.core.interruption import interruption_flag
+from solvers.core.result import Result
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import add_scaled, clear, copy, dot
 
 # 1/μ, as a share of the mean deviation. Less converges sooner where most errors are zero.
 _THRESHOLD = 0.5
+# The share of `tol` that the steps aim at, which leaves the rest for rounding.
+_MARGIN = 0.9
 
 
+@public
 def lad(
     A: Atoms, b: ArrayLike, *, tol: float = 1e-6, max_iter: int = 200_000, n_jobs: int | None = None
 ) -> Result:
@@ -41,31 +48,46 @@ def lad(
     """
     batch = Batch.of(A, b)
     dictionary = batch.dictionary.in_double()
-    basis = read_only(np.ascontiguousarray(dictionary.svd[0].T))
+    basis = read_only(np.ascontiguousarray(dictionary.unit.svd[0].T))
     tol, max_iter = amount("tol", tol), count("max_iter", max_iter)
 
-    def solve_chunk(signals: Array, _: Array) -> Codes:
-        errors, scratch = signals.copy(), np.empty((2, signals.shape[1]))
-        n_iter, stops = np.zeros(len(signals), np.int64), np.zeros(len(signals), np.int8)
-        _fit_all(basis, errors, tol, max_iter, scratch, n_iter, stops)
-        return pack_codes(dictionary.least_norm(signals - errors), n_iter, stops)
+    def solve_chunk(chunk: Chunk) -> Answer:
+        errors, duals = chunk.signals.copy(), np.empty_like(chunk.signals)
+        n_iter, stops = np.zeros(len(errors), np.int64), np.zeros(len(errors), np.int8)
+        scratch = np.empty(errors.shape[1])
+        _fit_all(
+            basis,
+            errors,
+            duals,
+            _MARGIN * tol,
+            max_iter,
+            scratch,
+            interruption_flag(),
+            n_iter,
+            stops,
+        )
+        codes = dictionary.unit.least_norm(chunk.signals - errors) * dictionary.inverse_norms
+        return Answer(pack_codes(codes, n_iter, stops), duals)
 
-    return batch.solve("lad", solve_chunk, n_jobs, chunk_size=16, dictionary=dictionary)
+    goal = Goal("deviations", tol=tol)
+    return batch.solve(goal, solve_chunk, n_jobs, chunk_size=16, dictionary=dictionary)
 
 
 @kernel
 def _fit_all(
     basis: Array,
     errors: Array,
+    duals: Array,
     tol: float,
     max_iter: int,
-    scratch: Array,
+    change: Array,
+    interrupted: Array,
     n_iter: Array,
     stops: Array,
 ) -> None:
     """Turn each row of `errors` from b into b − Ax. `basis` has orthonormal rows that span A."""
     for signal in range(len(errors)):
-        error, dual, change = errors[signal], scratch[0], scratch[1]
+        error, dual = errors[signal], duals[signal]
         noise = 1e-13 * _l1_norm(error)
         copy(change, error)
         for row in basis:
@@ -78,6 +100,8 @@ def _fit_all(
             if _is_certified(error, dual, (1 - tol) * _l1_norm(error) - noise):
                 stops[signal] = Stop.OPTIMAL.value
                 break
+            if interrupted[0]:
+                return
             _step(basis, error, dual, change, threshold)
 
 

@@ -2,35 +2,54 @@
 
 from typing import Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import public
 from solvers.core.checks import Array
 from solvers.core.result import Result
 from solvers.kernels.cholesky import Factor, new_factor
 from solvers.kernels.jit import kernel
 from solvers.thresholding.search import Options, Search, solve_sparse
-from solvers.thresholding.supports import Scratch, fit, merge_support, new_scratch, prune
+from solvers.thresholding.supports import (
+    Scratch,
+    fit,
+    fit_own_support,
+    merge_support,
+    new_scratch,
+    prune,
+)
+
+# The share of an atom's energy that must be new. Less gives coefficients that only cancel.
+_LEAST_PIVOT = 1e-8
 
 
+@public
 def grasp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ‖b − Ax‖ over codes of `n_nonzero` atoms, by gradient support pursuit.
 
     Each round merges the support with the 2s steepest atoms, solves least squares on them
-    exactly, and keeps the s largest. It takes the options of `srgsp`, but uses no randomness.
+    exactly, keeps the s largest and fits those. After a round that fails it merges fewer, since
+    near-parallel atoms take large coefficients that cancel. It takes the options of `srgsp`, but
+    uses no randomness.
 
     References
     ----------
     Bahmani, Raj and Boufounos, 2013; a baseline of the SRGSP paper, §1.1.
     """
-    return solve_sparse("grasp", _Grasp, A, b, **options)
+    return solve_sparse(_Grasp, A, b, **options)
 
 
 class _Grasp(Search):
+    caution = 0.3
+
     def improve(self, pulls: Array) -> None:
-        unit, scratch = self.unit, new_scratch(self.unit, self.goal.sparsity)
+        unit, scratch = self.unit, new_scratch(self.unit, self.settings.sparsity)
         factor = new_factor(min(scratch.support.size, unit.shape[0]))
-        _round(unit.by_atom, self.signals, pulls, self.x, scratch, factor, unit.pivot_floor)
+        n_new = np.ceil(2 * self.settings.sparsity * self.boldness).astype(np.int64)
+        floor = max(unit.pivot_floor, _LEAST_PIVOT)
+        _round(unit.by_atom, self.signals, pulls, self.x, n_new, scratch, factor, floor)
 
 
 @kernel
@@ -39,11 +58,15 @@ def _round(
     signals: Array,
     pulls: Array,
     codes: Array,
+    n_new: Array,
     scratch: Scratch,
     factor: Factor,
     floor: float,
 ) -> None:
     for signal in range(len(signals)):
-        merged = scratch.support[: merge_support(codes[signal], pulls[signal], scratch)]
+        merged = scratch.support[
+            : merge_support(codes[signal], pulls[signal], n_new[signal], scratch)
+        ]
         fit(atoms, signals[signal], merged, factor, floor)
         prune(codes[signal], factor.atoms[: factor.size[0]], factor.coef, scratch)
+        fit_own_support(atoms, signals[signal], codes[signal], scratch, factor, floor)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import public
 from solvers.core.checks import Array
 from solvers.core.result import Result
 from solvers.kernels.jit import kernel, step
@@ -17,12 +18,14 @@ from solvers.thresholding.supports import Scratch, merge_support, new_scratch, p
 _STEP = 0.5
 
 
+@public
 def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ‖b − Ax‖ over codes of `n_nonzero` atoms, by stochastic recursive gradients.
 
     Each round merges the support with the 2s steepest atoms, takes 2n cheap steps on those
     alone, each from one random row of A, and keeps the s largest coefficients. That is three
-    passes over the data. The step length comes from the rows' norms on the merged support.
+    passes over the data. The step length comes from the rows' norms on the merged support, and
+    shortens after a round that fails.
 
     Parameters
     ----------
@@ -31,7 +34,7 @@ def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     n_nonzero : int, optional
         s; by default a quarter of the smaller side of A.
     max_residual : float, optional
-        Stop once ‖b − Ax‖ is at most this.
+        Stop once ‖b − Ax‖ is at most this. Without `n_nonzero`, atoms are added until it is.
     debias : bool, default True
         Finish with a least-squares fit on the support.
     tol : float, default 1e-3
@@ -46,26 +49,40 @@ def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     Shang, Wei, Liu, Liu, Wang and Jiao, "Stochastic Recursive Gradient Support Pursuit and Its
     Sparse Representation Applications", §3.
     """
-    return solve_sparse("srgsp", _Srgsp, A, b, **options)
+    return solve_sparse(_Srgsp, A, b, **options)
 
 
 class _Srgsp(Search):
     def improve(self, pulls: Array) -> None:
-        n, scratch = self.unit.shape[0], new_scratch(self.unit, self.goal.sparsity)
+        n, scratch = self.unit.shape[0], new_scratch(self.unit, self.settings.sparsity)
         block = np.zeros((n + 2, -(-scratch.support.size // 32) * 32), self.unit.dtype)
-        _round(self.unit.matrix, pulls, self.x, self.draw_rows(2 * n), scratch, block)
+        _round(
+            self.unit.matrix,
+            pulls,
+            self.x,
+            self.draw_rows(2 * n),
+            _STEP * self.boldness,
+            scratch,
+            block,
+        )
 
 
 @kernel
 def _round(
-    matrix: Array, pulls: Array, codes: Array, rows: Array, scratch: Scratch, block: Array
+    matrix: Array,
+    pulls: Array,
+    codes: Array,
+    rows: Array,
+    steps: Array,
+    scratch: Scratch,
+    block: Array,
 ) -> None:
     """`block` takes the merged atoms, padded with zeros to whole vectors, and two more rows."""
     n = len(matrix)
     z, gradient = block[n], block[n + 1]
     for signal in range(len(codes)):
         x = codes[signal]
-        support = scratch.support[: merge_support(x, pulls[signal], scratch)]
+        support = scratch.support[: merge_support(x, pulls[signal], 2 * scratch.kept.size, scratch)]
         longest = 0.0
         for row in range(n):
             _gather(block[row], matrix[row], support)
@@ -73,7 +90,7 @@ def _round(
         if longest > 0:
             _gather(z, x, support)
             _gather(gradient, pulls[signal], support)
-            _recurse(block, rows, z, gradient, _STEP / longest, n)
+            _recurse(block, rows, z, gradient, steps[signal] / longest, n)
             prune(x, support, z, scratch)
 
 

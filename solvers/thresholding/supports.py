@@ -24,8 +24,8 @@ def new_scratch(unit: Dictionary, sparsity: int) -> Scratch:
 
 
 @step
-def merge_support(x: Array, pulls: Array, scratch: Scratch) -> int:
-    """List the support of x, then the 2s steepest atoms outside it. Return how many."""
+def merge_support(x: Array, pulls: Array, n_new: int, scratch: Scratch) -> int:
+    """List the support of x, then the `n_new` steepest atoms outside it. Return how many."""
     support, size = scratch.support, 0
     for atom in range(x.size):
         scratch.scores[atom] = abs(pulls[atom])
@@ -33,7 +33,7 @@ def merge_support(x: Array, pulls: Array, scratch: Scratch) -> int:
         if x[atom] != 0:
             support[size], scratch.scores[atom] = atom, 0
             size += 1
-    size += largest(scratch.scores, support[size : size + 2 * scratch.kept.size])
+    size += largest(scratch.scores, support[size : size + n_new])
     return size
 
 
@@ -71,9 +71,15 @@ def _fit_all(
     atoms: Array, signals: Array, codes: Array, scratch: Scratch, factor: Factor, floor: float
 ) -> None:
     for signal in range(len(signals)):
-        x = codes[signal]
-        for atom in range(x.size):
-            scratch.scores[atom] = abs(x[atom])
-        support = scratch.kept[: largest(scratch.scores, scratch.kept)]
-        fit(atoms, signals[signal], support, factor, floor)
-        prune(x, factor.atoms[: factor.size[0]], factor.coef, scratch)
+        fit_own_support(atoms, signals[signal], codes[signal], scratch, factor, floor)
+
+
+@step
+def fit_own_support(
+    atoms: Array, signal: Array, x: Array, scratch: Scratch, factor: Factor, floor: float
+) -> None:
+    for atom in range(x.size):
+        scratch.scores[atom] = abs(x[atom])
+    support = scratch.kept[: largest(scratch.scores, scratch.kept)]
+    fit(atoms, signal, support, factor, floor)
+    prune(x, factor.atoms[: factor.size[0]], factor.coef, scratch)

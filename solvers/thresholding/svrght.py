@@ -6,20 +6,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
+from solvers.core.calling import public
 from solvers.core.checks import Array
+from solvers.core.interruption import interruption_flag
 from solvers.core.lockstep import row_dots
 from solvers.core.result import Result
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import copy, dot, largest
 from solvers.thresholding.search import Options, Search, solve_sparse
+from solvers.thresholding.supports import fit_supports
 
 # η times the squared norm that the longest row has on s atoms. A short step cannot lift a new
 # atom over the threshold, and a long one diverges, so the search backs off when it has to.
 _STEP = 0.8
-# A round that gains nothing shortens the step, or its noise would pass for a local minimum.
-_COOLING = 0.7
+# The share of the support that is dropped for each idle round. More explores, and settles later.
+_DROPPED = 0.15
 
 
+@public
 def svrght(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ‖b − Ax‖ over codes of `n_nonzero` atoms, by variance-reduced stochastic steps.
 
@@ -31,40 +35,44 @@ def svrght(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     ----------
     Li, Zhao, Arora, Liu and Haupt, 2016; a baseline of the SRGSP paper, §1.1.
     """
-    return solve_sparse("svrght", _Svrght, A, b, **options)
+    return solve_sparse(_Svrght, A, b, **options)
 
 
 class _Svrght(Search):
-    length: Array | None = None
-
     def improve(self, pulls: Array) -> None:
-        (n, m), sparsity = self.unit.shape, self.goal.sparsity
-        if self.length is None:
-            smoothness = row_dots(self.unit.matrix, self.unit.matrix).max() * sparsity / m
-            self.length = np.full(len(self.x), _STEP / smoothness if smoothness else 0.0)
+        (n, m), sparsity = self.unit.shape, self.settings.sparsity
+        smoothness = row_dots(self.unit.matrix, self.unit.matrix).max() * sparsity / m
+        lengths = self.boldness * (_STEP / smoothness if smoothness else 0.0)
         work, kept = np.empty((3, m), self.unit.dtype), np.empty(sparsity, np.int64)
-        _round(self.unit.matrix, pulls, self.x, self.draw_rows(2 * n), self.length, work, kept)
+        rows = self.draw_rows(2 * n)
+        _round(self.unit.matrix, pulls, self.x, rows, lengths, work, kept, interruption_flag())
 
-    def step(self) -> None:
-        with np.errstate(over="ignore", invalid="ignore"):
-            super().step()
-            diverged = ~(row_dots(self.residual, self.residual)[:, 0] <= 2 * self.least)
-        if self.length is not None:
-            self.length[(self.idle > 0) & ~diverged] *= _COOLING
-            self.length[diverged] /= 2
-            self.x[diverged], self.idle[diverged] = self.best[diverged], 0
-            self.residual[diverged] = self.signals[diverged] - self.unit.synthesize(
-                self.x[diverged]
-            )
+    def restart(self, rows: Array) -> Array:
+        """One step is too short to lift a new atom over the threshold, so make room for some: keep
+        less of the support after each idle round, and fit what is kept."""
+        codes, kept = self.best[rows], self.settings.sparsity * (1 - _DROPPED * self.idle[rows])
+        ranks = np.argsort(np.argsort(-np.abs(codes), axis=1), axis=1)
+        codes[ranks >= kept.astype(int)[:, None]] = 0
+        fit_supports(self.unit, self.signals[rows], codes, self.settings.sparsity)
+        return codes
 
 
 @kernel
 def _round(
-    matrix: Array, pulls: Array, codes: Array, rows: Array, lengths: Array, work: Array, kept: Array
+    matrix: Array,
+    pulls: Array,
+    codes: Array,
+    rows: Array,
+    lengths: Array,
+    work: Array,
+    kept: Array,
+    interrupted: Array,
 ) -> None:
     snapshot, moved, scores = work[0], work[1], work[2]
     real = work.dtype.type
     for signal in range(len(codes)):
+        if interrupted[0]:
+            return
         x, pull = codes[signal], pulls[signal]
         length, advance = real(lengths[signal]), real(lengths[signal] / len(matrix))
         copy(snapshot, x)

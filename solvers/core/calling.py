@@ -1,0 +1,88 @@
+"""What every public solver does around its work: check the call, heed Ctrl-C, and warn."""
+
+import functools
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar, cast, get_args
+
+import numpy as np
+
+from solvers.core.codes import Stop
+from solvers.core.dictionary import is_matrix_free
+from solvers.core.interruption import interruptibly
+from solvers.core.result import ConvergenceWarning, Result, packed
+from solvers.registry import SOLVERS
+
+Solver = TypeVar("Solver", bound=Callable[..., Result])
+
+# Over fewer entries of A, no compiled loop runs long enough to be worth a thread of its own.
+_FEW_ENTRIES = 2**13
+_ADVICE = {
+    Stop.MAX_ITER: "reached max_iter; raise it, or loosen tol",
+    Stop.STALLED: "stalled on rounding errors; try float64, or loosen tol",
+    Stop.INFEASIBLE: "cannot be fitted that closely by these atoms",
+}
+_quiet = ContextVar("quiet", default=False)
+
+
+def public(solver: Solver) -> Solver:
+    """Make a function of (A, b, **options) one that users call."""
+    name, known = solver.__name__, options_of(solver)
+
+    @functools.wraps(solver)
+    def call(A: Any, b: Any, **options: Any) -> Result:
+        if known is not None:
+            require_known(name, options, known)
+        if is_matrix_free(A) and not (name in SOLVERS and SOLVERS[name].matrix_free):
+            able = ", ".join(other for other, entry in SOLVERS.items() if entry.matrix_free)
+            raise TypeError(f"A must be dense for {name}; {able} take a sparse matrix or operator")
+        work = functools.partial(solver, A, b, **options)
+        small = math.prod(getattr(A, "shape", ())) < _FEW_ENTRIES
+        result = work() if small else interruptibly(work)
+        if not _quiet.get():
+            _warn_of_failures(name, packed(result).stops)
+        return result
+
+    return cast(Solver, call)
+
+
+def options_of(solver: Callable[..., Any]) -> list[str] | None:
+    """The keywords that a solver takes, or None if it passes them on to another."""
+    names = []
+    for parameter in inspect.signature(solver).parameters.values():
+        if parameter.kind is parameter.KEYWORD_ONLY:
+            names.append(parameter.name)
+        elif parameter.kind is parameter.VAR_KEYWORD:
+            if parameter.annotation is Any:
+                return None
+            names += get_args(parameter.annotation)[0].__annotations__
+    return names
+
+
+def require_known(name: str, given: Iterable[str], known: list[str]) -> None:
+    for option in given:
+        if option not in known:
+            raise TypeError(f"{name} has no option {option!r}; it takes {', '.join(known)}")
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Issue no `ConvergenceWarning`. Unlike a warning filter, this leaves other threads alone."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
+def _warn_of_failures(name: str, stops: Any) -> None:
+    if stops.max(initial=0) < Stop.MAX_ITER:
+        return
+    for stop, advice in _ADVICE.items():
+        if failed := np.count_nonzero(stops == stop):
+            message = f"{name}: {failed} of {len(stops)} signals {advice}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,74 @@
+"""The problem as the caller gave it, which is what every answer is checked against."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.core.checks import Array, amount, real_array
+from solvers.core.codes import Code, Codes
+from solvers.core.dictionary import Dictionary
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a solver was asked for. A negative threshold is off.
+
+    Attributes
+    ----------
+    convex : str or None
+        The convex problem, if it is one: "lasso"; "pursuit", the least ‖x‖₁ with Ax = b;
+        "shortest", the least ‖x‖₁ among the best fits; or "deviations", the least ‖b − Ax‖₁.
+    lam : ndarray, shape (m,), or None
+        Each atom's penalty, if any is above 0.
+    limit : int or None
+        The `n_nonzero` that was asked for, if the support can grow so large.
+    fits_support : bool
+        Whether a code that stops early is still the best on its own support.
+    refine : callable or None
+        Goes on, in a sounder way, from a code that failed its check or that is still RUNNING.
+    """
+
+    convex: Literal["lasso", "pursuit", "shortest", "deviations"] | None = None
+    lam: Array | None = None
+    nonnegative: bool = False
+    tol: float = 0.0
+    limit: int | None = None
+    max_residual: float = -1.0
+    max_correlation: float = -1.0
+    min_gain: float = -1.0
+    atoms_per_step: int = 1
+    fits_support: bool = False
+    debias: bool = False
+    refine: Callable[[Dictionary, Array, Code, "Goal"], Code] | None = None
+
+
+class Answer(NamedTuple):
+    """A solver's codes for a chunk of signals, before they are checked."""
+
+    codes: Codes
+    duals: Array | None = None  # one a row; any will do, and a good one proves a small gap
+    lam_scales: Array | None = None  # where `lam` was left out, each signal's factor on it
+
+
+def squared(bound: float) -> float:
+    """A bound on a norm, as kernels compare it."""
+    return bound * abs(bound)
+
+
+def threshold(name: str, value: float | None) -> float:
+    return -1.0 if value is None else amount(name, value)
+
+
+def penalties(lam: ArrayLike, n_atoms: int) -> Array:
+    """`lam` as one float64 an atom."""
+    if np.ndim(lam) == 0:
+        return np.full(n_atoms, amount("lam", np.asarray(lam).item()))
+    values = real_array("lam", lam).astype(np.float64)
+    if values.shape != (n_atoms,):
+        raise ValueError(f"lam must be one number or {n_atoms}, one an atom; not {values.shape}")
+    if not np.isfinite(values).all() or values.min() < 0:
+        raise ValueError("lam must be finite and at least 0")
+    return values

@@ -1,0 +1,71 @@
+"""b − Ax for packed codes, in float64 whatever the dictionary is."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.core.checks import Array, read_only
+from solvers.core.codes import Codes, dense_codes, sum_by_signal
+from solvers.core.dictionary import Dictionary
+from solvers.kernels.gram import add_rows
+from solvers.kernels.jit import kernel
+
+# From this share of the atoms on, a code is multiplied faster as a dense one.
+_DENSE = 0.4
+
+
+class Misfits(NamedTuple):
+    """One entry a signal."""
+
+    vectors: Array  # r = b − Ax, if they were asked for
+    norms: Array
+    overlaps: Array  # rᵀAx
+    sizes: Array  # of the code over unit atoms, which sets how far its rounding moves Ax
+
+
+def misfits(dictionary: Dictionary, signals: Array, codes: Codes, vectors: bool) -> Misfits:
+    weights, m = codes.weights.astype(np.float64), dictionary.shape[1]
+    if not dictionary.is_stored or len(weights) > _DENSE * m * len(signals):
+        fits = dictionary.precise.synthesize(dense_codes(codes._replace(weights=weights), m))
+    elif dictionary.matrix.flags.f_contiguous or (len(signals) > 1 and dictionary.is_small):
+        rows, sums = (
+            np.empty(signals.shape if vectors else (1, signals.shape[1])),
+            np.empty((3, len(signals))),
+        )
+        code = read_only(codes.starts), read_only(codes.atoms), weights
+        _subtract(dictionary.by_atom, dictionary.norms, read_only(signals), *code, rows, sums)
+        return Misfits(rows, np.sqrt(sums[0]), sums[1], np.sqrt(sums[2]))
+    else:
+        parts = (slice(*ends) for ends in pairwise(codes.starts))
+        fits = np.array([weights[part] @ dictionary.atoms(codes.atoms[part]) for part in parts])
+    rows = signals - fits
+    sizes = np.sqrt(sum_by_signal(codes, (weights * dictionary.norms[codes.atoms]) ** 2))
+    return Misfits(rows, np.linalg.norm(rows, axis=1), np.einsum("ij,ij->i", rows, fits), sizes)
+
+
+@kernel
+def _subtract(
+    by_atom: Array,
+    norms: Array,
+    signals: Array,
+    starts: Array,
+    atoms: Array,
+    weights: Array,
+    rows: Array,
+    sums: Array,
+) -> None:
+    """`rows` has room for every residual, or for one at a time."""
+    for i in range(len(signals)):
+        signal, row = signals[i], rows[min(i, len(rows) - 1)]
+        support, x = atoms[starts[i] : starts[i + 1]], weights[starts[i] : starts[i + 1]]
+        for j in range(row.size):
+            row[j] = signal[j]
+        add_rows(row, -1.0, by_atom, support, x)
+        energy = overlap = size = 0.0
+        for j in range(row.size):
+            energy += row[j] * row[j]
+            overlap += row[j] * (signal[j] - row[j])
+        for j in range(x.size):
+            size += (x[j] * norms[support[j]]) ** 2
+        sums[0, i], sums[1, i], sums[2, i] = energy, overlap, size

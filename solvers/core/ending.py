@@ -27,7 +27,7 @@ _MOST_SKEW = 0.02
 _MOST_DRIFT = 1e-3
 # The least relative gap, and misfit of an equation, that is asked of a code in each precision.
 _LEAST_TOL = {4: 1e-6, 8: 1e-10}
-_LEAST_TOL_OF_L1 = {4: 1e-4, 8: 1e-8}
+_LEAST_TOL_OF_L1 = {4: 1e-4, 8: 1e-7}
 # A duality gap this wide can be proved by products in float32.
 ROUGH_TOL = 1e-3
 
@@ -151,20 +151,31 @@ class _Check:
             atoms = self.dictionary.precise if self.refined else atoms
             upper = self.misfits.norms**2 / 2 + self.penalties
             lower = gaps.lasso_bounds(atoms, signals, duals, self.lam, goal.nonnegative)
-            excess = np.maximum(upper - lower - self.noise**2, 0)
+            excess = np.maximum(upper - lower, 0)
         elif goal.convex == "deviations":
             upper = np.abs(self.misfits.vectors).sum(axis=1)
             lower = gaps.deviation_bounds(self.dictionary.precise, signals, duals)
             excess = np.maximum(upper - lower - self.noise * signals.shape[1] ** 0.5, 0)
-        else:  # a code that is short of its signal can lie below the bound
+        else:
             upper = sum_by_signal(self.codes, abs(self.codes.weights))
+            ended = self.codes.stops == Stop.OPTIMAL
+            if (
+                goal.convex == "shortest" and goal.nonnegative
+            ):  # the constraint is Ax = the best fit
+                signals = signals - ended[:, None] * self.misfits.vectors
             lower = gaps.pursuit_bounds(self.dictionary.precise, signals, duals, goal.nonnegative)
-            excess, upper = np.abs(upper - lower), np.maximum(upper, lower)
+            # A code that stopped short of its signal can lie below the bound, and is no optimum.
+            excess = np.where(ended, np.maximum(upper - lower, 0), np.abs(upper - lower))
+            upper = np.maximum(upper, lower)
         return ratio(excess, upper)
 
     def _gap_is_closed(self) -> Array:
         least = _LEAST_TOL if self.goal.convex == "lasso" else _LEAST_TOL_OF_L1
-        return np.asarray(self.gaps) <= max(self.goal.tol, least[self.dictionary.dtype.itemsize])
+        tol = max(self.goal.tol, least[self.dictionary.dtype.itemsize])
+        if self.goal.convex != "lasso":
+            return np.asarray(self.gaps) <= tol
+        objectives = self.misfits.norms**2 / 2 + self.penalties
+        return np.asarray(self.gaps) <= tol + ratio(self.noise**2, objectives)
 
     def _within_bound(self) -> Array:
         return self.misfits.norms <= (1 + _SLACK) * self.goal.max_residual + self.noise

@@ -42,7 +42,7 @@ def breakpoints(dictionary: Dictionary, signal: Array, goal: Goal) -> Iterator[t
         if moved >= 0 and events[moved] >= t * (1 - 1e-12):  # rounding, which would cycle
             events[moved] = 0
         moved = int(events.argmax())
-        t, stop, n_iter = min(events[moved], t), Stop.RUNNING, n_iter + 1
+        t_before, t, stop, n_iter = t, min(events[moved], t), Stop.RUNNING, n_iter + 1
         if t <= last * (1 + goal.tol):
             t, stop = last, Stop.OPTIMAL
         spare = goal.max_residual * abs(goal.max_residual) - rest @ rest
@@ -52,7 +52,7 @@ def breakpoints(dictionary: Dictionary, signal: Array, goal: Goal) -> Iterator[t
             stop = Stop.N_NONZERO
         x = fit - t * lost if np.isfinite(t) else fit
         leaving = (support.atoms == moved) & (not stop)
-        dual = rest + t * added if 0 < t < np.inf else added
+        dual = rest + t * added if 0 < t < np.inf else added + goal.nonnegative * rest / t_before
         yield t, Code(support.atoms[~leaving], x[~leaving], n_iter, stop, dual)
         if stop:
             return

@@ -32,9 +32,10 @@ def to_vertex(dictionary: Dictionary, signal: Array, code: Code, goal: Goal) -> 
         x, rest = search.support.fit(signal)
         if dual is None or not _is_beyond_reach(search, rest):
             return False
-        bound = pursuit_bounds(dictionary, signal[None], dual[None], goal.nonnegative)[0]
+        target = signal - rest if goal.nonnegative else signal
+        bound = pursuit_bounds(dictionary, target[None], dual[None], goal.nonnegative)[0]
         length = np.abs(x).sum()
-        return bool(abs(length - bound) <= tol / 2 * length)
+        return bool(length - bound <= tol / 2 * length)
 
     search.start(code)
     search.support.signs = np.where(search.x < 0, -1.0, 1.0)
@@ -44,7 +45,7 @@ def to_vertex(dictionary: Dictionary, signal: Array, code: Code, goal: Goal) -> 
             break
         search.with_penalty(share * top * ones)
         search.run()
-        dual = search.support.shrinkage(ones)[1]
+        dual = search.residual if goal.nonnegative else search.support.shrinkage(ones)[1]
     atoms, x = _without_specks(search.support, goal.nonnegative)
     return Code(atoms, x, code.n_iter + search.steps, Stop.OPTIMAL, dual)
 

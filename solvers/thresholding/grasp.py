@@ -44,6 +44,9 @@ def grasp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 class _Grasp(Search):
     caution = 0.3
 
+    def restart(self, rows: Array) -> Array:
+        return self.best[rows]
+
     def improve(self, pulls: Array) -> None:
         unit, scratch = self.unit, new_scratch(self.unit, self.settings.sparsity)
         factor = new_factor(min(scratch.support.size, unit.shape[0]))

@@ -24,7 +24,11 @@ from solvers.thresholding.supports import fit_supports
 # Rounds in a row without progress before a search ends. More gives chance more tries.
 _PATIENCE = 5
 # The factor on the boldness after a round that gained. More tries long steps again sooner.
-_BOLDER = 1.1
+_BOLDER = 1.15
+# The share of the support that is dropped for each idle round. More explores, and settles later.
+_DROPPED = 0.15
+# At a restart, an atom is dropped unless this share of its energy is new. Less keeps clumps.
+_CLEARLY_NEW = 0.01
 # A round that doubles the misfit only overshot, and is no sign of a minimum, above this boldness.
 _LEAST_BOLDNESS = 1e-6
 
@@ -52,7 +56,6 @@ class Settings(NamedTuple):
 class Search(Iteration):
     """A subclass supplies `improve`, which is one round."""
 
-    first_boldness = 1.0
     caution = 0.5  # the factor on the boldness after a round that made things worse
 
     def __init__(self, dictionary: Dictionary, signals: Array, settings: Settings) -> None:
@@ -63,11 +66,14 @@ class Search(Iteration):
         self.noise = (4 * dictionary.rounding) ** 2 * self.least
         self.idle = np.zeros(len(signals), np.int64)
         self.rng = np.random.default_rng(settings.seed)
-        self.boldness = np.full(len(signals), self.first_boldness)  # scales each signal's step
+        self.boldness = np.full(len(signals), self.first_boldness())  # scales each signal's step
 
     @abstractmethod
     def improve(self, pulls: Array) -> None:
         """Replace `x`, in place, given Aᵀr."""
+
+    def first_boldness(self) -> float:
+        return 1.0
 
     def draw_rows(self, number: int) -> Array:
         """Random rows of A. All signals share them, so a code does not depend on its batch."""
@@ -88,8 +94,17 @@ class Search(Iteration):
             self.residual[rows] = self.signals[rows] - self.unit.synthesize(self.x[rows])
 
     def restart(self, rows: Array) -> Array:
-        """Where these signals go on from, after a round that gained little or nothing."""
-        return self.best[rows]
+        """Where these signals go on from, after a round that gained little or nothing.
+
+        Short steps cannot lift a new atom over the threshold. So after each idle round less of
+        the support is kept, which makes room, and what is kept is fitted.
+        """
+        codes, sparsity = self.best[rows], self.settings.sparsity
+        kept = (sparsity * (1 - _DROPPED * self.idle[rows])).astype(int)
+        ranks = np.argsort(np.argsort(-np.abs(codes), axis=1), axis=1)
+        codes[ranks >= kept[:, None]] = 0
+        fit_supports(self.unit, self.signals[rows], codes, sparsity, _CLEARLY_NEW)
+        return codes
 
     def stops(self) -> Array:
         stops = np.where(self.idle >= _PATIENCE, Stop.LOCAL_MINIMUM, Stop.RUNNING)
@@ -100,7 +115,9 @@ class Search(Iteration):
     def codes(self, rows: Array) -> Array:
         codes = self.best[rows]
         if self.settings.debias:
-            fit_supports(self.unit, self.signals[rows], codes, self.settings.sparsity)
+            fit_supports(
+                self.unit, self.signals[rows], codes, self.settings.sparsity, self.unit.pivot_floor
+            )
         return codes * self.dictionary.inverse_norms
 
 

@@ -16,6 +16,8 @@ from solvers.thresholding.supports import Scratch, merge_support, new_scratch, p
 
 # η times the largest squared row norm on the merged support. Above 1, the recursion is unstable.
 _STEP = 0.5
+# The first step is shortened if one direction holds more than this share of the atoms' energy.
+_SPREAD_OUT = 0.03
 
 
 @public
@@ -53,6 +55,14 @@ def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
 
 class _Srgsp(Search):
+    def first_boldness(self) -> float:
+        """Long steps on coherent atoms give coefficients that cancel until some are pruned."""
+        direction = self.unit.matrix[:, np.argmax(self.unit.norms > 0)][None]
+        for _ in range(3):  # the power method
+            direction = self.unit.synthesize(self.unit.correlate(direction))
+            direction /= (energy := float(np.linalg.norm(direction))) or 1
+        return _SPREAD_OUT / max(energy / self.unit.shape[1], _SPREAD_OUT)
+
     def improve(self, pulls: Array) -> None:
         n, scratch = self.unit.shape[0], new_scratch(self.unit, self.settings.sparsity)
         block = np.zeros((n + 2, -(-scratch.support.size // 32) * 32), self.unit.dtype)

@@ -60,10 +60,12 @@ def fit(atoms: Array, signal: Array, support: Array, factor: Factor, floor: floa
     back_substitute(factor, factor.rhs, factor.coef)
 
 
-def fit_supports(unit: Dictionary, signals: Array, codes: Array, sparsity: int) -> None:
+def fit_supports(
+    unit: Dictionary, signals: Array, codes: Array, sparsity: int, floor: float
+) -> None:
     """Refit each code on its own support, in place."""
     scratch, factor = new_scratch(unit, sparsity), new_factor(sparsity)
-    _fit_all(unit.by_atom, signals, codes, scratch, factor, unit.pivot_floor)
+    _fit_all(unit.by_atom, signals, codes, scratch, factor, floor)
 
 
 @kernel

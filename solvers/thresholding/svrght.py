@@ -14,13 +14,10 @@ from solvers.core.result import Result
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import copy, dot, largest
 from solvers.thresholding.search import Options, Search, solve_sparse
-from solvers.thresholding.supports import fit_supports
 
 # η times the squared norm that the longest row has on s atoms. A short step cannot lift a new
 # atom over the threshold, and a long one diverges, so the search backs off when it has to.
 _STEP = 0.8
-# The share of the support that is dropped for each idle round. More explores, and settles later.
-_DROPPED = 0.15
 
 
 @public
@@ -46,15 +43,6 @@ class _Svrght(Search):
         work, kept = np.empty((3, m), self.unit.dtype), np.empty(sparsity, np.int64)
         rows = self.draw_rows(2 * n)
         _round(self.unit.matrix, pulls, self.x, rows, lengths, work, kept, interruption_flag())
-
-    def restart(self, rows: Array) -> Array:
-        """One step is too short to lift a new atom over the threshold, so make room for some: keep
-        less of the support after each idle round, and fit what is kept."""
-        codes, kept = self.best[rows], self.settings.sparsity * (1 - _DROPPED * self.idle[rows])
-        ranks = np.argsort(np.argsort(-np.abs(codes), axis=1), axis=1)
-        codes[ranks >= kept.astype(int)[:, None]] = 0
-        fit_supports(self.unit, self.signals[rows], codes, self.settings.sparsity)
-        return codes
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Test problems, and optimality measures that owe nothing to the solvers."""
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls
 
 import solvers
 
@@ -38,7 +38,7 @@ def run(name, A, b, *, scale=1.0, k=12, **options):
 
 
 def objective(A, B, X, lam):
-    return ((B - A @ X) ** 2).sum(axis=0) / 2 + lam * np.abs(X).sum(axis=0)
+    return ((B - A @ X) ** 2).sum(axis=0) / 2 + (lam * np.abs(X).T).T.sum(axis=0)
 
 
 def lasso_lower_bound(A, B, X, lam):
@@ -51,3 +51,42 @@ def lasso_lower_bound(A, B, X, lam):
 def least_l1(A, b):
     parts = linprog(np.ones(2 * A.shape[1]), A_eq=np.hstack([A, -A]), b_eq=b).x
     return np.subtract(*np.split(parts, 2))
+
+
+def exact_lasso(A, b, lam, nonnegative=False):
+    """By its dual: the point nearest to b with |Aᵀθ| ≤ lam, which NNLS finds."""
+    A, b, lam = A.astype(float), b.astype(float), np.broadcast_to(lam, A.shape[1])
+    faces, prices = (A, lam) if nonnegative else (np.hstack([A, -A]), np.tile(lam, 2))
+    excess = (b @ faces - prices) / np.linalg.norm(b)
+    parts = nnls(np.vstack([faces, excess]), np.r_[0 * b, 1], maxiter=100_000)[0]
+    parts *= np.linalg.norm(b) / (1 - excess @ parts)
+    return parts if nonnegative else np.subtract(*np.split(parts, 2))
+
+
+AWKWARD = {
+    "peaks": lambda rng: np.exp(-((np.subtract.outer(np.arange(40) * 2, np.arange(80)) / 5) ** 2)),
+    "coherent": lambda rng: 1 + 0.03 * rng.normal(size=(30, 60)),
+    "low rank": lambda rng: (
+        rng.normal(size=(30, 4)) @ rng.normal(size=(4, 60)) + 1e-3 * rng.normal(size=(30, 60))
+    ),
+    "scaled atoms": lambda rng: rng.normal(size=(30, 60)) * np.geomspace(1e-3, 1e3, 60),
+    "scaled rows": lambda rng: rng.normal(size=(20, 60)) * np.geomspace(1e-2, 1e2, 20)[:, None],
+    "powers": lambda rng: np.vander(rng.uniform(0, 3, 50), 9),
+    "twins": lambda rng: np.tile(rng.normal(size=(30, 20)), 2) + 1e-5 * rng.normal(size=(30, 40)),
+}
+
+
+def awkward_code(kind, seed):
+    """Four atoms, which each add about as much to the signal."""
+    rng = np.random.default_rng(seed)
+    norms = np.linalg.norm(AWKWARD[kind](rng), axis=0)
+    return rng.permutation(np.r_[1, -1.5, 2, 1.2, np.zeros(len(norms) - 4)]) / norms
+
+
+def awkward(kind, seed, dtype, noise=0.01):
+    """Atoms of one of the `AWKWARD` kinds, and a signal with noise of that relative size."""
+    rng = np.random.default_rng(seed)
+    A = AWKWARD[kind](rng)
+    b, grain = A @ awkward_code(kind, seed), rng.normal(size=len(A))
+    b += noise * np.linalg.norm(b) / np.linalg.norm(grain) * grain
+    return A.astype(dtype), b.astype(dtype)

@@ -3,19 +3,25 @@
 import multiprocessing
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import solvers
+from denoise import denoise
 from solvers.core import dictionary
 from tests.solvers.problems import planted, run
 
-PROGRAM = "import solvers; print(solvers.omp([[1., 0], [0, 2]], [0, 4], n_nonzero=1).coef[1])"
+PROGRAM = "import solvers; print(solvers.omp([[1., 0], [0, 2]], [0, 4], n_nonzero=1).n_iter)"
 
 
 def solve_planted(seed):
@@ -60,12 +66,46 @@ def run_a_copy(tmp_path):
 def test_runs_where_no_cache_can_be_written(run_a_copy, tmp_path):
     # A file where a folder is needed stops even the superuser.
     (blocker := tmp_path / "solvers/greedy/__pycache__").touch()
-    assert run_a_copy(HOME=str(blocker), XDG_CACHE_HOME=str(blocker)) == 2
+    assert run_a_copy(HOME=str(blocker), XDG_CACHE_HOME=str(blocker)) == 1
     assert not list(tmp_path.rglob("*.nbi"))
 
 
 def test_an_edit_to_a_callee_retires_the_cached_kernel(run_a_copy, tmp_path):
-    assert run_a_copy() == 2
+    assert run_a_copy() == 1
     callee = tmp_path / "solvers/kernels/output.py"
-    callee.write_text(callee.read_text().replace("= weights[i]", "= -weights[i]"))
-    assert run_a_copy() == -2
+    callee.write_text(callee.read_text().replace("= n_iter", "= -n_iter"))
+    assert run_a_copy() == -1
+
+
+ENDLESS = """import numpy as np, solvers
+A = np.random.default_rng(0).normal(size=(3000, 12))
+solvers.lad(A, A[:, 0])
+print(flush=True)
+solvers.lad(A, np.random.default_rng(1).normal(size=(3000, {})), tol=0, max_iter=10**12)"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+@pytest.mark.parametrize("n_signals", [1, 64])
+def test_ctrl_c_ends_a_compiled_loop_that_would_run_for_hours(n_signals):
+    command = [sys.executable, "-c", ENDLESS.format(n_signals)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+        child.stdout.readline()
+        time.sleep(0.5)
+        child.send_signal(signal.SIGINT)
+        try:
+            assert b"KeyboardInterrupt" in child.communicate(timeout=20)[1]
+        finally:
+            child.kill()
+
+
+def test_overlapping_calls_leave_blas_and_the_warning_filters_alone():
+    def work(seed):
+        denoise(np.random.default_rng(seed).normal(size=(60, 60)), 1, method="dct")
+        return solve_planted(seed)
+
+    work(0)
+    with threadpool_limits(2):
+        before = threadpool_info(), list(warnings.filters)
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(work, range(12)))
+        assert (threadpool_info(), warnings.filters) == before

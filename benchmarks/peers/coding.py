@@ -11,6 +11,7 @@ from sklearn import linear_model
 
 import solvers
 from benchmarks.harness import Page, against, timed
+from benchmarks.peers.matrix_free import sparse_lasso, through_an_operator
 from benchmarks.problems import Faces, compressed_signal, lasso_objective, sparse_codes
 from imaging.picture import Array
 from solvers.core.threads import spans, thread_map
@@ -21,9 +22,11 @@ _SAME_OBJECTIVE = 1e-6
 
 def run(page: Page) -> None:
     page.say("# Solvers against their peers")
-    page.say("Times are in seconds, the least of several runs. Targets are in brackets.")
+    page.say("Times are in seconds, the least of several runs.")
     face_batch(page)
     one_signal(page)
+    through_an_operator(page)
+    sparse_lasso(page)
     million_atoms(page)
 
 

@@ -13,10 +13,12 @@ from solvers.core.dictionary import Dictionary
 from solvers.core.gaps import pursuit_bounds
 from solvers.core.goal import Goal
 from solvers.exact.active_set import ActiveSet
-from solvers.exact.support import Support
+from solvers.exact.support import LEAST_NEW, Support
 
 # The penalties to try, over ‖Aᵀb‖∞. A higher first one throws away more of the start.
 _PENALTIES = np.geomspace(1e-6, 1e-24, 10)
+# After this many, the signal is taken as exact: what rounding hides may decide the optimum.
+_TRIES_WITHIN_ROUNDING = 3
 _LEAST_TOL = 1e-9
 
 
@@ -43,6 +45,8 @@ def to_vertex(dictionary: Dictionary, signal: Array, code: Code, goal: Goal) -> 
     for share in _PENALTIES:
         if is_optimal(dual):
             break
+        if share == _PENALTIES[_TRIES_WITHIN_ROUNDING]:
+            search.noise, search.least_new = 1e-15 * float(norm(signal)), LEAST_NEW
         search.with_penalty(share * top * ones)
         search.run()
         dual = search.residual if goal.nonnegative else search.support.shrinkage(ones)[1]

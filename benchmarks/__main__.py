@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.harness import DATA, Page
-from solvers.core.threads import thread_count
+from solvers.running import thread_count
 
 PAGES = {
     "solvers": "peers.coding",

@@ -13,7 +13,7 @@ from denoise.scene import Scene
 from imaging.errors import InputError
 from imaging.picture import Array
 from solvers import Dictionary
-from solvers.core.threads import serial_blas
+from solvers.running import serial_blas
 
 
 def denoise(

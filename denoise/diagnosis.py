@@ -14,7 +14,7 @@ from denoise.noise.report import NoiseReport
 from denoise.noise.sampling import Sample
 from denoise.scene import Scene
 from imaging.picture import Array
-from solvers.core.threads import thread_map
+from solvers.running import thread_map
 
 # Noise below this share of a channel's range is lost in float32's rounding.
 _NEGLIGIBLE = 1e-6

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from imaging.errors import InputError
 from imaging.picture import Array
-from solvers.core.threads import spans
+from solvers.running import spans
 
 _WINDOW, _WINDOW_SIGMA = 11, 1.5
 _STRIP_ROWS = 128

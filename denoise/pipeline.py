@@ -20,8 +20,7 @@ from denoise.tiles import map_tiles
 from imaging.errors import InputError
 from imaging.picture import Array
 from solvers import Dictionary
-from solvers.core.calling import quietly
-from solvers.core.threads import serial_blas, thread_count
+from solvers.running import quietly, serial_blas, thread_count
 
 # From this share of the pixels on, impulses are worth filling in by sparse coding, as a mask is.
 _MANY_IMPULSES = 0.01

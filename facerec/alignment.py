@@ -15,7 +15,7 @@ from facerec.code.atoms import principal_rows
 from facerec.describe.vectors import vectors_of
 from facerec.frames import Size, composed, cut, evened, frame_at, resized
 from imaging.picture import Array
-from solvers.core.calling import quietly
+from solvers.running import quietly
 
 _WIDTHS = (16, 32)
 _MOST_STEPS = 6

@@ -14,8 +14,7 @@ from facerec.options import Query
 from facerec.retries import Attempt, retried
 from facerec.stages import Stages
 from imaging.picture import Array
-from solvers.core.calling import quietly
-from solvers.core.threads import serial_blas
+from solvers.running import quietly, serial_blas
 
 
 def identify(stages: Stages, images: Iterable[ArrayLike], query: Query) -> Iterator[list[Match]]:

@@ -17,7 +17,7 @@ from platformdirs import user_cache_path
 
 from imaging.errors import InputError
 from imaging.picture import Array
-from solvers.core.threads import SharedLimit
+from solvers.running import SharedLimit
 
 HOW_TO_FETCH = "run `facerec fetch models`"
 CHIP_SIDE = 112  # SFace takes a square of this many pixels

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 from sklearn.base import (
     BaseEstimator,
     ClassifierMixin,
@@ -20,7 +21,7 @@ from solvers.registry import SOLVERS, load
 
 __all__ = ["SparseCoder", "SparseRepresentationClassifier"]
 
-_FLOATS = [np.float64, np.float32]
+_SAMPLES = {"dtype": [np.float64, np.float32], "accept_sparse": "csr"}
 # For unit signals over unit atoms. Less fits more closely, with more atoms.
 _DEFAULT_LAM = 0.01
 
@@ -30,15 +31,17 @@ class _Coding(BaseEstimator):
         self,
         *,
         solver: str = "bmpl",
-        lam: float | None = None,
+        lam: ArrayLike | None = None,
         n_nonzero: int | None = None,
         max_residual: float | None = None,
+        nonnegative: bool = False,
         n_jobs: int | None = None,
     ) -> None:
         self.solver = solver
         self.lam = lam
         self.n_nonzero = n_nonzero
         self.max_residual = max_residual
+        self.nonnegative = nonnegative
         self.n_jobs = n_jobs
 
     def _code(self, atoms: Array, signals: Array) -> Result:
@@ -49,7 +52,18 @@ class _Coding(BaseEstimator):
             options = {"n_nonzero": max(1, atoms.shape[1] // 10)}
         elif not options and family != "pursuit":
             options = {"lam": _DEFAULT_LAM}
-        return solve(atoms.T, signals.T, n_jobs=self.n_jobs, **options)
+        if self.nonnegative:
+            options["nonnegative"] = True
+        return solve(atoms.T, _dense(signals).T, n_jobs=self.n_jobs, **options)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _dense(rows: Any) -> Array:
+    return rows.toarray() if issparse(rows) else rows
 
 
 class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Coding):
@@ -57,13 +71,17 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Coding):
 
     Parameters
     ----------
-    dictionary : array_like of shape (n_atoms, n_features), optional
+    dictionary : array_like or sparse matrix, shape (n_atoms, n_features), optional
         Atoms as rows, as scikit-learn has them. By default, the training samples at unit norm.
+        Sparse atoms stay sparse, and need a solver that takes them.
     solver : str
         One of `solvers.SOLVERS`.
     lam, n_nonzero, max_residual : optional
         Passed to the solver. With none of them, `lam` is 0.01 for a solver that has a penalty,
-        and `n_nonzero` is a tenth of the features for one that counts atoms.
+        and `n_nonzero` is a tenth of the features for one that counts atoms. `lam` may hold one
+        penalty an atom.
+    nonnegative : bool
+        Whether to allow no negative coefficient.
     n_jobs : int, optional
 
     Attributes
@@ -81,29 +99,36 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Coding):
         dictionary: ArrayLike | None = None,
         *,
         solver: str = "bmpl",
-        lam: float | None = None,
+        lam: ArrayLike | None = None,
         n_nonzero: int | None = None,
         max_residual: float | None = None,
+        nonnegative: bool = False,
         n_jobs: int | None = None,
     ) -> None:
         super().__init__(
-            solver=solver, lam=lam, n_nonzero=n_nonzero, max_residual=max_residual, n_jobs=n_jobs
+            solver=solver,
+            lam=lam,
+            n_nonzero=n_nonzero,
+            max_residual=max_residual,
+            nonnegative=nonnegative,
+            n_jobs=n_jobs,
         )
         self.dictionary = dictionary
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         load(self.solver)
-        samples = validate_data(self, X, dtype=_FLOATS)
+        samples = validate_data(self, X, **_SAMPLES)
         given = self.dictionary
-        atoms = normalize(samples) if given is None else check_array(given, dtype=samples.dtype)
+        atoms = normalize(samples) if given is None else given
+        atoms = check_array(atoms, "csr", dtype=samples.dtype)
         if atoms.shape[1] != samples.shape[1]:
             raise ValueError(f"dictionary has {atoms.shape[1]} features, and X {samples.shape[1]}")
-        self.components_, self._n_features_out = atoms, len(atoms)
+        self.components_, self._n_features_out = atoms, atoms.shape[0]
         return self
 
     def transform(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
-        samples = validate_data(self, X, dtype=_FLOATS, reset=False)
+        samples = validate_data(self, X, reset=False, **_SAMPLES)
         return self._code(self.components_, samples).coef.T
 
     def inverse_transform(self, X: ArrayLike) -> Array:
@@ -124,7 +149,7 @@ class SparseRepresentationClassifier(ClassifierMixin, _Coding):
 
     Parameters
     ----------
-    solver, lam, n_nonzero, max_residual, n_jobs
+    solver, lam, n_nonzero, max_residual, nonnegative, n_jobs
         As for `SparseCoder`.
 
     Attributes
@@ -140,7 +165,7 @@ class SparseRepresentationClassifier(ClassifierMixin, _Coding):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         load(self.solver)
-        samples, targets = validate_data(self, X, y, dtype=_FLOATS)
+        samples, targets = validate_data(self, X, y, **_SAMPLES)
         check_classification_targets(targets)
         self.classes_, self._owners = np.unique(targets, return_inverse=True)
         self.components_ = normalize(samples)
@@ -157,11 +182,11 @@ class SparseRepresentationClassifier(ClassifierMixin, _Coding):
 
     def _residuals(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
-        samples = normalize(validate_data(self, X, dtype=_FLOATS, reset=False))
+        samples = _dense(normalize(validate_data(self, X, reset=False, **_SAMPLES)))
         codes = self._code(self.components_, samples).sparse.T.tocsc()
         members = (np.flatnonzero(self._owners == i) for i in range(len(self.classes_)))
-        misfits = (samples - codes[:, own] @ self.components_[own] for own in members)
-        return np.column_stack([np.linalg.norm(misfit, axis=1) for misfit in misfits])
+        fits = (_dense(codes[:, own] @ self.components_[own]) for own in members)
+        return np.column_stack([np.linalg.norm(samples - fit, axis=1) for fit in fits])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -6,9 +6,7 @@ import numpy as np
 
 from denoise.groups.matrices import aligned
 from imaging.picture import Array
-from solvers.kernels.jit import step
-from solvers.kernels.simd import LANES, WIDE_REGISTERS, load, splat, splat_at, store
-from solvers.kernels.vectors import copy
+from solvers.compiling import LANES, WIDE_REGISTERS, copy, load, splat, splat_at, step, store
 
 _FAR = np.float32(1e37)
 # Positions are dealt into this many classes, which must be at least a group's members.

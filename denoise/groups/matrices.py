@@ -7,18 +7,18 @@ is a multiple of 16.
 import numpy as np
 
 from imaging.picture import Array
-from solvers.kernels.jit import step
-from solvers.kernels.simd import (
+from solvers.compiling import (
     LANES,
     WIDE_REGISTERS,
+    aligned_empty,
     load,
     padded,
     splat,
     splat_at,
+    step,
     store,
     transpose_block,
 )
-from solvers.kernels.vectors import aligned_empty
 
 # A tile has enough independent sums to keep the multipliers busy, and all fit in registers.
 _ROWS = 8 if WIDE_REGISTERS else 4

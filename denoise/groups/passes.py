@@ -17,10 +17,8 @@ from denoise.groups.shrinking import (
     noise_kept,
 )
 from imaging.picture import Array
-from solvers.core.threads import spans, thread_map
-from solvers.kernels.jit import kernel, step
-from solvers.kernels.simd import LANES, load, splat, store
-from solvers.kernels.vectors import add_scaled
+from solvers.compiling import LANES, add_scaled, kernel, load, splat, step, store
+from solvers.running import spans, thread_map
 
 # Image rows for each task. Fixed, so that sums are taken in the same order on any machine.
 _BAND_ROWS = 32

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 from denoise.groups.matrices import aligned, invert, multiply, multiply_symmetric, transpose
 from imaging.picture import Array
-from solvers.kernels.jit import step
-from solvers.kernels.simd import LANES, load, padded, splat, store, total
+from solvers.compiling import LANES, load, padded, splat, step, store, total
 
 # τ is at least this share of the group's energy, or float32 could not invert G + τI.
 _LEAST_RIDGE = 1e-6

@@ -17,7 +17,7 @@ from denoise.noise.stabilising import Stabiliser
 from denoise.noise.variance import holds_faint_counts, variance_curve
 from denoise.noise.white import white_deviation
 from imaging.picture import Array
-from solvers.core.threads import thread_map
+from solvers.running import thread_map
 
 # A block says too little of the spectrum if clipping or darkness leaves it less of the variance.
 _LEAST_VARIANCE = 0.3

@@ -7,7 +7,7 @@ import numpy as np
 from denoise.noise.spectrum import correlation_of, variance_of
 from denoise.noise.stabilising import Stabiliser
 from imaging.picture import Array
-from solvers.core.threads import thread_map
+from solvers.running import thread_map
 
 # For wholly uneven noise, in luminance and the two colours: the factor on a narrow spectrum, and
 # the share that is taken from its logarithm's slope. More of either smooths detail with the grain.

@@ -6,11 +6,19 @@ import solvers
 from denoise.patches.coders import NOISE_GAIN, coding_options
 from denoise.patches.dct import PATCH
 from imaging.picture import Array
-from solvers.core.result import packed
-from solvers.core.threads import spans, thread_map
-from solvers.kernels.jit import kernel
-from solvers.kernels.simd import LANES, load, load_two, splat, store, store_two, total
-from solvers.kernels.vectors import add_scaled, clear
+from solvers.compiling import (
+    LANES,
+    add_scaled,
+    clear,
+    kernel,
+    load,
+    load_two,
+    splat,
+    store,
+    store_two,
+    total,
+)
+from solvers.running import packed, spans, thread_map
 
 _LENGTH = PATCH * PATCH
 # Patches in a strip. More spreads Python's overhead; fewer stay in the cache.

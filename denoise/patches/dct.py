@@ -6,9 +6,7 @@ import numpy as np
 
 from imaging.picture import Array
 from solvers import Dictionary
-from solvers.kernels.jit import kernel
-from solvers.kernels.simd import LANES, load, splat_at, store
-from solvers.kernels.vectors import aligned_empty
+from solvers.compiling import LANES, aligned_empty, kernel, load, splat_at, store
 
 PATCH = 8
 _FREQUENCIES = LANES

@@ -7,7 +7,7 @@ import solvers
 from denoise.patches.coders import NOISE_GAIN, coding_options
 from denoise.patches.dct import PATCH, dct_dictionary
 from imaging.picture import Array
-from solvers.core.threads import serial_blas
+from solvers.running import serial_blas
 
 # Each round codes every training patch once. Past ten, the atoms barely move.
 _ROUNDS = 10

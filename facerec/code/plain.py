@@ -9,7 +9,7 @@ from facerec.code.atoms import Atoms
 from facerec.code.coders import codes_of, coding_options, default_solver
 from facerec.code.evidence import Evidence
 from imaging.picture import Array
-from solvers.core.threads import spans, thread_map
+from solvers.running import spans, thread_map
 
 _SIGNALS_AT_ONCE = 128
 

@@ -7,7 +7,7 @@ from facerec.find.finder import Finder
 from facerec.find.framing import FoundFace
 from facerec.find.photo import Photo
 from imaging.picture import Array
-from solvers.core.threads import thread_map
+from solvers.running import thread_map
 
 Item = TypeVar("Item")
 

@@ -9,7 +9,7 @@ from facerec.contents import Contents
 from facerec.describe.vectors import unit_rows
 from facerec.training.photos import point_out
 from imaging.picture import Array
-from solvers.core.threads import spans
+from solvers.running import spans
 
 # Cosines between embeddings. A photo is out of place if its median with the person's others is
 # below the first, and looks like another person from the second. One person's are about 0.65

@@ -27,7 +27,7 @@ from facerec.training.layout import lay_out
 from facerec.training.photos import TrainingPhoto, point_out
 from imaging.errors import InputError
 from imaging.picture import Array
-from solvers.core.threads import serial_blas
+from solvers.running import serial_blas
 
 
 class _Searched(NamedTuple):

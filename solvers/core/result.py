@@ -1,15 +1,17 @@
 """What a solver returns: the codes, and why it stopped."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from solvers.core.checks import Array
-from solvers.core.codes import Codes, Stop, dense_codes
+from solvers.core.codes import Codes, Stop, dense_codes, split_codes
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
+
+Kind = TypeVar("Kind", bound="Result")
 
 
 class ConvergenceWarning(UserWarning):
@@ -91,6 +93,15 @@ class Result:
 
     def _for_each_signal(self, values: Array | None) -> Any:
         return values.item() if self._single and values is not None else values
+
+
+def split(result: Result, n_atoms: int, kind: type[Kind]) -> tuple[Kind, Result]:
+    """The result over the first `n_atoms` atoms, with its residuals and gaps, and over the rest."""
+    first, rest = split_codes(result._codes, n_atoms)
+    return (
+        kind(first, n_atoms, result._single, result._residuals, result._gaps),
+        Result(rest, result._shape[0] - n_atoms, result._single),
+    )
 
 
 def packed(result: Result) -> Codes:

@@ -54,9 +54,9 @@ def largest(scores: Array, chosen: Array) -> int:
     count = 0
     if chosen.size == 0:
         return count
-    bar = scores.dtype.type(0)
+    threshold = scores.dtype.type(0)
     for index in range(scores.size):
-        if scores[index] <= bar:
+        if scores[index] <= threshold:
             continue
         if count < chosen.size:
             count += 1
@@ -64,7 +64,7 @@ def largest(scores: Array, chosen: Array) -> int:
         else:
             _sift_down(scores, chosen, index)
         if count == chosen.size:
-            bar = scores[chosen[0]]
+            threshold = scores[chosen[0]]
     for last in range(count - 1, 0, -1):
         weakest = chosen[0]
         _sift_down(scores, chosen[:last], chosen[last])

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from solvers.core.batch import Atoms
 from solvers.core.calling import options_of, public, quietly, require_known
 from solvers.core.checks import Array
-from solvers.core.codes import split_codes
 from solvers.core.dictionary import Dictionary, as_dictionary
-from solvers.core.result import Result
+from solvers.core.result import Result, split
 from solvers.kernels.gram import GramSource
 from solvers.registry import SOLVERS, load
 
@@ -60,10 +59,8 @@ def cab(A: Atoms, b: ArrayLike, *, method: str = "dalm", **options: Any) -> Robu
         bouquet.with_identity = CrossAndBouquet(bouquet)
     with quietly():
         joint = load(method)(bouquet.with_identity, b, **options)
-    m = bouquet.shape[1]
-    codes, errors = split_codes(joint._codes, m)
-    result = RobustResult(codes, m, joint._single, joint._residuals, joint._gaps)
-    result.error = Result(errors, bouquet.shape[0], joint._single).coef
+    result, errors = split(joint, bouquet.shape[1], RobustResult)
+    result.error = errors.coef
     return result
 
 

@@ -18,7 +18,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import solvers
 from denoise import denoise
-from solvers.core import dictionary
+from solvers.core import cores, dictionary
+from solvers.core.blas import serial_blas
 from tests.solvers.problems import planted, run
 
 PROGRAM = "import solvers; print(solvers.omp([[1., 0], [0, 2]], [0, 4], n_nonzero=1).n_iter)"
@@ -109,3 +110,39 @@ def test_overlapping_calls_leave_blas_and_the_warning_filters_alone():
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(work, range(12)))
         assert (threadpool_info(), warnings.filters) == before
+
+
+def blas_threads():
+    return {info["num_threads"] for info in threadpool_info() if "64_" in info["filepath"]}
+
+
+def test_the_limit_on_blas_holds_and_lifts_whichever_threads_ask():
+    with threadpool_limits(2), ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        if blas_threads() != {2}:
+            pytest.skip("NumPy has another BLAS than that of its wheels")
+        early, late = serial_blas(), serial_blas()
+        first.submit(early.__enter__).result()
+        second.submit(late.__enter__).result()
+        first.submit(early.__exit__, None, None, None).result()
+        assert blas_threads() == {1}
+        second.submit(late.__exit__, None, None, None).result()
+        assert blas_threads() == {2}
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "50000 100000"}, 1),
+        ({"cpu.max": "max 100000", "jobs/cpu.max": "250000 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_the_default_number_of_threads_follows_a_cpu_quota(files, expected, tmp_path, monkeypatch):
+    for name, text in {"membership": "0::/jobs/mine", **files}.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(cores, "CGROUPS", tmp_path)
+    monkeypatch.setattr(cores, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert cores.usable_cores() == expected

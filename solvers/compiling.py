@@ -1,0 +1,40 @@
+"""For the applications: what they need to write compiled loops of their own.
+
+These names are no part of the public interface.
+"""
+
+from solvers.kernels.jit import kernel, step
+from solvers.kernels.simd import (
+    LANES,
+    WIDE_REGISTERS,
+    load,
+    load_two,
+    padded,
+    splat,
+    splat_at,
+    store,
+    store_two,
+    total,
+    transpose_block,
+)
+from solvers.kernels.vectors import add_scaled, aligned_empty, clear, copy
+
+__all__ = [
+    "LANES",
+    "WIDE_REGISTERS",
+    "add_scaled",
+    "aligned_empty",
+    "clear",
+    "copy",
+    "kernel",
+    "load",
+    "load_two",
+    "padded",
+    "splat",
+    "splat_at",
+    "step",
+    "store",
+    "store_two",
+    "total",
+    "transpose_block",
+]

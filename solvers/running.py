@@ -1,0 +1,11 @@
+"""For the applications: the thread pool, and how to call a solver from inside a pipeline.
+
+These names are no part of the public interface.
+"""
+
+from solvers.core.blas import SharedLimit, serial_blas
+from solvers.core.calling import quietly
+from solvers.core.result import packed
+from solvers.core.threads import spans, thread_count, thread_map
+
+__all__ = ["SharedLimit", "packed", "quietly", "serial_blas", "spans", "thread_count", "thread_map"]

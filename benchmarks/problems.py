@@ -17,7 +17,7 @@ from facerec.evaluation.trials import Experiment
 from facerec.frames import grey, resized
 from facerec.options import Query, Training
 from imaging import read_image
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 SET12 = {"Cameraman": 0, "House": 1, "Peppers": 2, "Man": 10}
 

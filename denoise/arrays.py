@@ -11,7 +11,7 @@ from denoise.noise.report import NoiseReport
 from denoise.options import Options
 from denoise.scene import Scene
 from imaging.errors import InputError
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers import Dictionary
 from solvers.running import serial_blas
 

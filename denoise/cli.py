@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 from denoise.options import Options
 from denoise.patches.coders import USABLE
-from imaging import terminal
-from imaging.terminal import UsageError
+from imaging.commands import terminal
+from imaging.commands.terminal import UsageError
 
 app = terminal.new_app()
 _DEMO_FOLDER, _DEMO_SIGMA = Path("demo-output"), 25.0
@@ -77,7 +77,8 @@ def command(
         raise UsageError("--compare, --atoms and a --reference file go with a single image")
     count = plan.check(filter(None, [reference, mask]), filter(None, [compare, atoms]))
 
-    from denoise.files import Settings, read_mask
+    from denoise.files import read_mask
+    from denoise.pictures import Settings
     from denoise.runner import Runner
 
     settings = Settings(options, add_noise, seed, not as_json, read_mask(mask) if mask else None)
@@ -90,7 +91,7 @@ def _save_sample(folder: Path) -> Path:
     from skimage.data import astronaut
 
     from imaging import Picture, write_image
-    from imaging.atomic import require_writable
+    from imaging.files.atomic import require_writable
 
     require_writable(folder)
     write_image(path := folder / "astronaut.png", Picture(astronaut()))

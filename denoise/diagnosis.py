@@ -13,7 +13,7 @@ from denoise.noise.model import NoiseModel
 from denoise.noise.report import NoiseReport
 from denoise.noise.sampling import Sample
 from denoise.scene import Scene
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import thread_map
 
 # Noise below this share of a channel's range is lost in float32's rounding.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from denoise.patches.dct import PATCH
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers import Dictionary
 
 if TYPE_CHECKING:
@@ -20,7 +20,8 @@ def comparison(noisy: Array, result: Array, white: float, record: dict[str, Any]
     from matplotlib.figure import Figure
     from matplotlib.patches import Rectangle
 
-    height, width = noisy.shape[:2]
+    shown = 3 if noisy.shape[2] > 2 else 1  # of any further bands, none
+    noisy, result, (height, width) = noisy[..., :shown], result[..., :shown], noisy.shape[:2]
     stride = -(-max(height, width) // _MOST_SHOWN)
     top, left = _busiest_corner(result)
     aspect = np.clip(height / width, 0.3, 1.6)

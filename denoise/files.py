@@ -1,59 +1,54 @@
-"""Denoising one file's content: the work of the command, apart from paths and printing."""
+"""Denoising one file, page by page: the work of the command, apart from paths and printing."""
 
+import functools
+import io
 import math
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from denoise import figures, pipeline
-from denoise.metrics import psnr, ssim
+from denoise import figures
 from denoise.noise.report import as_json
-from denoise.options import Options
+from denoise.pictures import Cleaned, Measures, Settings, clean_picture, pooled
 from imaging.errors import EXPECTED, InputError, explain
-from imaging.formats import format_of_name
-from imaging.picture import Array, Picture, white_level
-from imaging.reading import decode_image, read_image
-from imaging.writing import encode_figure, encode_image, require_fit
-
-# An input is "far cleaner" than --sigma if its own noise is below this share of it.
-_FAR_CLEANER = 0.35
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What all the files of a run share. `options.sigma` is on the command's scale."""
-
-    options: Options
-    add_noise: bool = False
-    seed: int = 0
-    measure_change: bool = False
-    mask: Array | None = None  # (H, W), true where a pixel is to be filled in
-    progress: Callable[[float], None] | None = None
+from imaging.files.atomic import replacing
+from imaging.files.formats import format_of_name
+from imaging.files.picture import Array, Picture
+from imaging.files.reading import (
+    StackError,
+    format_of_file,
+    one_picture,
+    open_file,
+    read_image,
+    stored_pages,
+)
+from imaging.files.writing import encode_figure, encode_image, require_fit, save_pictures
 
 
 @dataclass(frozen=True)
 class Job:
-    """One file's content, and the names of what to make from it."""
+    """The names of one input, and of what to make from it."""
 
     source: str
     output: str
-    content: bytes = b""
-    reference: tuple[bytes, str] | None = None
+    reference: str | None = None
     compare: str | None = None
     atoms: str | None = None
-    error: str | None = None  # it could not even be read
+    contents: dict[str, bytes] | None = None  # of the inputs, for a machine with no access to them
+    error: str | None = None  # they could not even be read
+    progress: Callable[[float], None] | None = None
 
 
 @dataclass(frozen=True)
 class Report:
     record: dict[str, Any]  # the JSON line
-    files: dict[str, bytes] = field(default_factory=dict)  # to be written, in this order
-    change: tuple[float, float] | None = None  # PSNR and SSIM against the input
-    looks_clean: bool = False
+    measures: Measures | None = None
+    warning: str | None = None
+    files: dict[str, bytes] = field(default_factory=dict)  # still to be written, in this order
 
 
 def read_mask(path: Path) -> Array:
@@ -64,132 +59,125 @@ def read_mask(path: Path) -> Array:
 
 
 def process(settings: Settings, job: Job) -> Report:
-    """Do a job. It touches no file, so it runs as well on another machine."""
     try:
         if job.error:
             raise InputError(job.error)
-        return _process(settings, job)
+        return _Work(settings, job).run()
     except EXPECTED as error:
         return Report({"input": job.source, "error": explain(error, job.source)})
 
 
-def _process(settings: Settings, job: Job) -> Report:
-    picture = decode_image(job.content, job.source)
-    named, own = format_of_name(job.output), format_of_name(job.source)
-    kind = named if named and named != own else picture.format  # a wrong extension stays wrong
-    require_fit(picture, kind, job.output)
-    noisy, absent = np.atleast_3d(picture.pixels), _absent(picture)
-    mask, white = _mask_for(job, noisy, settings.mask), white_level(_present(noisy, absent))
-    unit = 1.0 if noisy.dtype.kind == "f" else white / 255
-    options, clean = settings.options, _reference(job, picture)
-    if options.sigma is not None:
-        options = replace(options, sigma=options.sigma * unit)
-    if settings.add_noise:
-        noise = np.random.default_rng(settings.seed).normal(0, options.sigma or 0, noisy.shape)
-        clean, noisy = noisy, (noisy + noise).astype(np.result_type(noisy.dtype, np.float32))
+@dataclass
+class _Work:
+    settings: Settings
+    job: Job
+    measures: list[Measures] = field(default_factory=list)
+    files: dict[str, bytes] = field(default_factory=dict)
 
-    start = time.perf_counter()
-    outcome = pipeline.run(noisy, options, settings.progress, mask, absent)
-    seconds = time.perf_counter() - start
+    def run(self) -> Report:
+        job = self.job
+        with ExitStack() as stack:
+            source = stack.enter_context(self._open(job.source))
+            kind, named = format_of_file(source, job.source), format_of_name(job.output)
+            if named and named != format_of_name(job.source):  # a wrong extension stays wrong
+                kind = named
+            pages, references = _pages(source, job.source, kind), None
+            if job.reference:
+                references = _pages(
+                    stack.enter_context(self._open(job.reference)), job.reference, kind
+                )
+            if references and len(references) != len(pages):
+                counts = f"{len(references)} pages, but {job.source} has {len(pages)}"
+                raise InputError(f"{job.reference} has {counts}")
+            with self._create(job.output) as file:
+                warning = save_pictures(
+                    file, self._cleaned(pages, references, kind), kind, job.output
+                )
+        measures = pooled(self.measures)
+        record = self._record(measures) | ({"pages": len(pages)} if len(pages) > 1 else {})
+        return Report(record, measures, warning, self.files)
 
-    result = outcome.image
-    if settings.add_noise and picture.pixels.dtype.kind != "f":
-        result = np.clip(result, np.iinfo(picture.pixels.dtype).min, white)
-    left_out = absent if absent is None or mask is None else absent & ~mask
-    files, output = {}, encode_image(_with_pixels(picture, result, left_out), kind)
-    noisy, result = _present(noisy, absent), _present(result, left_out)
-    clean = None if clean is None else _present(np.nan_to_num(clean, posinf=0, neginf=0), left_out)
-    found = replace(outcome.noise, sigmas=tuple(sigma / unit for sigma in outcome.noise.sigmas))
-    sigma = found.sigma if options.sigma is None else options.strength * options.sigma / unit
-    record = {
-        "input": job.source,
-        "output": job.output,
-        "method": options.method,
-        **_measurements(sigma, seconds, clean, noisy, result, white),
-        "noise": as_json(found),
-    }
-    if job.compare:
-        figure = figures.comparison(noisy, result, white, record)
-        files[job.compare] = encode_figure(figure, job.compare)
-    if job.atoms:
-        atoms = Picture(figures.atom_sheet(outcome.dictionary))
-        files[job.atoms] = encode_image(atoms, format_of_name(job.atoms) or "PNG")
-    files[job.output] = output
-    change = _scores(noisy, result, white) if settings.measure_change and clean is None else None
-    return Report(record, files, change, not settings.add_noise and _looks_clean(noisy, options))
+    def _open(self, name: str) -> BinaryIO:
+        return open_file(name) if self.job.contents is None else io.BytesIO(self.job.contents[name])
 
+    def _create(self, name: str) -> AbstractContextManager[BinaryIO]:
+        return replacing(name) if self.job.contents is None else self._in_memory(name)
 
-def _absent(picture: Picture) -> Array | None:
-    """The (H, W, C) pixels that are NaN, infinite or the file's no-data value, if any are."""
-    pixels = np.atleast_3d(picture.pixels)
-    absent = ~np.isfinite(pixels)
-    if picture.no_data is not None:
-        with np.errstate(over="ignore"):
-            absent |= pixels == picture.no_data
-    return absent if absent.any() else None
+    @contextmanager
+    def _in_memory(self, name: str) -> Iterator[BinaryIO]:
+        yield (file := io.BytesIO())
+        self.files[name] = file.getvalue()
 
+    def _cleaned(
+        self, pages: Sequence[Picture], references: Sequence[Picture] | None, kind: str
+    ) -> Iterator[Picture]:
+        rng = np.random.default_rng(self.settings.seed)
+        for index, picture in enumerate(pages):
+            if picture.metadata.get("is_mask") and self.measures:
+                yield picture
+                continue
+            reference = references[index] if references else None
+            require_fit(picture, kind, self.job.output)
+            self._require_match(picture, reference)
+            progress = functools.partial(self._show, index, len(pages))
+            cleaned = clean_picture(picture, reference, self.settings, rng, progress)
+            self.measures.append(cleaned.measures)
+            if index == (len(pages) - 1) // 2:
+                self._draw(cleaned)
+            picture = cleaned.picture
+            del cleaned, reference
+            yield picture
 
-def _present(pixels: Array, absent: Array | None) -> Array:
-    """For scores and figures, absent pixels are black."""
-    return pixels if absent is None else np.where(absent, 0, pixels)
+    def _show(self, done: int, total: int, share: float) -> None:
+        if self.job.progress:
+            self.job.progress((done + share) / total)
 
+    def _require_match(self, picture: Picture, reference: Picture | None) -> None:
+        job, shape = self.job, np.atleast_3d(picture.pixels).shape
+        clean = reference.pixels if reference else None
+        for name, other in [("the mask", self.settings.mask), (job.reference, clean)]:
+            if other is not None and other.shape[:2] != shape[:2]:
+                sizes = ["{1}×{0}".format(*each) for each in (other.shape, shape)]
+                raise InputError(f"{name} is {sizes[0]}, but {job.source} is {sizes[1]}")
+        if reference and (count := np.atleast_3d(reference.pixels).shape[2]) not in (1, shape[2]):
+            theirs, ours = (
+                {1: "is grey", 3: "is in colour"}.get(n, f"has {n} bands")
+                for n in (count, shape[2])
+            )
+            raise InputError(f"{job.reference} {theirs}, but {job.source} {ours}")
 
-def _mask_for(job: Job, pixels: Array, mask: Array | None) -> Array | None:
-    if mask is not None and mask.shape != pixels.shape[:2]:
-        sizes = ["{1}×{0}".format(*image.shape) for image in (mask, pixels)]
-        raise InputError(f"the mask is {sizes[0]}, but {job.source} is {sizes[1]}")
-    return None if mask is None else mask[..., None]
+    def _draw(self, cleaned: Cleaned) -> None:
+        if name := self.job.compare:
+            record = self._record(cleaned.measures)
+            figure = figures.comparison(cleaned.before, cleaned.after, cleaned.white, record)
+            with self._create(name) as file:
+                file.write(encode_figure(figure, name))
+        if name := self.job.atoms:
+            atoms = Picture(figures.atom_sheet(cleaned.dictionary))
+            with self._create(name) as file:
+                file.write(encode_image(atoms, format_of_name(name) or "PNG"))
 
-
-def _reference(job: Job, picture: Picture) -> Array | None:
-    """The clean image, on the input's scale and with its channels."""
-    if job.reference is None:
-        return None
-    clean, noisy = np.atleast_3d(decode_image(*job.reference).pixels), np.atleast_3d(picture.pixels)
-    if clean.shape[:2] != noisy.shape[:2]:
-        sizes = ["{1}×{0}".format(*image.shape) for image in (clean, noisy)]
-        raise InputError(f"{job.reference[1]} is {sizes[0]}, but {job.source} is {sizes[1]}")
-    if clean.shape[2] > noisy.shape[2]:
-        raise InputError(f"{job.reference[1]} is in colour, but {job.source} is grey")
-    if clean.dtype != noisy.dtype:
-        clean = clean * np.float32(white_level(noisy) / white_level(clean))
-    return np.broadcast_to(clean, noisy.shape)
-
-
-def _measurements(
-    sigma: float, seconds: float, clean: Array | None, noisy: Array, result: Array, white: float
-) -> dict[str, Any]:
-    scores = [math.nan] * 4
-    if clean is not None:
-        white = white_level(clean)
-        scores = [*_scores(clean, result, white), *_scores(clean, noisy, white)]
-    named = zip(("psnr", "ssim", "noisy_psnr", "noisy_ssim"), scores, strict=True)
-    basics = {"sigma": round(sigma, 9), "seconds": round(seconds, 4)}
-    # JSON has no infinity, so equal images get a PSNR that no other pair can.
-    return basics | {key: None if math.isnan(value) else min(value, 999.0) for key, value in named}
-
-
-def _scores(reference: Array, image: Array, white: float) -> tuple[float, float]:
-    return psnr(reference, image, data_range=white), ssim(reference, image, data_range=white)
-
-
-def _with_pixels(picture: Picture, result: Array, absent: Array | None) -> Picture:
-    dtype, given = picture.pixels.dtype, np.atleast_3d(picture.pixels)
-    if result.dtype != dtype:
-        result = (result if dtype.kind == "f" else np.rint(result)).astype(dtype)
-    if picture.no_data is not None and dtype.kind != "f":  # no pixel may vanish by landing on it
-        inward = 1 if picture.no_data < np.iinfo(dtype).max else -1
-        result = np.where(
-            result == picture.no_data, result + np.array(inward).astype(dtype), result
+    def _record(self, measures: Measures) -> dict[str, Any]:
+        keys, scores = (
+            ("psnr", "ssim", "noisy_psnr", "noisy_ssim"),
+            measures.scores or [math.nan] * 4,
         )
-    result = result if absent is None else np.where(absent, given, result)
-    return replace(picture, pixels=result.reshape(picture.pixels.shape))
+        named = zip(keys, scores, strict=True)
+        return {
+            "input": self.job.source,
+            "output": self.job.output,
+            "method": self.settings.options.method,
+            "sigma": round(measures.sigma, 9),
+            "seconds": round(measures.seconds, 4),
+            # JSON has no infinity, so equal images get a PSNR that no other pair can.
+            **{key: None if math.isnan(value) else min(value, 999.0) for key, value in named},
+            "noise": as_json(measures.noise),
+        }
 
 
-def _looks_clean(noisy: Array, options: Options) -> bool:
-    if not options.sigma:
-        return False
-    step = 1 + max(noisy.shape) // 512
-    sample = noisy[::step].astype(np.float32)
-    steps = np.abs(np.diff(sample, axis=1))
-    return bool(steps.size and np.quantile(steps, 0.6) < _FAR_CLEANER * options.sigma)
+def _pages(file: BinaryIO, name: str, kind: str) -> Sequence[Picture]:
+    """An input, as an output of that format can take it."""
+    try:
+        return stored_pages(file, name) if kind == "TIFF" else [one_picture(file, name)]
+    except StackError:
+        raise InputError(f"{name} is a stack, which {kind} cannot hold; write a .tif") from None

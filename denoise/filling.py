@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from denoise.noise.sampling import cosines
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # Takes (planes, H, W) in which what is to be removed has unit variance, and the round's number.
 Denoiser = Callable[[Array, int], Array]

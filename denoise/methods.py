@@ -9,7 +9,7 @@ from denoise.groups import schedules
 from denoise.options import Options
 from denoise.patches.coding import code_plane
 from denoise.patches.dct import PATCH
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers import Dictionary
 
 # The noisy pixel counts as this many patches, over σ on the 0–255 scale (Elad and Aharon, 2006).

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from imaging.errors import InputError
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import spans
 
 _WINDOW, _WINDOW_SIGMA = 11, 1.5

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from imaging.atomic import require_writable
 from imaging.errors import InputError
-from imaging.formats import format_of_name, images_in
+from imaging.files.atomic import require_writable
+from imaging.files.formats import format_of_name, images_in
 
 _MARK = ".denoised"
 
@@ -25,7 +25,9 @@ class Plan:
         return len(self.inputs) > 1 or self.inputs[0].is_dir()
 
     def __iter__(self) -> Iterator[tuple[Path, Path]]:
-        for given in self.inputs:
+        # A shell's *.png also matches an earlier run's outputs. Named alone, they are meant.
+        fresh = [given for given in self.inputs if given.is_dir() or not is_output(given)]
+        for given in fresh or self.inputs:
             if not given.is_dir():
                 yield given, self._output_for(given, Path())
                 continue

@@ -18,7 +18,7 @@ from denoise.patches.ksvd import learn_atoms, training_patches
 from denoise.scene import Scene, Window
 from denoise.tiles import map_tiles
 from imaging.errors import InputError
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers import Dictionary
 from solvers.running import quietly, serial_blas, thread_count
 

@@ -1,16 +1,17 @@
 """The command's loop: read each file, have it processed, write the results and print a line."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from denoise.files import Job, Report, Settings, process
+from denoise.files import Job, Report, process
 from denoise.paths import Plan
-from imaging import terminal
-from imaging.atomic import write_bytes
-from imaging.batch import run_batch
+from denoise.pictures import Settings
+from imaging.commands import terminal
+from imaging.commands.batch import run_batch
 from imaging.errors import InputError, explain
-from imaging.reading import read_bytes
+from imaging.files.atomic import write_bytes
+from imaging.files.reading import read_bytes
 
 
 @dataclass
@@ -32,8 +33,9 @@ class Runner:
             def advance(share: float) -> None:
                 show((self.done + self.skipped + share) / count)
 
-            settings = replace(self.settings, progress=None if scheduler else advance)
-            for report in run_batch(process, settings, self._jobs(plan), scheduler):
+            jobs = self._jobs(plan, advance)
+            jobs = map(_packed, jobs) if scheduler else jobs
+            for report in run_batch(process, self.settings, jobs, scheduler):
                 if error := report.record.get("error") or _write(report):
                     terminal.report_failure(report.record["input"], error, self.as_json)
                     failed += 1
@@ -52,44 +54,52 @@ class Runner:
             terminal.note("Skipped: the output exists.")
         return not failed
 
-    def _jobs(self, plan: Plan) -> Iterator[Job]:
-        figures = [str(path) if path else None for path in (self.compare, self.atoms)]
+    def _jobs(self, plan: Plan, progress: Callable[[float], None]) -> Iterator[Job]:
         for source, output in plan:
             if self.skip_existing and output.exists():
                 self.skipped += 1
                 continue
-            names = str(source), str(output)
-            try:
-                yield Job(*names, read_bytes(source), self._reference_for(source, plan), *figures)
-            except InputError as error:
-                yield Job(*names, error=str(error))
+            others = self._reference_for(source, plan), self.compare, self.atoms
+            reference, compare, atoms = (str(path) if path else None for path in others)
+            yield Job(str(source), str(output), reference, compare, atoms, progress=progress)
 
-    def _reference_for(self, source: Path, plan: Plan) -> tuple[bytes, str] | None:
-        if (path := self.reference) is None:
-            return None
-        if path.is_dir():
-            roots = [root for root in plan.inputs if root in source.parents] or [source.parent]
-            path /= source.relative_to(roots[0])
-        return read_bytes(path), str(path)
+    def _reference_for(self, source: Path, plan: Plan) -> Path | None:
+        if self.reference is None or not self.reference.is_dir():
+            return self.reference
+        roots = [root for root in plan.inputs if root in source.parents] or [source.parent]
+        return self.reference / source.relative_to(roots[0])
 
     def _print(self, report: Report) -> None:
         record = report.record
+        if report.warning:
+            terminal.warn(report.warning)
         if self.as_json:
             terminal.say_json(record)
             return
         terminal.say(_SUMMARY.format(**record))
         terminal.say(f"  Noise: {record['noise']['description']}")
-        if report.change:
-            terminal.say(_CHANGE.format(*report.change))
+        if "pages" in record:
+            terminal.say(f"  {record['pages']} pages; the scores are their means")
+        if report.measures and report.measures.change:
+            terminal.say(_CHANGE.format(*report.measures.change))
         else:
             terminal.say(_SCORES.format(**record))
-        for name in list(report.files)[:-1]:
+        for name in filter(None, [self.compare, self.atoms]):
             terminal.say(f"  Saved {name}")
 
 
 _SUMMARY = "{input} → {output}  ({method}, {seconds:.2f} s)"
 _SCORES = "  PSNR {noisy_psnr:.2f} → {psnr:.2f} dB   SSIM {noisy_ssim:.3f} → {ssim:.3f}"
 _CHANGE = "  Amount of change, against the input: PSNR {:.2f} dB   SSIM {:.3f}"
+
+
+def _packed(job: Job) -> Job:
+    """The job for another machine."""
+    try:
+        contents = {name: read_bytes(name) for name in filter(None, [job.source, job.reference])}
+    except InputError as error:
+        return replace(job, progress=None, error=str(error))
+    return replace(job, progress=None, contents=contents)
 
 
 def _write(report: Report) -> str | None:
@@ -103,8 +113,8 @@ def _write(report: Report) -> str | None:
 
 def _hints(report: Report) -> set[str]:
     hints = set()
-    if report.change:
+    if report.measures and report.measures.change:
         hints.add("For true scores, give a clean image with --reference, or use --add-noise.")
-    if report.looks_clean:
+    if report.measures and report.measures.looks_clean:
         hints.add("An input looks far cleaner than --sigma. To test on it, pass --add-noise.")
     return hints

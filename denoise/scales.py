@@ -12,7 +12,7 @@ import numpy as np
 from scipy.fft import dctn, idctn, next_fast_len
 
 from denoise.noise.spectrum import KNOTS
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # Takes (planes, H, W) of white unit noise, and how many times they have been halved.
 Denoiser = Callable[[Array, int], Array]

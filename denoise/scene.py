@@ -7,7 +7,7 @@ import numpy as np
 
 from denoise.filling import smooth_fill
 from denoise.noise.sampling import Sample, seams, spread_crops
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 Window = tuple[slice, slice]
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import spans, thread_map
 
 # Larger tiles waste less on margins, and take more memory.

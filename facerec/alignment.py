@@ -14,7 +14,7 @@ import solvers
 from facerec.code.atoms import principal_rows
 from facerec.describe.vectors import vectors_of
 from facerec.frames import Size, composed, cut, evened, frame_at, resized
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import quietly
 
 _WIDTHS = (16, 32)

@@ -17,8 +17,8 @@ from facerec.options import (
     parse_rate,
     parse_size,
 )
-from imaging import terminal
-from imaging.terminal import Jobs, Json, Quiet, UsageError, Version, checked
+from imaging.commands import terminal
+from imaging.commands.terminal import Jobs, Json, Quiet, UsageError, Version, checked
 from solvers import SOLVERS
 
 app = terminal.new_app()

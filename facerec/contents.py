@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from facerec.find.framing import Framing
 from facerec.frames import as_floats
 from facerec.match import Label
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 
 @dataclass(frozen=True, eq=False)

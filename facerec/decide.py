@@ -9,7 +9,7 @@ import numpy as np
 from facerec.code.evidence import Evidence
 from facerec.match import Candidate, Label, Match
 from facerec.options import DEFAULT_THRESHOLD, Query
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # The robust models are too slow to calibrate at training, so their thresholds are fixed.
 _FIXED_THRESHOLDS = {"reweighted": 0.15, "cab": 0.35}

@@ -12,8 +12,8 @@ from facerec.databases.archives import members_of
 from facerec.databases.catalogue import DATABASES
 from facerec.databases.loading import faces_among
 from facerec.networks import SFACE, YUNET
-from imaging.atomic import require_writable
 from imaging.errors import InputError
+from imaging.files.atomic import require_writable
 
 _YALEB_HOME = "http://vision.ucsd.edu/extyaleb/CroppedYaleBZip/CroppedYale.zip"
 YALEB_URLS = (f"https://web.archive.org/web/20220127084451id_/{_YALEB_HOME}", _YALEB_HOME)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from imaging.errors import InputError
-from imaging.picture import Array, white_level
+from imaging.files.picture import Array, white_level
 
 Size: TypeAlias = tuple[int, int]  # width, height
 Box: TypeAlias = tuple[int, int, int, int]  # x, y, width, height

@@ -13,7 +13,7 @@ from facerec.networks import require_models, serial_opencv
 from facerec.options import Query
 from facerec.retries import Attempt, retried
 from facerec.stages import Stages
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import quietly, serial_blas
 
 

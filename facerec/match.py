@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
     from facerec.code.evidence import Evidence
-    from imaging.picture import Array
+    from imaging.files.picture import Array
 
 Label: TypeAlias = str | int
 

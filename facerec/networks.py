@@ -16,7 +16,7 @@ import numpy as np
 from platformdirs import user_cache_path
 
 from imaging.errors import InputError
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import SharedLimit
 
 HOW_TO_FETCH = "run `facerec fetch models`"

@@ -18,7 +18,7 @@ from facerec.find.framing import FoundFace
 from facerec.frames import as_floats, cut
 from facerec.options import Query
 from facerec.stages import Stages
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _GRAIN_BLUR = 0.8  # in pixels of the face. More removes more grain, and more of the face
 # People to whose photos a doubtful face is aligned. More finds more, at a price in proportion.

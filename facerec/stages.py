@@ -18,7 +18,7 @@ from facerec.find.finder import Finder
 from facerec.find.framing import FoundFace
 from facerec.frames import as_floats, spread
 from facerec.options import Query
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers import Dictionary
 
 # A face is speckled if its pixels jump this many times as much as the gallery's roughest do.

@@ -16,9 +16,9 @@ from facerec.find.framing import Framing
 from facerec.frames import width_of
 from facerec.networks import EMBEDDING_LENGTH
 from facerec.options import FEATURES, LARGEST_SIDE, SMALLEST_SIDE
-from imaging.atomic import replacing
 from imaging.errors import InputError
-from imaging.picture import Array
+from imaging.files.atomic import replacing
+from imaging.files.picture import Array
 
 FORMAT, VERSION = "sparsight-gallery", 2
 MOST_BYTES = 8 * 2**30

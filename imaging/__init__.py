@@ -1,4 +1,4 @@
-"""What both applications share: image files, atomic writes, the terminal, and batch runs.
+"""What both applications share: image files, and the workings of a command.
 
 Only the names listed here are public.
 """
@@ -9,9 +9,16 @@ from imaging.errors import InputError
 from imaging.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from imaging.picture import Picture
-    from imaging.reading import read_image
-    from imaging.writing import write_image
+    from imaging.files.picture import Picture
+    from imaging.files.reading import read_image, read_stack
+    from imaging.files.writing import write_image, write_stack
 
-__all__ = ["InputError", "Picture", "read_image", "write_image"]
-__getattr__ = lazy_exports(__name__, Picture="picture", read_image="reading", write_image="writing")
+__all__ = ["InputError", "Picture", "read_image", "read_stack", "write_image", "write_stack"]
+__getattr__ = lazy_exports(
+    __name__,
+    Picture="files.picture",
+    read_image="files.reading",
+    read_stack="files.reading",
+    write_image="files.writing",
+    write_stack="files.writing",
+)

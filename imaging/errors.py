@@ -1,5 +1,8 @@
 """Failures that are the input's fault, and how each is put in one line."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """A file, folder or name cannot be used. The message says which, and why."""
@@ -18,6 +21,18 @@ def explain(error: BaseException, subject: object = None) -> str:
     else:
         cause = "not enough memory" if isinstance(error, MemoryError) else str(error)
     return f"{subject}: {cause}" if subject else cause
+
+
+@contextmanager
+def encoding(name: str, kind: str) -> Iterator[None]:
+    """Put an encoder's refusal in one line. They raise errors of every kind."""
+    try:
+        yield
+    except EXPECTED:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"{name}: it cannot be written as {kind}: {cause}") from error
 
 
 def extra(name: str) -> str:

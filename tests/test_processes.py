@@ -35,7 +35,10 @@ def start(tmp_path, monkeypatch):
             program = f"import os, sys\n{before}\nfrom {module} import main\nmain()"
             pipes = subprocess.DEVNULL if name == "dask" else subprocess.PIPE
             process = subprocess.Popen(
-                [sys.executable, "-c", program, *arguments], stdout=pipes, stderr=pipes, text=True
+                [sys.executable, "-c", program, *arguments],
+                stdout=pipes,
+                stderr=pipes,
+                encoding="utf-8",
             )
             stack.enter_context(process)
             stack.callback(process.kill)
@@ -99,11 +102,39 @@ def test_ctrl_c_leaves_only_whole_files_and_the_run_resumes(start):
     assert len(resumed.splitlines()) == 30 - len(done)
 
 
-@pytest.mark.parametrize("line", ["denoise faces --sigma 5 --json", "facerec identify faces --csv"])
-def test_a_closed_pipe_is_no_error(start, faces, line):
+@pytest.mark.parametrize(
+    ("line", "code"),
+    [
+        ("denoise faces --sigma 5", 1),
+        ("denoise faces/0.png", 0),
+        ("facerec identify faces --csv", 0),
+    ],
+)
+def test_a_closed_pipe_is_an_error_only_if_files_are_left_undone(start, faces, line, code):
     process = start(f"{line} --quiet")
     process.stdout.close()
-    assert (process.stderr.read(), process.wait(240)) == ("", 0)
+    said = process.stderr.read().splitlines()
+    assert (process.wait(240), len(said)) == (code, code)
+    assert all("files left to do" in line for line in said)
+
+
+@pytest.mark.parametrize("style", ["--csv", "--json"])
+def test_names_survive_a_legacy_encoding(start, faces, style, monkeypatch):
+    Gallery.from_images([pattern(0), pattern(1)], ["Łódź", "写真"]).save("gallery.npz")
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    out = output_of(start(f"facerec identify faces/0.png faces/1.png {style}"))
+    out = out if style == "--csv" else str([json.loads(line) for line in out.splitlines()])
+    assert "Łódź" in out
+    assert "写真" in out
+
+
+def test_the_libraries_start_no_threads_of_their_own(start, faces):
+    counts = """import atexit
+def show():
+    import cv2, threadpoolctl
+    print(cv2.getNumThreads(), *{pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
+atexit.register(show)"""
+    assert output_of(start("denoise faces/0.png --jobs 1", counts)).endswith("\n1 1\n")
 
 
 @pytest.mark.parametrize("line", ["denoise huge.png", "facerec identify huge.png"])
@@ -135,17 +166,50 @@ def test_a_command_loads_only_what_it_needs(start, faces, line, unused):
     assert not loaded & unused
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_local_results(start, faces):
+@pytest.fixture
+def cluster(start):
+    """Start a scheduler, and a worker after each prelude. Return the option, and the processes."""
+
+    def launch(*preludes):
+        quiet = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
+        scheduler = start(f"dask scheduler {quiet} --port 0 --scheduler-file scheduler.json")
+        worker = f"dask worker {quiet} --no-nanny --nthreads 1 --scheduler-file scheduler.json"
+        workers = [start(worker, prelude) for prelude in preludes]
+        with Client(scheduler_file="scheduler.json") as client:
+            client.wait_for_workers(len(workers), timeout=120)
+            return f"--scheduler {client.scheduler.address}", scheduler, *workers
+
+    return launch
+
+
+@pytest.mark.parametrize("victim", ["scheduler", "worker"])
+def test_a_cluster_that_dies_gets_one_line_and_the_outputs_stay(start, cluster, victim):
+    noisy_files(40, 200)
+    remote, scheduler, worker = cluster("")
+    impatient = "import imaging.commands.cluster as c; c._RESTART_SECONDS = 3"
+    process = start(f"denoise noisy --sigma 20 --json -q -o out {remote}", impatient)
+    process.stdout.readline()
+    {"scheduler": scheduler, "worker": worker}[victim].kill()
+    (line,) = process.communicate(timeout=90)[1].splitlines()
+    assert (process.returncode, f"Dask {victim}" in line) == (1, True)
+    assert 1 <= len([read_image(path) for path in Path("out").iterdir()]) < 40
+
+
+def test_a_worker_of_another_version_is_refused(start, cluster):
+    noisy_files(1, 20)
+    (record := Path("old/sparsight-0.0.1.dist-info")).mkdir(parents=True)
+    (record / "METADATA").write_text("Name: sparsight\nVersion: 0.0.1\n")
+    remote, *_ = cluster("sys.path.insert(0, 'old')")
+    process = start(f"denoise noisy {remote}")
+    (line,) = process.communicate(timeout=90)[1].splitlines()
+    assert (process.returncode, "version 0.0.1" in line) == (1, True)
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(start, faces, cluster):
     noisy_files(16, 200)
-    quiet = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
-    start(f"dask scheduler {quiet} --port 0 --scheduler-file scheduler.json")
-    worker = f"dask worker {quiet} --no-nanny --nthreads 1 --scheduler-file scheduler.json"
-    doomed, _ = start(worker), start(worker)
+    remote, _, doomed, _ = cluster("", "")
     local = "denoise noisy --sigma 20 --json -o"
     output_of(start(f"{local} here"))
-    with Client(scheduler_file="scheduler.json") as client:
-        client.wait_for_workers(2, timeout=120)
-        remote = f"--scheduler {client.scheduler.address}"
     process = start(f"{local} there {remote}")
     first = process.stdout.readline()
     doomed.kill()

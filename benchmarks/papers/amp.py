@@ -6,7 +6,7 @@ from sklearn.datasets import load_digits
 import solvers
 from benchmarks.harness import Page
 from benchmarks.problems import gaussian_atoms, sparse_codes
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _PRIOR = {"rho": 5e-4, "lam": 2e-4}
 _RIVALS = {

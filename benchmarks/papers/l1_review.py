@@ -12,7 +12,7 @@ from facerec.alignment import Aligner
 from facerec.evaluation.damage import Damage
 from facerec.evaluation.protocols import split
 from facerec.frames import cut, frame_at, grey, resized
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # Table 1: accuracy on Multi-PIE with 50, 60 and 70% of the pixels corrupted.
 _TABLE_1 = {

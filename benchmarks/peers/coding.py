@@ -13,7 +13,7 @@ import solvers
 from benchmarks.harness import Page, against, timed
 from benchmarks.peers.matrix_free import sparse_lasso, through_an_operator
 from benchmarks.problems import Faces, compressed_signal, lasso_objective, sparse_codes
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import spans, thread_map
 
 _LAM = 5e-4

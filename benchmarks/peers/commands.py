@@ -15,7 +15,7 @@ from skimage import data
 from benchmarks.harness import Page, against, timed
 from benchmarks.problems import photos
 from imaging import Picture, write_image
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # A child's peak memory starts at its parent's, so a small process stands in between.
 _WATCHER = """import resource, subprocess, sys

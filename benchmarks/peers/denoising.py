@@ -11,7 +11,7 @@ from benchmarks.harness import Page, against, timed
 from benchmarks.problems import images, scored, with_noise
 from denoise import dct_dictionary, denoise
 from denoise.patches.coders import NOISE_GAIN
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _TARGETS = {15: (32.40, 32.65), 25: (30.03, 30.25), 50: (26.75, 27.00)}
 

@@ -15,7 +15,7 @@ from facerec.evaluation.protocols import split
 from facerec.find.photo import Photo
 from facerec.frames import resized
 from facerec.networks import SFACE, YUNET, models_folder, serial_opencv
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 
 def run(page: Page) -> None:

@@ -14,8 +14,8 @@ from benchmarks.problems import photos
 from facerec import Gallery, Match
 from facerec.evaluation.protocols import watchlist
 from facerec.evaluation.trials import central_face
-from imaging.picture import Array
-from imaging.reading import decode_image
+from imaging.files.picture import Array
+from imaging.files.reading import decode_image
 
 _LEAST_SIDE, _LEAST_OVERLAP = 40, 0.4  # of a WIDER face that counts, and of a box that finds it
 

@@ -17,7 +17,7 @@ import solvers
 from benchmarks.harness import Page, timed
 from benchmarks.problems import lasso_objective
 from denoise import psnr
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _SAME_OBJECTIVE = 1e-6
 _TOLERANCES = 10.0 ** -np.arange(1, 12, 0.5)

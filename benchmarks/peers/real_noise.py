@@ -14,7 +14,7 @@ from benchmarks.harness import Page, timed
 from benchmarks.problems import images, scored, with_noise
 from denoise import denoise, psnr
 from imaging import Picture, write_image
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _SMOOTH = ("moon", "cell", "clock", "microaneurysms", "brick", "retina", "rocket")
 

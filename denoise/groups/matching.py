@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise.groups.matrices import aligned
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.compiling import LANES, WIDE_REGISTERS, copy, load, splat, splat_at, step, store
 
 _FAR = np.float32(1e37)

@@ -6,7 +6,7 @@ is a multiple of 16.
 
 import numpy as np
 
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.compiling import (
     LANES,
     WIDE_REGISTERS,

@@ -16,7 +16,7 @@ from denoise.groups.shrinking import (
     new_group,
     noise_kept,
 )
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.compiling import LANES, add_scaled, kernel, load, splat, step, store
 from solvers.running import spans, thread_map
 

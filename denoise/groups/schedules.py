@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise.groups.passes import Pass, run_pass
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _SMALLEST_WINDOW = 16
 # Planes with a shorter side have no room to search for the largest patches.

@@ -9,7 +9,7 @@ the rest, so the group's code becomes sparse in its own basis, and no eigenvecto
 from typing import NamedTuple
 
 from denoise.groups.matrices import aligned, invert, multiply, multiply_symmetric, transpose
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.compiling import LANES, load, padded, splat, step, store, total
 
 # τ is at least this share of the group's energy, or float32 could not invert G + τI.

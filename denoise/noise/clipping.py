@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 Limits = tuple[float, float]
 UNCLIPPED: Limits = (-math.inf, math.inf)

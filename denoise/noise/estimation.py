@@ -16,7 +16,7 @@ from denoise.noise.sampling import BLOCK, FREQUENCIES, Sample, cosines, transfor
 from denoise.noise.stabilising import Stabiliser
 from denoise.noise.variance import holds_faint_counts, variance_curve
 from denoise.noise.white import white_deviation
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import thread_map
 
 # A block says too little of the spectrum if clipping or darkness leaves it less of the variance.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise.noise.sampling import BLOCK, FREQUENCIES, by_flatness, mean_energies
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 SCALES = 4
 FEWEST_BLOCKS = 100

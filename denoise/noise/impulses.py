@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from denoise.noise.sampling import Sample, is_speckled
 from denoise.noise.variance import holds_faint_counts
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # How many local deviations an impulse stands out by: one that is alone; one that counts toward
 # their being common; and, once they are, one of any value, and one of the value that they stick at.

@@ -6,7 +6,7 @@ import numpy as np
 
 from denoise.noise.spectrum import correlation_of, variance_of
 from denoise.noise.stabilising import Stabiliser
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import thread_map
 
 # For wholly uneven noise, in luminance and the two colours: the factor on a narrow spectrum, and

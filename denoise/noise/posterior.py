@@ -18,7 +18,7 @@ import numpy as np
 
 from denoise.noise.floors import BANDS, Floors
 from denoise.noise.spectrum import KNOTS, band_energies, through_bands, variance_of
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # The grid. A hump is exp(-(f / width)^steepness); the first is infinitely wide, and so is white.
 _HUMPS = np.array([(np.inf, 1), *itertools.product(np.geomspace(0.07, 1.4, 16), (1.2, 2, 3.5))])

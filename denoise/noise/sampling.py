@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 BLOCK = 8
 FREQUENCIES = np.hypot(*np.ogrid[:BLOCK, :BLOCK]).ravel()  # of each coefficient; Nyquist is BLOCK

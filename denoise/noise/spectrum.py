@@ -6,7 +6,7 @@ import numpy as np
 
 from denoise.noise.floors import BANDS
 from denoise.noise.sampling import BLOCK, cosines
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # A spectrum is the power at these frequencies; Nyquist is 1. White noise's power is its variance.
 KNOTS = np.linspace(0, np.sqrt(1.5), 64) ** 2

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from denoise.noise.clipping import UNCLIPPED, Limits
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # Noise is averaged over this many of its possible values.
 _OUTCOMES = 129

@@ -16,7 +16,7 @@ from denoise.noise.sampling import (
     transformed,
 )
 from denoise.noise.stabilising import brightness_grid
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _BINS = 7  # of equal width, cut again by as many of equal count
 _FEWEST_BLOCKS = 60

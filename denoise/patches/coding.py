@@ -5,7 +5,7 @@ import numpy as np
 import solvers
 from denoise.patches.coders import NOISE_GAIN, coding_options
 from denoise.patches.dct import PATCH
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.compiling import (
     LANES,
     add_scaled,

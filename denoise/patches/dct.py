@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers import Dictionary
 from solvers.compiling import LANES, aligned_empty, kernel, load, splat_at, store
 

@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 import solvers
 from denoise.patches.coders import NOISE_GAIN, coding_options
 from denoise.patches.dct import PATCH, dct_dictionary
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import serial_blas
 
 # Each round codes every training patch once. Past ten, the atoms barely move.

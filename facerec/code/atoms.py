@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from facerec.frames import as_floats, spread
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers import Dictionary
 
 # The eigenfaces are taken from at most this many faces, evenly spread.

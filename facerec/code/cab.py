@@ -6,7 +6,7 @@ import solvers
 from facerec.code.atoms import Atoms, fits_by_person, residuals_by_person
 from facerec.code.coders import codes_of
 from facerec.code.evidence import Evidence
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # The ranking settles long before the duality gap closes, so the iterative solvers are cut short.
 _LIMITS = {"dalm": 300, "palm": 60, "pdipa": 25, "l1ls": 20}

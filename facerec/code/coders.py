@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers import SOLVERS, Result
 from solvers.running import packed
 

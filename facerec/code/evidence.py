@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 
 @dataclass(frozen=True, eq=False)

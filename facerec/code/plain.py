@@ -8,7 +8,7 @@ import solvers
 from facerec.code.atoms import Atoms
 from facerec.code.coders import codes_of, coding_options, default_solver
 from facerec.code.evidence import Evidence
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import spans, thread_map
 
 _SIGNALS_AT_ONCE = 128

@@ -15,7 +15,7 @@ import solvers
 from facerec.code.atoms import Atoms, principal_rows
 from facerec.code.coders import coding_options
 from facerec.code.evidence import Evidence
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import thread_map
 
 # The deviation of a face pixel's error, where white is 1, falls by `_COOLING` each round. A wide,

@@ -14,7 +14,7 @@ from facerec.databases.loading import (
     folder_photos,
 )
 from facerec.networks import MissingModelsError, MissingModelsWarning, cache_folder, models_folder
-from imaging import terminal
+from imaging.commands import terminal
 
 Outcome = TypeVar("Outcome")
 

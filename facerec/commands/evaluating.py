@@ -10,9 +10,9 @@ from facerec.databases.loading import load_database
 from facerec.evaluation.trials import Experiment
 from facerec.gallery import Gallery
 from facerec.options import Query, Training
-from imaging import terminal
-from imaging.atomic import require_writable, write_bytes
-from imaging.writing import encode_figure
+from imaging.commands import terminal
+from imaging.files.atomic import require_writable, write_bytes
+from imaging.files.writing import encode_figure
 
 
 def evaluate(

@@ -11,12 +11,12 @@ from facerec.gallery import Gallery
 from facerec.match import Label
 from facerec.options import Training
 from facerec.training.photos import checked_label
-from imaging import terminal
-from imaging.atomic import require_writable
+from imaging.commands import terminal
 from imaging.errors import InputError
-from imaging.formats import images_among
-from imaging.picture import Array
-from imaging.reading import decode_pixels, read_bytes
+from imaging.files.atomic import require_writable
+from imaging.files.formats import images_among
+from imaging.files.picture import Array
+from imaging.files.reading import decode_pixels, read_bytes
 
 
 def train(

@@ -15,13 +15,13 @@ from facerec.match import Match
 from facerec.networks import require_models
 from facerec.options import Query
 from facerec.outputs.lines import Lines
-from imaging import terminal
-from imaging.atomic import require_writable, write_bytes
-from imaging.batch import run_batch
+from imaging.commands import terminal
+from imaging.commands.batch import run_batch
 from imaging.errors import InputError
-from imaging.formats import images_among
-from imaging.picture import Array
-from imaging.reading import decode_image, decode_pixels, read_bytes
+from imaging.files.atomic import require_writable, write_bytes
+from imaging.files.formats import images_among
+from imaging.files.picture import Array
+from imaging.files.reading import decode_image, decode_pixels, read_bytes
 
 if TYPE_CHECKING:
     from facerec.outputs.page import Page
@@ -151,7 +151,7 @@ def _identify_files(work: _Work, files: list[_File]) -> list[_Outcome]:
 def _draw_pictures(work: _Work, file: _File, faces: list[Match], outcome: _Outcome) -> None:
     """Each kind's library is loaded only if it is asked for."""
     if work.outputs.explain:
-        from imaging.writing import encode_figure
+        from imaging.files.writing import encode_figure
 
         outcome.explanations = [encode_figure(work.gallery.explain(f), "png") for f in faces]
     if not (work.outputs.annotate or work.outputs.report):

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 from imaging.errors import InputError
-from imaging.formats import is_clutter
-from imaging.reading import read_bytes
+from imaging.files.formats import is_clutter
+from imaging.files.reading import read_bytes
 
 MOST_UNPACKED_BYTES = 16 * 2**30
 MOST_MEMBER_BYTES = 2**29

@@ -12,9 +12,9 @@ from facerec.databases.archives import Members, members_of
 from facerec.databases.catalogue import DATABASES, Database
 from facerec.networks import cache_folder
 from imaging.errors import InputError
-from imaging.formats import HEAD_BYTES, format_of_content, format_of_name
-from imaging.picture import Array
-from imaging.reading import decode_pixels
+from imaging.files.formats import HEAD_BYTES, format_of_content, format_of_name
+from imaging.files.picture import Array
+from imaging.files.reading import decode_pixels
 
 _ORL_BYTES = 14 + 92 * 112
 

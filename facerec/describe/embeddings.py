@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from facerec.networks import EMBEDDING_LENGTH, run_sface
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import thread_map
 
 # A face whose mean is below this, where white is 1, is brightened to it. SFace knows well-lit

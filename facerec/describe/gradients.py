@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from facerec.frames import resized, size_within
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # Gradient features are taken from a face of about this many pixels, however large it is stored.
 GRADIENT_PIXELS = 3000

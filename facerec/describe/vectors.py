@@ -14,7 +14,7 @@ from facerec.describe.embeddings import embed
 from facerec.describe.gradients import orientation_fields
 from facerec.find.framing import FoundFace
 from facerec.frames import as_floats, resized
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import spans, thread_map
 
 # The norm of a joined vector's gradient part. More suits frontal studio crops; less, turned heads.

@@ -9,7 +9,7 @@ import numpy as np
 
 from facerec.frames import resized
 from imaging.errors import InputError
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # With `misalign` F, a probe also turns by up to F times this, and changes size by up to F.
 _DEGREES = 150

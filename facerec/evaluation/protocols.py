@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from imaging.errors import InputError
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 if TYPE_CHECKING:
     from facerec.databases.loading import LabelledPhoto

@@ -18,7 +18,7 @@ from facerec.match import Match
 from facerec.options import Query, Training
 from facerec.training.photos import TrainingPhotoWarning
 from imaging.errors import InputError
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _STRANGERS_PASSED = 0.01
 

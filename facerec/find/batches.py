@@ -6,7 +6,7 @@ from typing import TypeVar
 from facerec.find.finder import Finder
 from facerec.find.framing import FoundFace
 from facerec.find.photo import Photo
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import thread_map
 
 Item = TypeVar("Item")

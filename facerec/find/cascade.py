@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from facerec.frames import composed, cut, frame_at, resized, width_of, within_side
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # The photo is searched at no more than this size, which sets the smallest face that is found.
 _SEARCH_SIDE = 800

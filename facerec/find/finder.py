@@ -9,7 +9,7 @@ from facerec.find.photo import Photo
 from facerec.find.template import Template
 from facerec.frames import box_of, composed, whole_frame, width_of
 from facerec.networks import YUNET, is_present
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # Likenesses of a whole image to the template, from which it is a crop, and may be one.
 _CROP_LIKENESS, MIN_FACE_LIKENESS = 0.3, 0.08

@@ -18,7 +18,7 @@ from facerec.frames import (
     whole_frame,
 )
 from facerec.networks import CHIP_SIDE
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # Pixels a side. Below it, an image in just the shape of a gallery's faces is likely a crop.
 SMALL_IMAGE = 260

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from facerec.frames import Size, checked_image, cut, grey, white_of, width_of, within_side
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _REDUCED_SIDE = 1600
 _LEAST_SIDE = 4

@@ -23,7 +23,7 @@ from facerec.frames import (
     spread,
     width_of,
 )
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _WIDTH = 28
 _MOST_FACES = 150  # the mean of more is no better

@@ -13,7 +13,7 @@ import numpy as np
 from facerec.find.photo import Photo
 from facerec.frames import Size, composed, frame_at, tilt_of, whole_frame, width_of
 from facerec.networks import CHIP_SIDE, run_yunet
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 # The eyes, the nose and the corners of the mouth in SFace's chip, as x + iy.
 _CHIP_LANDMARKS = np.array(

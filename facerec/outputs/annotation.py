@@ -7,8 +7,8 @@ from PIL import Image, ImageDraw
 
 from facerec.match import Match
 from facerec.outputs.fonts import rendered
-from imaging.picture import Array
-from imaging.terminal import printable
+from imaging.commands.terminal import printable
+from imaging.files.picture import Array
 
 _NAMED, _UNKNOWN = "#0b7a3e", "#b4420a"  # both are dark enough for white text
 _LEAST_TEXT, _LONGEST_NAME = 10, 60  # in pixels, and in characters

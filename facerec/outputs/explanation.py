@@ -12,8 +12,8 @@ from facerec.contents import Contents
 from facerec.frames import as_floats
 from facerec.match import Label, Match
 from facerec.outputs.fonts import families_for
-from imaging.picture import Array
-from imaging.terminal import printable
+from imaging.commands.terminal import printable
+from imaging.files.picture import Array
 
 _BEST_PHOTOS, _BEST_PEOPLE = 3, 8
 _WINNER, _OTHERS = "tab:orange", "tab:blue"

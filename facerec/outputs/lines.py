@@ -1,12 +1,12 @@
 """identify's results as text, JSON Lines or CSV."""
 
 import csv
-import sys
+import io
 from dataclasses import dataclass
 from typing import Any
 
 from facerec.match import Match
-from imaging import terminal
+from imaging.commands import terminal
 
 _MEASURES = ["label", "confidence", "sci", "occluded"]
 _COLUMNS = ["input", "status", *_MEASURES, "x", "y", "width", "height"]
@@ -19,6 +19,7 @@ class Lines:
 
     def begin(self) -> None:
         if self.style == "csv":
+            terminal.use_utf8()
             ranks = range(1, (self.top or 1) + 1)
             _write_row(
                 [*_COLUMNS, *(f"{kind}_{k}" for k in ranks for kind in ("candidate", "score"))]
@@ -68,8 +69,8 @@ def _record(face: Match) -> dict[str, Any]:
 
 
 def _write_row(cells: list[Any]) -> None:
-    csv.writer(sys.stdout, lineterminator="\n").writerow(map(_as_text, cells))
-    sys.stdout.flush()
+    csv.writer(line := io.StringIO(), lineterminator="\n").writerow(map(_as_text, cells))
+    terminal.write(line.getvalue())
 
 
 def _as_text(cell: Any) -> Any:

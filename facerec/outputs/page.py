@@ -15,8 +15,8 @@ from PIL import Image
 from facerec.find.photo import Photo
 from facerec.frames import frame_at
 from facerec.match import Label, Match
-from imaging.atomic import replacing
-from imaging.terminal import printable
+from imaging.commands.terminal import printable
+from imaging.files.atomic import replacing
 
 _THUMBNAIL, _THUMBNAIL_REACH = (128, 128), 1.25  # in pixels, and in lengths of the face's box
 _CANDIDATES = 3

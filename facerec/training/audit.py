@@ -8,7 +8,7 @@ from facerec.code.atoms import Atoms
 from facerec.contents import Contents
 from facerec.describe.vectors import unit_rows
 from facerec.training.photos import point_out
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import spans
 
 # Cosines between embeddings. A photo is out of place if its median with the person's others is

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from facerec.frames import Box
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _MOST_PHOTOS = 64  # of a person's, to compare each face with
 # How much more the most prominent face of a photo counts than the least. It settles a tie

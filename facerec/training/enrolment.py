@@ -26,7 +26,7 @@ from facerec.training.choosing import choose, prominence
 from facerec.training.layout import lay_out
 from facerec.training.photos import TrainingPhoto, point_out
 from imaging.errors import InputError
-from imaging.picture import Array
+from imaging.files.picture import Array
 from solvers.running import serial_blas
 
 

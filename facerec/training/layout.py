@@ -35,7 +35,7 @@ from facerec.networks import (
 )
 from facerec.options import LARGEST_SIDE, SMALLEST_SIDE, Training
 from imaging.errors import InputError
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 _DEFAULT_PIXELS = 3000
 _IMAGES_TO_JUDGE_BY, _IMAGES_TO_FRAME_BY = 15, 60

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from facerec.find.photo import Photo
 from facerec.match import Label
 from imaging.errors import InputError
-from imaging.picture import Array
+from imaging.files.picture import Array
 
 
 class TrainingPhoto(NamedTuple):

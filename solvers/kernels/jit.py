@@ -38,19 +38,32 @@ def kernel(function: Function) -> Function:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the install nor the home folder is writable
         return numba.njit(**_OPTIONS)(function)
-    _skip_warm_up(compiled)
+    with suppress(AttributeError):  # the cache is private to numba, and works without our help
+        _harden(compiled._cache)
     return compiled
 
 
-def _skip_warm_up(compiled: Any) -> None:
-    """Load cached code without first importing all of numba's compiler, as numba would.
+def _harden(cache: Any) -> None:
+    """Let no damaged file or full disk stop a run, and load faster.
 
-    That takes a third of a second, and code that needs no runtime has no use for it.
+    numba would first import all of its compiler. That takes a third of a second, and code that
+    needs no runtime has no use for it.
     """
-    with suppress(AttributeError):  # these names are private: without them, it is only slower
-        cache = compiled._cache
-        load, guard = cache._load_overload, cache._guard_against_spurious_io_errors
-        cache.load_overload = guard()(load)
+    read, write, forget = cache._load_overload, cache.save_overload, cache.flush
+
+    def load(*arguments: Any) -> Any:
+        try:
+            return read(*arguments)
+        except Exception:  # unpickling a damaged file raises anything at all
+            with suppress(OSError):
+                forget()
+            return None
+
+    def save(*arguments: Any) -> None:
+        with suppress(Exception):  # it reads the index first
+            write(*arguments)
+
+    cache.load_overload, cache.save_overload = load, save
 
 
 def step(function: Function) -> Function:

@@ -135,6 +135,13 @@ def test_a_folder_twice_takes_no_output_as_input(denoise):
     assert outputs() == ["in/a.denoised.png", "in/b [red]é.denoised.bmp"]
 
 
+def test_a_shells_wildcard_twice_takes_no_output_as_input(denoise):
+    for _ in range(2):
+        assert denoise(*sorted(Path().glob("*.png")), "--sigma", 0).code == 0
+    assert outputs() == ["clean.denoised.png", "noisy.denoised.png"]
+    assert denoise("noisy.denoised.png", "--sigma", 0, "-o", "again.png").code == 0
+
+
 def test_recursion_mirrors_the_tree_and_a_rerun_resumes(denoise):
     denoise("in", "-r", "-o", "out")
     assert outputs() == [

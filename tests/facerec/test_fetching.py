@@ -13,7 +13,8 @@ import typer
 from facerec import fetching
 from facerec.databases.catalogue import DATABASES
 from facerec.networks import SFACE, YUNET
-from imaging import Picture, terminal, write_image
+from imaging import Picture, write_image
+from imaging.commands import terminal
 from tests.facerec.scenes import scene, zipped
 
 

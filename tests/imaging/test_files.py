@@ -7,39 +7,21 @@ import zlib
 from dataclasses import replace
 
 import cv2
+import imagecodecs
 import numpy as np
+import pillow_heif
 import pytest
-import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image, ImageCms, ImageOps
+from PIL import Image, ImageOps
 
 from imaging import InputError, Picture, read_image, write_image
-from imaging.formats import images_in
-from imaging.reading import decode_image, decode_pixels
-from imaging.writing import encode_image
-
-RGB = np.random.default_rng(0).integers(0, 256, (6, 9, 3), np.uint8)
-GREY, ALPHA = RGB[..., 0], RGB[..., 1]
-DEEP = np.random.default_rng(1).integers(0, 65536, (6, 9, 3), np.uint16)
-PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-
-
-def saved(image, kind, **options):
-    image = Image.fromarray(image) if isinstance(image, np.ndarray) else image
-    image.save(file := io.BytesIO(), kind, **options)
-    return file.getvalue()
-
-
-def tiff(pixels, **options):
-    tifffile.imwrite(file := io.BytesIO(), pixels, **options)
-    return file.getvalue()
-
-
-def decoded(content):
-    return decode_image(content, "photo")
+from imaging.files.formats import images_in
+from imaging.files.reading import decode_pixels
+from imaging.files.writing import encode_image
+from tests.imaging.making import ALPHA, DEEP, GREY, PROFILE, RGB, chunk, decoded, saved, tiff
 
 
 @pytest.mark.parametrize("kind", ["PNG", "TIFF", "BMP", "PPM", "WEBP", "GIF"])
@@ -69,7 +51,14 @@ def test_deep_files_from_other_writers():
 
 @given(st.data())
 def test_what_is_written_is_read_back(data):
-    choices = [("u1", "PNG"), ("u1", "TIFF"), ("u1", "WEBP"), ("u2", "PNG"), ("u2", "TIFF")]
+    choices = [
+        ("u1", "PNG"),
+        ("u1", "TIFF"),
+        ("u1", "WEBP"),
+        ("u1", "BMP"),
+        ("u2", "PNG"),
+        ("u2", "TIFF"),
+    ]
     dtype, kind = data.draw(st.sampled_from([*choices, ("f4", "TIFF"), ("f8", "TIFF")]))
     size = data.draw(st.tuples(st.integers(1, 6), st.integers(1, 6)))
     values = st.floats(-9, 9, width=32) if dtype[0] == "f" else None
@@ -98,8 +87,9 @@ def test_every_orientation_displays_the_same_way_up(kind, orientation):
     content = saved(RGB, kind, exif=exif, lossless=True)
     shown = np.asarray(ImageOps.exif_transpose(Image.open(io.BytesIO(content))))
     assert_array_equal(decoded(content).pixels, shown)
-    rewritten = Image.open(io.BytesIO(encode_image(decoded(content), "PNG")))
-    assert_array_equal(ImageOps.exif_transpose(rewritten), shown)
+    for other in ("PNG", "TIFF", "WEBP", "BMP"):
+        rewritten = Image.open(io.BytesIO(encode_image(decoded(content), other)))
+        assert_array_equal(ImageOps.exif_transpose(rewritten), shown)
 
 
 @pytest.mark.parametrize("compression", [None, "tiff_lzw"])
@@ -185,7 +175,15 @@ def test_heic_is_read_with_its_extra_and_explained_without(monkeypatch):
         decoded(content)
 
 
-@pytest.mark.parametrize("picture", [Picture(DEEP), Picture(RGB, ALPHA)])
+@pytest.mark.parametrize(
+    "picture",
+    [
+        Picture(DEEP),
+        Picture(RGB, ALPHA),
+        Picture(RGB[..., :2]),
+        Picture(np.zeros((1, 65501), np.uint8)),
+    ],
+)
 def test_a_format_that_would_lose_something_is_refused(picture, tmp_path):
     with pytest.raises(InputError, match="cannot hold"):
         write_image(tmp_path / "out.jpg", picture)
@@ -203,3 +201,40 @@ def test_a_failed_write_leaves_the_earlier_file_and_nothing_else(failure, tmp_pa
         write_image(path, Picture(GREY))
     assert list(tmp_path.iterdir()) == [path]
     assert_array_equal(read_image(path).pixels, RGB)
+
+
+@pytest.mark.parametrize(("depth", "channels"), [(2, 1), (8, 1), (8, 3), (16, 1), (16, 3)])
+def test_a_png_colour_key_becomes_alpha(depth, channels):
+    levels = RGB[..., :channels] % 4
+    levels[:2] = 1
+    rows = levels.astype(">u2" if depth == 16 else "u1").reshape(6, -1).view("u1")
+    if depth == 2:
+        rows = np.packbits(np.unpackbits(rows[..., None], axis=2)[..., 6:].reshape(6, -1), axis=1)
+    header = struct.pack(">II5B", 9, 6, depth, channels - 1, 0, 0, 0)
+    body = zlib.compress(np.pad(rows, [(0, 0), (1, 0)]).tobytes())
+    chunks = {b"IHDR": header, b"tRNS": b"\0\1" * channels, b"IDAT": body, b"IEND": b""}
+    picture = decoded(b"\x89PNG\r\n\x1a\n" + b"".join(chunk(*each) for each in chunks.items()))
+    assert_array_equal(picture.alpha == 0, (levels == 1).all(axis=2))
+    white = np.iinfo(picture.pixels.dtype).max
+    assert_allclose(np.atleast_3d(picture.pixels) / white, levels / (2**depth - 1))
+
+
+@pytest.mark.parametrize("alpha", [False, True])
+@pytest.mark.parametrize("kind", ["AVIF", "HEIF", "JPEG"])
+def test_ten_and_twelve_bits_are_not_cut_to_eight(kind, alpha):
+    ramp = np.linspace(9000, 50000, 64 * 64).reshape(64, 64, 1).repeat(3, axis=2) + [0, 900, 2000]
+    ramp = ramp.astype(np.uint16)
+    stored = np.dstack([ramp, ramp[..., 0]]) if alpha and kind != "JPEG" else ramp
+    if kind == "HEIF":
+        image = pillow_heif.from_bytes(f"RGB{'A' * alpha};16", (64, 64), stored.tobytes())
+        image.save(file := io.BytesIO(), quality=100)
+        content = file.getvalue()
+    elif kind == "AVIF":
+        content = imagecodecs.avif_encode(stored >> 6, 100, bitspersample=10)
+    else:
+        content = imagecodecs.jpeg8_encode(stored >> 4, 100, bitspersample=12)
+    once = decoded(bytes(content))
+    for picture in once, decoded(encode_image(once, "PNG" if kind == "JPEG" else kind)):
+        assert len(np.unique(picture.pixels)) > 400
+        assert_allclose(picture.pixels, ramp, atol=500)
+        assert (picture.alpha is None) == (stored is ramp)

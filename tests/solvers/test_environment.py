@@ -78,6 +78,17 @@ def test_an_edit_to_a_callee_retires_the_cached_kernel(run_a_copy, tmp_path):
     assert run_a_copy() == -1
 
 
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_cache_file_that_is_cut_short_is_compiled_again(run_a_copy, tmp_path, suffix):
+    assert run_a_copy() == 1
+    sizes = {path: path.stat().st_size for path in tmp_path.rglob(f"*.{suffix}")}
+    for path, size in sizes.items():
+        os.truncate(path, size // 2)
+    assert run_a_copy() == 1
+    assert sizes
+    assert all(path.stat().st_size > 0.9 * size for path, size in sizes.items())
+
+
 ENDLESS = """import numpy as np, solvers
 A = np.random.default_rng(0).normal(size=(3000, 12))
 solvers.lad(A, A[:, 0])

@@ -1,9 +1,12 @@
-"""Telling image files by their first bytes, and finding them in folders."""
+"""Telling image files by their first bytes, finding their codecs, and finding them in folders."""
 
+import functools
+import importlib
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path, PurePath
+from typing import Any
 
 from imaging.errors import InputError
 
@@ -17,7 +20,7 @@ _SIGNATURES = {
     "GIF": rb"GIF8[79]a",
     "WEBP": rb"RIFF....WEBP",
     "PPM": rb"P[1-6]\s*(#|\d+\s+[\d#])",
-    "AVIF": rb"....ftypavi[fs]",
+    "AVIF": rb"....ftyp(avi[fs]|m[is]f1(....){1,6}avi[fs])",
     "HEIF": rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)",
 }
 _SUFFIXES = {
@@ -42,6 +45,14 @@ def format_of_content(head: bytes) -> str | None:
 def format_of_name(name: str | PurePath) -> str | None:
     suffix = PurePath(name).suffix[1:].lower()
     return next((name for name, known in _SUFFIXES.items() if suffix in known.split()), None)
+
+
+def codec(kind: str, action: str) -> Callable[..., Any]:
+    """The function that does "decode" or "encode" for any format but TIFF. It loads when asked."""
+    module = {"PNG": "png", "JPEG": "jpeg", "AVIF": "heif", "HEIF": "heif"}.get(kind, "plain")
+    name = {"AVIF": f"{action}_avif", "HEIF": f"{action}_heic"}.get(kind, action)
+    function = getattr(importlib.import_module(f"imaging.files.{module}"), name)
+    return functools.partial(function, kind) if module == "plain" else function
 
 
 def is_clutter(name: str) -> bool:

@@ -1,11 +1,13 @@
 """Results on stdout; notes, errors and progress on stderr. Users' text is printed as text."""
 
+import errno
 import gc
 import json
 import logging
 import os
 import re
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,13 +15,22 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from imaging.errors import EXPECTED, explain
+from imaging.errors import EXPECTED, InputError, explain
 
 Value = TypeVar("Value")
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 # Imports make many objects and no garbage; Python's usual 700 slows start-up by a sixth.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
+# The commands spread their work over threads of their own, which --jobs counts.
+_LIBRARY_THREADS = (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "OPENCV_FOR_THREADS_NUM",
+)
+_reader_has_gone = threading.Event()
 _log = logging.getLogger("solvers")  # it says when it is compiling; notes share its level
 
 
@@ -28,12 +39,36 @@ def printable(text: object) -> str:
     return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
 
 
+def write(text: str) -> None:
+    """Put text on stdout at once. If its reader has gone, `require_reader` will say so."""
+    try:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows's word for it
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _reader_has_gone.set()
+
+
+def require_reader() -> None:
+    """Call this before each further piece of work."""
+    if _reader_has_gone.is_set():
+        raise InputError("stopped with files left to do, since nothing reads the output any more")
+
+
+def use_utf8() -> None:
+    """For a file format on stdout, whatever encoding the system would choose for a pipe."""
+    if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+
+
 def say(line: str = "") -> None:
-    print(printable(line), flush=True)
+    write(printable(line) + "\n")
 
 
 def say_json(record: dict[str, Any]) -> None:
-    print(json.dumps(record, allow_nan=False), flush=True)
+    write(json.dumps(record, allow_nan=False) + "\n")
 
 
 def say_table(rows: Sequence[Sequence[object]]) -> None:
@@ -116,7 +151,8 @@ Quiet = Annotated[
     bool, typer.Option("--quiet", "-q", callback=_set_quiet, help="No hints and no progress bar.")
 ]
 Jobs = Annotated[
-    int | None, typer.Option("--jobs", "-j", min=1, metavar="N", help="Threads. [default: all]")
+    int | None,
+    typer.Option("--jobs", "-j", min=1, metavar="N", help="Threads. [default: one a core]"),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines.")]
 Recursive = Annotated[bool, typer.Option("--recursive", "-r", help="Look in subfolders too.")]
@@ -150,8 +186,7 @@ def run(app: typer.Typer, arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             app(arguments)
     except SystemExit as ending:
-        # Typer turns a closed pipe into exit code 1, but the reader has all that it wanted.
-        return 0 if isinstance(ending.__context__, BrokenPipeError) else int(ending.code or 0)
+        return int(ending.code or 0)
     except UsageError as error:
         warn(str(error), "error")
         return 2
@@ -166,6 +201,7 @@ def run_and_exit(app: typer.Typer) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    os.environ.update(dict.fromkeys(_LIBRARY_THREADS, "1"))
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     code = run(app)
     if code == 130:  # Ctrl-C: drafts are already gone, so do not wait for busy threads

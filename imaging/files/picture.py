@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from imaging.errors import InputError
+from imaging.files.metadata.carrying import Original
 
 Array: TypeAlias = NDArray[Any]
 
 MOST_PIXELS = 200_000_000
+RAW_ADVICE = "a camera RAW file; develop it to TIFF or PNG first, with darktable or the like"
+ANIMATION_ADVICE = "save the frame that you want as its own file"
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +22,13 @@ class Picture:
 
     Attributes
     ----------
-    pixels : ndarray, shape (height, width) or (height, width, 3)
-        Grey or RGB, at the file's depth.
+    pixels : ndarray, shape (height, width) or (height, width, channels)
+        Grey, RGB or the bands of a TIFF, at the file's depth.
     alpha : ndarray of shape (height, width), or None
     format : str
         Pillow's name for the format that it was read from.
     metadata : dict
-        The colour profile, EXIF, XMP, resolution and text. The keys may change.
+        The colour profile, EXIF, XMP, IPTC, resolution and all else. The keys may change.
     stored_as_rgb : bool
         The file held grey as three equal channels.
     no_data : float or None
@@ -38,6 +41,23 @@ class Picture:
     metadata: dict[str, Any] = field(default_factory=dict)
     stored_as_rgb: bool = False
     no_data: float | None = None
+
+
+def picture_of(pixels: Array, alpha: Array | None, original: Original) -> Picture:
+    """From upright (height, width, channels) pixels. Three equal channels become one."""
+    channels = np.moveaxis(pixels, 2, 0)
+    is_float = pixels.dtype.kind == "f"
+    as_rgb = len(channels) == 3 and all(
+        np.array_equal(channels[0], other, equal_nan=is_float) for other in channels[1:]
+    )
+    pixels = np.ascontiguousarray(channels[0] if as_rgb or len(channels) == 1 else pixels)
+    return Picture(pixels, alpha, original.format, original.values | {"original": original}, as_rgb)
+
+
+def channels_of(picture: Picture) -> Array:
+    """The (height, width, channels) pixels that a file is to hold."""
+    pixels = np.atleast_3d(picture.pixels)
+    return pixels.repeat(3, axis=2) if picture.stored_as_rgb and pixels.shape[2] == 1 else pixels
 
 
 def white_level(pixels: Array) -> float:

@@ -1,0 +1,1 @@
+"""What the commands share: output streams, progress, exit codes, and local and Dask batches."""

@@ -1,0 +1,37 @@
+"""Run a function over a stream of tasks, here or on a Dask cluster, and keep their order."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+from imaging.commands import terminal
+from imaging.errors import InputError, extra
+
+Shared = TypeVar("Shared")
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+
+def run_batch(
+    function: Callable[[Shared, Task], Outcome],
+    shared: Shared,
+    tasks: Iterable[Task],
+    scheduler: str | None = None,
+) -> Iterator[Outcome]:
+    """Yield `function(shared, task)` for each task, drawing only a few tasks ahead.
+
+    On a cluster, `shared` reaches each worker once, and a dead worker's tasks are run again.
+    """
+    if scheduler is None:
+        return (function(shared, task) for task in _while_read(tasks))
+    try:
+        from imaging.commands.cluster import run_on_cluster
+    except ImportError:
+        raise InputError(f"--scheduler needs {extra('cluster')}") from None
+    return run_on_cluster(function, shared, _while_read(tasks), scheduler)
+
+
+def _while_read(tasks: Iterable[Task]) -> Iterator[Task]:
+    for number, task in enumerate(tasks):
+        if number:
+            terminal.require_reader()
+        yield task

@@ -1,0 +1,109 @@
+"""A batch on a Dask cluster, which may lose its workers or its scheduler at any moment."""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from importlib.metadata import version
+from typing import Any, TypeVar
+
+from distributed import Client, KilledWorker
+
+from imaging.errors import InputError
+
+Outcome = TypeVar("Outcome")
+
+# Seconds to wait for the scheduler's answer; for a first worker; and for a nanny to restart one.
+_ANSWER_SECONDS, _START_SECONDS, _RESTART_SECONDS = 10, 45, 20
+_POLL_SECONDS = 2
+# Tasks in flight for each worker thread. More hides latency, and holds more images in memory.
+_TASKS_AHEAD = 2
+
+
+def run_on_cluster(
+    function: Callable[[Any, Any], Outcome], shared: Any, tasks: Iterable[Any], address: str
+) -> Iterator[Outcome]:
+    for library in ("distributed", "tornado", "asyncio"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    client, own = _connect(address), version("sparsight")
+    try:
+        for theirs in client.run(version, "sparsight", on_error="return").values():
+            _require_same(own, theirs if isinstance(theirs, str) else None)
+        # A task, unlike scattered data, is kept by the scheduler, and so outlives any worker.
+        home = client.submit(_Sealed.open, _Sealed(shared), pure=False)
+        ahead = _TASKS_AHEAD * max(1, _n_threads(client))
+        pending: deque[Any] = deque()
+        for task in tasks:
+            pending.append(client.submit(_apply, function, home, _Sealed(task), own, pure=False))
+            if len(pending) > ahead:
+                yield _outcome(client, pending.popleft())
+        while pending:
+            yield _outcome(client, pending.popleft())
+    except Exception as error:  # Dask has many kinds for a lost connection, and relays any other
+        raise InputError(f"{address}: {_cause(error, client)}") from error
+    finally:
+        with suppress(Exception):
+            client.close(timeout=_POLL_SECONDS)
+
+
+def _connect(address: str) -> Client:
+    try:
+        client = Client(address, timeout=_ANSWER_SECONDS, set_as_default=False)
+        client.wait_for_workers(1, timeout=_START_SECONDS)
+    except (OSError, ValueError):
+        raise InputError(f"{address}: no Dask scheduler with a worker answers there") from None
+    return client
+
+
+def _n_threads(client: Client) -> int:
+    return sum(client.nthreads(callback_timeout=_ANSWER_SECONDS).values())
+
+
+def _outcome(client: Client, future: Any) -> Any:
+    last_seen = time.monotonic()
+    while True:
+        with suppress(TimeoutError):
+            future.exception(timeout=_POLL_SECONDS)
+        if future.done():
+            with suppress(TimeoutError):  # its worker can die before the result is fetched
+                return future.result(timeout=_RESTART_SECONDS)
+        if _n_threads(client):
+            last_seen = time.monotonic()
+        elif time.monotonic() - last_seen > _RESTART_SECONDS:
+            raise InputError("the last Dask worker has died; the outputs so far are whole")
+
+
+def _cause(error: Exception, client: Client) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, KilledWorker):
+        return "one input killed every worker that tried it"
+    if client.status != "running" or isinstance(error, OSError | CancelledError):
+        return "the Dask scheduler no longer answers; the outputs so far are whole"
+    first_line = str(error).strip().partition("\n")[0]
+    return f"the cluster failed with {type(error).__name__}: {first_line}"
+
+
+def _require_same(own: str, theirs: str | None) -> None:
+    if theirs != own:
+        found = f"Sparsight version {theirs}" if theirs else "no version of Sparsight"
+        raise InputError(f"a worker has {found}, and this is {own}; install the same on each")
+
+
+class _Sealed:
+    """Keeps Dask from searching a value for tasks and keys."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def open(self) -> Any:
+        return self.value
+
+
+def _apply(
+    function: Callable[[Any, Any], Outcome], shared: Any, task: _Sealed, own: str
+) -> Outcome:
+    _require_same(own, version("sparsight"))  # for a worker that joined late
+    return function(shared, task.open())

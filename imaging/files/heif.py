@@ -1,0 +1,117 @@
+"""HEIC and AVIF, which share one container, at 8, 10 or 12 bits."""
+
+import io
+import re
+import struct
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from imaging.errors import InputError, extra
+from imaging.files.metadata import xmp
+from imaging.files.metadata.carrying import Cargo, Original, gathered
+from imaging.files.picture import ANIMATION_ADVICE, Array, require_sane_size
+from imaging.files.samples import squeezed, stretched
+
+_QUALITY = 95
+_KEYS = ("icc_profile", "exif", "xmp")
+# The primaries and the transfer curves that a file with no profile is shown in anyway.
+_PLAIN_PRIMARIES, _PLAIN_CURVES = (1, 2), (1, 2, 6, 13)
+_BT601 = 6  # the matrix that encoders use unless they are told otherwise
+
+
+def _library() -> ModuleType:
+    try:
+        import pillow_heif
+    except ImportError:
+        raise InputError(f"HEIC needs {extra('heic')}") from None
+    return pillow_heif
+
+
+def decode_heic(content: bytes) -> tuple[Array, Original]:
+    file = _library().open_heif(io.BytesIO(content), convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    require_sane_size(*file.size)
+    if len(file) > 1:
+        raise InputError(f"a HEIC of {len(file)} images; {ANIMATION_ADVICE}")
+    info, pixels = file.info, np.array(file)
+    bits = info["bit_depth"] if pixels.dtype != np.uint8 else 8
+    lost = [
+        xmp.GAIN_MAP if "gainmap" in kind else "an auxiliary image" for kind in info.get("aux", ())
+    ]
+    lost += ["the depth map"] * bool(info.get("depth_images"))
+    lost += ["the thumbnail"] * bool(info.get("thumbnails"))
+    return _found("HEIF", content, pixels, bits, info, lost, orientation=1)  # libheif has turned it
+
+
+def decode_avif(content: bytes) -> tuple[Array, Original]:
+    from PIL.AvifImagePlugin import AvifImageFile
+
+    image = AvifImageFile(io.BytesIO(content))
+    require_sane_size(*image.size)
+    if image.is_animated:
+        raise InputError(f"an animated AVIF; {ANIMATION_ADVICE}")
+    flags = found[1][0] if (found := re.search(rb"av1C\x81.(.)", _header(content), re.S)) else 0
+    if (bits := {0x40: 10, 0x60: 12}.get(flags & 0x60, 8)) > 8:
+        from imagecodecs import avif_decode
+
+        return _found("AVIF", content, avif_decode(content), bits, image.info, [])
+    return _found("AVIF", content, np.array(image), bits, image.info, [])
+
+
+def _header(content: bytes) -> bytes:
+    """The boxes that describe the images."""
+    start = max(content.find(b"meta", 4) - 4, 0)
+    return content[: start + int.from_bytes(content[start : start + 4])]
+
+
+def _found(
+    kind: str,
+    content: bytes,
+    pixels: Array,
+    bits: int,
+    info: dict[Any, Any],
+    lost: list[str],
+    orientation: int | None = None,
+) -> tuple[Array, Original]:
+    values, header = {key: info.get(key) for key in _KEYS}, _header(content)
+    if not values["icc_profile"] and (found := re.search(rb"colrnclx(\0.\0.)", header, re.S)):
+        primaries, curve = struct.unpack(">HH", found[1])
+        if primaries not in _PLAIN_PRIMARIES or curve not in _PLAIN_CURVES:
+            values["cicp"] = primaries, curve
+    lost += [xmp.GAIN_MAP] * (b"tmap" in header)
+    original = gathered(kind, values, orientation=orientation, lost=lost, layout=bits)
+    return stretched(pixels, 2**bits - 1) if bits > 8 else pixels, original
+
+
+def encode_heic(samples: Array, cargo: Cargo) -> bytes:
+    options, bits = cargo.take(*_KEYS, "cicp"), _depth(samples, cargo)
+    if cicp := options.pop("cicp", None):
+        options |= {"color_primaries": cicp[0], "transfer_characteristics": cicp[1]}
+    mode = ["L", "LA", "RGB", "RGBA"][samples.shape[2] - 1]
+    if bits > 8:
+        mode, samples = f"{mode};{bits}", squeezed(samples, 2**bits - 1)
+    image = _library().from_bytes(mode, samples.shape[1::-1], samples.tobytes())
+    image.info["icc_profile"] = options.pop("icc_profile", None)
+    image.save(file := io.BytesIO(), quality=_QUALITY, chroma=444, **options)
+    return file.getvalue()
+
+
+def encode_avif(samples: Array, cargo: Cargo) -> bytes:
+    """Pillow writes metadata, but only 8 bits and sRGB's code points; imagecodecs, the reverse."""
+    bits, pixels = _depth(samples, cargo), samples[..., 0] if samples.shape[2] == 1 else samples
+    if bits == 8 and "cicp" not in cargo.values:
+        options = cargo.take(*_KEYS) | {"quality": _QUALITY, "subsampling": "4:4:4"}
+        Image.fromarray(pixels).save(file := io.BytesIO(), "AVIF", **options)
+        return file.getvalue()
+    from imagecodecs import avif_encode
+
+    primaries, curve = cargo.take("cicp").get("cicp", (1, 13))
+    colours = {"primaries": primaries, "transfer": curve, "matrix": _BT601, "pixelformat": "444"}
+    levels = squeezed(pixels, 2**bits - 1)
+    return bytes(avif_encode(levels, _QUALITY, bitspersample=bits, speed=6, **colours))
+
+
+def _depth(samples: Array, cargo: Cargo) -> int:
+    return 8 if samples.dtype == np.uint8 else max(10, cargo.layout or 12)

@@ -1,0 +1,166 @@
+"""JPEG: Pillow for the pixels, and every other segment, and what follows the image, as it is."""
+
+import io
+import re
+import struct
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from PIL.JpegImagePlugin import JpegImageFile
+
+from imaging.files.metadata import exif, iptc, xmp
+from imaging.files.metadata.carrying import PORTABLE, Cargo, Original, Part, gathered
+from imaging.files.metadata.directories import Dialect, first_offset, read_directory
+from imaging.files.picture import Array, require_sane_size
+from imaging.files.samples import rgb_of_inks, stretched
+
+_START, _END, _APP0, _CREDENTIALS, _ADOBE, _COMMENT = b"\xff\xd8", 0xD9, 0xE0, 0xEB, 0xEE, 0xFE
+_TRAILER = 0  # not a marker: the code of the part that follows the image
+_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
+_MOST_BYTES = 65533
+_INDEX, _INDEX_ENTRIES = b"MPF\0", 0xB002  # of the further images of a multi-picture file
+_HEADINGS = {
+    "dpi": (_APP0, b"JFIF\0"),
+    "exif": (0xE1, exif.PREFIX),
+    "xmp": (0xE1, b"http://ns.adobe.com/xap/1.0/\0"),
+    "icc_profile": (0xE2, b"ICC_PROFILE\0"),
+    "iptc": (0xED, b"Photoshop 3.0\0"),
+    "comment": (_COMMENT, b""),
+}
+
+
+def decode(content: bytes) -> tuple[Array, Original]:
+    bare, segments, frame = _split(content)
+    bits, height, width = struct.unpack_from(">BHH", frame)
+    require_sane_size(width, height)
+    parts = [_labelled(segment) for segment in segments]
+    values, lost = _values(parts), []
+    if any(part.code == _CREDENTIALS and b"c2pa" in part.data for part in parts):
+        parts = [part for part in parts if part.code != _CREDENTIALS]
+        lost.append("the content credentials")  # they sign the old pixels
+    if bits != 8:
+        from imagecodecs import jpeg8_decode
+
+        pixels = stretched(jpeg8_decode(bare), 2**bits - 1)
+    else:
+        pixels = np.array(JpegImageFile(io.BytesIO(bare)))
+    if pixels.shape[2:] == (4,):
+        pixels = rgb_of_inks(pixels, profile := values.pop("icc_profile"))
+        parts = [part for part in parts if part.key != "icc_profile"]
+        lost += ["the CMYK profile"] * bool(profile)
+    return pixels, gathered("JPEG", values, parts, lost=lost)
+
+
+def _split(content: bytes) -> tuple[bytes, list[Part], bytes]:
+    """The file without its metadata, that metadata, and the header of its frame."""
+    pieces, segments, frames, at, copied = [], [], [], len(_START), 0
+    while (found := _MARKER.search(content, at)) and (code := found[0][1]) != _END:
+        at = found.end() + max(2, int.from_bytes(content[found.end() : found.end() + 2]))
+        data = content[found.end() + 2 : at]
+        if code in _FRAMES:
+            frames.append(data)
+        elif code >= _APP0 and not (code == _ADOBE and data.startswith(b"Adobe")):
+            segments.append(Part(code, data))
+            if code != _APP0:  # which, like Adobe's, tells the decoder how colours are coded
+                pieces.append(content[copied : found.start()])
+                copied = at
+    end = found.end() if found else len(content)
+    if content[end:].strip(b"\0\xff"):
+        segments.append(Part(_TRAILER, content[end:]))
+    return b"".join([*pieces, content[copied:end]]), segments, frames[0]
+
+
+def _labelled(segment: Part) -> Part:
+    code, data = segment.code, segment.data
+    for key, (own, heading) in _HEADINGS.items():
+        if code == own and data.startswith(heading):
+            more = key == "iptc" and iptc.holds_more(data[len(heading) :])
+            return Part(code, data, key, "Photoshop's resources" * more)
+    if code != _TRAILER:
+        named_elsewhere = data.startswith((_INDEX, b"http://ns.adobe.com/xmp/ext", b"urn:iso:"))
+        return Part(code, data, name=f"JPEG's APP{code - _APP0} segment" * (not named_elsewhere))
+    if b"hdrgm:" in data or b"HDRGainMap" in data:
+        return Part(code, data, name=xmp.GAIN_MAP)
+    return Part(code, data, name=xmp.MOTION_VIDEO if b"ftyp" in data else "what follows the image")
+
+
+def _values(parts: list[Part]) -> dict[str, Any]:
+    def bodies(key: str) -> list[bytes]:
+        return [part.data[len(_HEADINGS[key][1]) :] for part in parts if part.key == key]
+
+    values: dict[str, Any] = {
+        "icc_profile": b"".join(body[2:] for body in sorted(bodies("icc_profile"))),
+        "exif": bodies("exif") and exif.PREFIX + b"".join(bodies("exif")),
+        "xmp": next(iter(bodies("xmp")), b""),
+        "iptc": iptc.records_in(b"".join(bodies("iptc"))),
+        "comment": b"\n".join(bodies("comment")),
+    }
+    for body in bodies("dpi")[:1]:
+        unit, *density = struct.unpack_from(">2xBHH", body.ljust(7, b"\0"))
+        values["dpi"] = tuple(side * {1: 1.0, 2: 2.54}.get(unit, 0) for side in density)
+    return values
+
+
+def encode(samples: Array, cargo: Cargo) -> bytes:
+    image = Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
+    image.save(file := io.BytesIO(), "JPEG", quality=95, subsampling=0)
+    content, segments = file.getvalue(), []
+    after_jfif = 4 + int.from_bytes(content[4:6])
+    values = cargo.take(*_HEADINGS)
+    for key in filter(values.__contains__, _HEADINGS):
+        code, heading = _HEADINGS[key]
+        bodies = _bodies(key, values[key], _MOST_BYTES - len(heading))
+        segments += [Part(code, heading + body) for body in bodies]
+        cargo.lost += [f"{PORTABLE[key]}, which is too large"] * (not bodies)
+    segments += [part for part in cargo.parts if part.code != _TRAILER]
+    head, index_at = bytearray(_START if segments else content[:after_jfif]), None
+    for code, data, *_ in segments:
+        if data.startswith(_INDEX) and code == 0xE2:
+            index_at = len(head) + 4 + len(_INDEX)
+        head += struct.pack(">BBH", 0xFF, code, len(data) + 2) + data
+    trailer = b"".join(part.data for part in cargo.parts if part.code == _TRAILER)
+    if index_at:
+        _reindex(head, index_at, len(head) + len(content) - after_jfif, trailer)
+    return bytes(head) + content[after_jfif:] + trailer
+
+
+def _bodies(key: str, value: Any, room: int) -> list[bytes]:
+    """A value cut to fit its segments; nothing, if it cannot be."""
+
+    def cut(data: bytes, size: int) -> list[bytes]:
+        return [data[start : start + size] for start in range(0, len(data), size)]
+
+    if key == "dpi":
+        density = [max(1, round(side)) for side in value]
+        return [struct.pack(">3B2H2x", 1, 1, 1, *density)] if max(density) < 2**16 else []
+    if key == "icc_profile":
+        pieces = cut(value, room - 2)
+        numbered = enumerate(pieces if len(pieces) < 256 else [], 1)
+        return [bytes([number, len(pieces)]) + piece for number, piece in numbered]
+    if key == "iptc":
+        return cut(iptc.as_resources(value), room)
+    if key == "comment":
+        return cut(value.encode() if isinstance(value, str) else value, room)
+    body = value.removeprefix(exif.PREFIX)
+    return [body] if len(body) <= room else []
+
+
+def _reindex(head: bytearray, start: int, image_size: int, trailer: bytes) -> None:
+    """Point the index, whose offsets count from `start`, at the images in the trailer."""
+    index, dialect = (
+        io.BytesIO(head[start:].ljust(8)),
+        Dialect("<" if head[start:].startswith(b"II") else ">"),
+    )
+    entry = struct.Struct(dialect.order + "4xII4x")  # a size and an offset
+    for field in read_directory(index, first_offset(index, dialect), dialect).fields:
+        if field.tag != _INDEX_ENTRIES or not field.value or len(field.value) % entry.size:
+            continue
+        offsets = [offset for _, offset in entry.iter_unpack(field.value)]
+        first = image_size + max(trailer.find(_START + b"\xff"), 0) - start
+        shift = first - min(offsets[1:], default=0)
+        dialect.offset.pack_into(head, start + field.at + 4, image_size)
+        for i, offset in enumerate(offsets[1:], 1):
+            at = start + field.at + i * entry.size + 8
+            dialect.offset.pack_into(head, at, (offset + shift) % 2**32)

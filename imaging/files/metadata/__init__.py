@@ -1,0 +1,1 @@
+"""Metadata, carried as bytes from one file to another."""

@@ -1,0 +1,63 @@
+"""The formats with little metadata or none: WebP, GIF, BMP and PGM/PPM."""
+
+import importlib
+import io
+import re
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from imaging.errors import InputError
+from imaging.files.metadata.carrying import Cargo, Original, gathered
+from imaging.files.picture import ANIMATION_ADVICE, Array, require_sane_size
+from imaging.files.samples import stretched
+
+_PLUGINS = {"WEBP": "WebP", "GIF": "Gif", "BMP": "Bmp", "PPM": "Ppm"}
+_KEYS = {"WEBP": ("icc_profile", "exif", "xmp"), "GIF": ("comment",), "BMP": ("dpi",), "PPM": ()}
+_OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True, "exact": True}}
+
+
+def decode(kind: str, content: bytes) -> tuple[Array, Original]:
+    # `Image.open` would apply Pillow's own limit on size, which is global and lower than ours.
+    plugin = importlib.import_module(f"PIL.{_PLUGINS[kind]}ImagePlugin")
+    image = getattr(plugin, f"{_PLUGINS[kind]}ImageFile")(io.BytesIO(content))
+    require_sane_size(*image.size)
+    if getattr(image, "is_animated", False):
+        raise InputError(f"an animated {kind}; {ANIMATION_ADVICE}")
+    original = gathered(kind, {key: image.info.get(key) for key in _KEYS[kind]})
+    if kind == "PPM" and image.mode == "RGB" and (deep := _deep_ppm(content, image)) is not None:
+        return deep, original
+    if image.mode.startswith("I"):
+        return np.asarray(image).astype(np.uint16), original
+    mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
+    return np.array(image if image.mode == mode else image.convert(mode)), original
+
+
+def _deep_ppm(content: bytes, image: Any) -> Array | None:
+    """The pixels, if they have more than the 8 bits that Pillow would cut them to."""
+    start, shape = image.tile[0].offset, (image.height, image.width, 3)
+
+    def words(text: bytes) -> list[bytes]:
+        return re.sub(rb"#[^\r\n]*", b" ", text).split()
+
+    if (white := int(words(content[:start])[3])) < 256:
+        return None
+    is_text = content.startswith(b"P3")
+    levels = (
+        np.array(words(content[start:]), int)
+        if is_text
+        else np.frombuffer(content, ">u2", np.prod(shape), start)
+    )
+    return stretched(levels[: np.prod(shape)].reshape(shape), white)
+
+
+def encode(kind: str, samples: Array, cargo: Cargo) -> bytes:
+    options, (height, width, channels) = cargo.take(*_KEYS[kind]), samples.shape
+    if samples.dtype == np.uint16:
+        head = f"P{5 if channels == 1 else 6}\n{width} {height}\n65535\n"
+        return head.encode() + samples.astype(">u2").tobytes()
+    image = Image.fromarray(samples[..., 0] if channels == 1 else samples)
+    image = image.convert("RGBA") if channels == 2 else image
+    image.save(file := io.BytesIO(), kind, **options, **_OPTIONS.get(kind, {}))
+    return file.getvalue()

@@ -1,0 +1,161 @@
+"""The one reader of image files."""
+
+import functools
+import io
+import logging
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from imaging.errors import InputError, explain
+from imaging.files.formats import HEAD_BYTES, codec, format_of_content, format_of_name
+from imaging.files.picture import RAW_ADVICE, Array, Picture, picture_of
+from imaging.files.samples import upright
+
+_decoding = ContextVar("decoding", default=False)
+for _library in ("tifffile", "imagecodecs"):  # they log what our one line will say
+    logging.getLogger(_library).addFilter(lambda _: not _decoding.get())
+
+
+class StackError(InputError):
+    """A file has several images, where one is needed."""
+
+
+def read_image(path: str | os.PathLike[str]) -> Picture:
+    """Read an image at its full depth and upright, whatever its extension says.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, too large, or not one still image.
+    """
+    with open_file(path) as file:
+        return one_picture(file, os.fspath(path))
+
+
+def read_stack(path: str | os.PathLike[str]) -> Iterator[Picture]:
+    """Read a TIFF's pages one at a time, for `write_stack`. Any other image is a stack of one.
+
+    Samples keep their meaning, so CMYK, Lab and premultiplied colours are not turned into RGB.
+    """
+    with open_file(path) as file:
+        yield from stored_pages(file, os.fspath(path))
+
+
+def open_file(path: str | os.PathLike[str]) -> BinaryIO:
+    """The file, with random access even if it is a pipe."""
+    try:
+        if (file := Path(path).open("rb")).seekable():  # noqa: SIM115
+            return file
+        with file:
+            return io.BytesIO(file.read())
+    except OSError as error:
+        raise InputError(explain(error, path)) from None
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """An image file's content. Of anything else, only enough for `decode_image` to refuse it."""
+    with open_file(path) as file:
+        head = file.read(HEAD_BYTES)
+        return head + file.read() if format_of_content(head) else head
+
+
+def decode_image(content: bytes, name: str) -> Picture:
+    """Decode a file's content. `name` is for messages, and for telling camera RAW from TIFF."""
+    return one_picture(io.BytesIO(content), name)
+
+
+def decode_pixels(content: bytes, name: str) -> Array:
+    """A file's grey or RGB pixels, for work that needs every one of them and no further band."""
+    pixels = decode_image(content, name).pixels
+    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
+        raise InputError(f"{name}: it has NaN or infinite pixels")
+    if pixels.dtype.kind == "i" and pixels.min() < 0:  # then black is the bottom of the range
+        pixels = pixels.view(f"u{pixels.itemsize}") ^ (np.iinfo(pixels.dtype).max + 1)
+    if pixels.ndim == 3 and pixels.shape[2] != 3:
+        return np.ascontiguousarray(pixels[..., :3] if pixels.shape[2] > 3 else pixels[..., 0])
+    return pixels
+
+
+def format_of_file(file: BinaryIO, name: str) -> str:
+    file.seek(0)
+    kind = format_of_content(head := file.read(HEAD_BYTES))
+    if kind == "RAW" or (format_of_name(name) == "RAW" and kind in ("TIFF", None)):
+        raise InputError(f"{name}: {RAW_ADVICE}")
+    if kind is None:
+        raise InputError(
+            f"{name}: {'not an image in a known format' if head else 'the file is empty'}"
+        )
+    return kind
+
+
+def one_picture(file: BinaryIO, name: str) -> Picture:
+    """The image as it displays. A stack is refused."""
+    kind = format_of_file(file, name)
+    with _explained(name, kind):
+        if kind == "TIFF":
+            return _main_page(file, name)
+        file.seek(0)
+        samples, original = codec(kind, "decode")(file.read())
+        samples = np.atleast_3d(upright(samples, original.orientation))
+        if samples.shape[2] in (2, 4):
+            return picture_of(samples[..., :-1], samples[..., -1].copy(), original)
+        return picture_of(samples, None, original)
+
+
+def _main_page(file: BinaryIO, name: str) -> Picture:
+    from imaging.files.tiff.reading import Pages
+
+    pages = Pages(file, name)
+    if (index := pages.main_image()) is None:
+        advice = "save the page that you want as its own file"
+        raise StackError(f"a multi-page TIFF, a stack of {len(pages.places)} images; {advice}")
+    picture = pages.picture(index, as_stored=False)
+    original = picture.metadata["original"]
+    lost = (*original.lost, *["the other pages"] * (len(pages.places) > 1))
+    return replace(picture, metadata=picture.metadata | {"original": replace(original, lost=lost)})
+
+
+@dataclass(frozen=True)
+class _Stack(Sequence[Picture]):
+    length: int
+    read: Callable[[int], Picture]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: int) -> Picture:  # type: ignore[override]
+        return self.read(range(self.length)[index])
+
+
+def stored_pages(file: BinaryIO, name: str) -> Sequence[Picture]:
+    """What `read_stack` yields. A page is decoded when it is asked for."""
+    if format_of_file(file, name) != "TIFF":
+        return [one_picture(file, name)]
+    from imaging.files.tiff.reading import Pages
+
+    with _explained(name, "TIFF"):
+        pages = Pages(file, name)
+    read = functools.partial(pages.picture, as_stored=True)
+    return _Stack(len(pages.places), _explained(name, "TIFF")(read))
+
+
+@contextmanager
+def _explained(name: str, kind: str) -> Iterator[None]:
+    token = _decoding.set(True)
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{name}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{name}: not enough memory to read it") from None
+    except Exception as error:  # decoders raise anything at all on damaged data
+        raise InputError(f"{name}: a damaged or truncated {kind} file") from error
+    finally:
+        _decoding.reset(token)

@@ -1,0 +1,86 @@
+"""Turning stored samples into what they show: their orientation, range and colours."""
+
+import io
+
+import numpy as np
+
+from imaging.files.picture import Array
+
+# From XYZ under D50, as Lab files have it, to linear sRGB, with Bradford's adaptation.
+_XYZ_TO_RGB = [
+    [3.13386, -1.61687, -0.49061],
+    [-0.97877, 1.91614, 0.03345],
+    [0.07195, -0.22899, 1.40524],
+]
+
+
+def upright(pixels: Array, orientation: int) -> Array:
+    """Pixels as they are meant to be seen, given the EXIF orientation that they are stored in."""
+    if orientation > 4:
+        pixels = pixels.swapaxes(0, 1)
+    rows = -1 if orientation in (3, 4, 7, 8) else 1
+    columns = -1 if orientation in (2, 3, 6, 7) else 1
+    return np.ascontiguousarray(pixels[::rows, ::columns])
+
+
+def turned_back(pixels: Array, orientation: int) -> Array:
+    return upright(pixels, {6: 8, 8: 6}.get(orientation, orientation))
+
+
+def stretched(levels: Array, white: int) -> Array:
+    """Levels from 0 to `white`, over the whole range of the least type that holds them."""
+    dtype = np.min_scalar_type(white)
+    return _rounded(np.minimum(levels, white) * (np.iinfo(dtype).max / white), dtype)
+
+
+def squeezed(pixels: Array, white: int) -> Array:
+    """The inverse of `stretched`."""
+    return _rounded(pixels * (white / np.iinfo(pixels.dtype).max), pixels.dtype)
+
+
+def _white(pixels: Array) -> float:
+    return 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
+
+
+def _rounded(values: Array, dtype: np.dtype) -> Array:
+    if dtype.kind != "f":
+        values = np.rint(values).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return values.astype(dtype)
+
+
+def unmultiplied(pixels: Array, alpha: Array) -> Array:
+    """Straight colours, from those that were multiplied by their alpha."""
+    shares = alpha[..., None] / _white(alpha)
+    return _rounded(pixels / np.where(shares > 0, shares, 1), pixels.dtype)
+
+
+def rgb_of_inks(inks: Array, profile: bytes | None) -> Array:
+    """CMYK as sRGB, by its profile if that is usable."""
+    from PIL import Image, ImageCms
+
+    shares = inks / np.float32(_white(inks))
+    shown = (1 - shares[..., :3]) * (1 - shares[..., 3:])
+    if profile:
+        content = _rounded(255 * shares, np.dtype(np.uint8)).tobytes()
+        image = Image.frombytes("CMYK", inks.shape[1::-1], content)
+        try:
+            profiles = io.BytesIO(profile), ImageCms.createProfile("sRGB")
+            converted = ImageCms.profileToProfile(image, *profiles, outputMode="RGB")
+            shown = np.asarray(converted) / np.float32(255)
+        except ImageCms.PyCMSError:
+            pass
+    return _rounded(shown * _white(inks), inks.dtype)
+
+
+def rgb_of_lab(lab: Array) -> Array:
+    """Lab as sRGB. In an integer type, a and b are neutral at the middle of its range."""
+    from skimage.color import lab2xyz
+
+    values: Array = lab.astype(np.float32)
+    if lab.dtype.kind != "f":
+        values = values * [100 / _white(lab), *[256 / (_white(lab) + 1)] * 2] - [0, 128, 128]
+    # skimage warns of colours that need a negative Z.
+    values[..., 2] = np.minimum(values[..., 2], (values[..., 0] + 16) * 1.724 - 27.6)
+    linear = (lab2xyz(values, illuminant="D50") @ np.transpose(_XYZ_TO_RGB)).clip(0, 1)
+    shown = np.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear)
+    return _rounded(shown * _white(lab), lab.dtype)

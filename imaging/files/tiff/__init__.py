@@ -1,0 +1,1 @@
+"""TIFF, page by page."""

@@ -1,0 +1,83 @@
+"""How a page stores its pixels, so that new ones can be stored the same way."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+
+from imaging.files.metadata.directories import Dialect
+from imaging.files.picture import Array
+from imaging.files.samples import squeezed, stretched
+
+BAND, PREMULTIPLIED, ALPHA = 0, 1, 2  # what an extra sample can be
+
+
+class Colours(IntEnum):
+    """TIFF's photometric interpretations."""
+
+    WHITE_IS_ZERO = 0
+    GREY = 1
+    RGB = 2
+    PALETTE = 3
+    MASK = 4
+    INKS = 5
+    YCBCR = 6
+    SIGNED_LAB = 8
+    LAB = 9
+
+    @property
+    def n_samples(self) -> int:
+        return 4 if self.name == "INKS" else 3 if self.name.endswith(("RGB", "YCBCR", "LAB")) else 1
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What a page's samples stand for."""
+
+    colours: Colours
+    extras: tuple[int, ...]
+    dtype: np.dtype  # of the pixels, which fill its range
+    bits: int | None = None  # stored, if they are fewer than the type has
+    colour_map: bytes | None = None
+
+    @property
+    def alpha_at(self) -> int | None:
+        extras = enumerate(self.extras, self.colours.n_samples)
+        return next((index for index, kind in extras if kind != BAND), None)
+
+    def fits(self, pixels: Array, has_alpha: bool) -> bool:
+        count = self.colours.n_samples + len(self.extras) - has_alpha
+        same_alpha = has_alpha == (self.alpha_at is not None)
+        return same_alpha and (pixels.dtype, pixels.shape[2]) == (self.dtype, count)
+
+    def pixels_of(self, stored: Array) -> Array:
+        return self._flipped(stretched(stored, 2**self.bits - 1) if self.bits else stored)
+
+    def stored(self, pixels: Array) -> Array:
+        levels = self._flipped(pixels)
+        levels = squeezed(levels, 2**self.bits - 1) if self.bits else levels
+        return levels.astype(bool) if self.bits == 1 else levels
+
+    def _flipped(self, samples: Array) -> Array:
+        """White at the top of the range, and Lab's a and b without a jump. It undoes itself."""
+        if self.colours == Colours.WHITE_IS_ZERO and samples.dtype.kind == "u":
+            samples = samples.copy()
+            samples[..., 0] = ~samples[..., 0]
+        if self.colours == Colours.SIGNED_LAB and samples.dtype.kind == "u":
+            samples = samples.copy()
+            samples[..., 1:3] ^= np.iinfo(samples.dtype).max // 2 + 1
+        return samples
+
+
+@dataclass(frozen=True)
+class Layout:
+    dialect: Dialect = field(default_factory=Dialect)
+    shape: tuple[int, ...] = ()  # height, width and samples
+    meaning: Meaning | None = None  # if the pixels are still the stored samples
+    begins_with_rgb: bool = False
+    planar: bool = False
+    compression: int = 1
+    predictor: bool = False
+    tile: tuple[int, int] | None = None
+    has_directory: bool = True  # ImageJ can put a whole stack behind the first page's
+    file_name: str = ""

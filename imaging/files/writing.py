@@ -1,0 +1,117 @@
+"""The one writer of image files."""
+
+import io
+import os
+import warnings
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, BinaryIO
+
+import numpy as np
+
+from imaging.errors import InputError, encoding
+from imaging.files.atomic import replacing
+from imaging.files.formats import codec, format_of_name
+from imaging.files.metadata.carrying import PORTABLE, cargo_for
+from imaging.files.picture import Picture, channels_of
+from imaging.files.samples import turned_back
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LONGEST_SIDE = {"JPEG": 65500, "WEBP": 16383, "GIF": 65535, "AVIF": 32768, "HEIF": 16384}
+_DEEP_HEIF = ("AVIF", "HEIF")
+
+
+def write_image(path: str | os.PathLike[str], picture: Picture) -> None:
+    """Write a picture atomically, in the format of the path's extension or else in its own.
+
+    Metadata that the format cannot hold is named in a `UserWarning`.
+
+    Raises
+    ------
+    InputError
+        If that format cannot hold the picture's size, depth, bands or transparency.
+    """
+    kind = format_of_name(os.fspath(path)) or picture.format
+    require_fit(picture, kind, os.fspath(path))
+    _write(os.fspath(path), [picture], kind)
+
+
+def write_stack(path: str | os.PathLike[str], pictures: Iterable[Picture]) -> None:
+    """Write pictures atomically as the pages of a TIFF, and hold only one at a time.
+
+    Those that come from `read_stack`, all of them and in order, keep the file's axes and tags.
+    """
+    if format_of_name(os.fspath(path)) not in ("TIFF", None):
+        raise InputError(f"{path}: only TIFF holds a stack; use .tif")
+    _write(os.fspath(path), pictures, "TIFF")
+
+
+def _write(name: str, pictures: Iterable[Picture], kind: str) -> None:
+    with replacing(name) as file:
+        warning = save_pictures(file, pictures, kind, name)
+    if warning:
+        warnings.warn(warning, stacklevel=3)
+
+
+def require_fit(picture: Picture, kind: str, name: str) -> None:
+    """Refuse a format that would lose part of the pixels."""
+    dtype, (*sides, channels) = picture.pixels.dtype, np.atleast_3d(picture.pixels).shape
+    if kind == "RAW":
+        raise InputError(f"{name}: camera RAW cannot be written; use .png or .tif")
+    if kind == "TIFF":
+        return
+    holds_depth = kind in ("PNG", "PPM") or {kind, picture.format} <= set(_DEEP_HEIF)
+    if dtype != np.uint8 and not (dtype == np.uint16 and holds_depth):
+        raise InputError(f"{name}: {kind} cannot hold {dtype} pixels; use .tif")
+    if channels not in (1, 3):
+        raise InputError(f"{name}: {kind} cannot hold {channels} bands; use .tif")
+    if kind in ("JPEG", "PPM") and picture.alpha is not None:
+        raise InputError(f"{name}: {kind} cannot hold transparency; use .png or .tif")
+    if max(sides) > (longest := _LONGEST_SIDE.get(kind, 2**31)):
+        raise InputError(
+            f"{name}: {kind} cannot hold over {longest} pixels a side; use .png or .tif"
+        )
+
+
+def save_pictures(file: BinaryIO, pictures: Iterable[Picture], kind: str, name: str) -> str | None:
+    """Write one picture, or for TIFF any number. Return a line that names what was left out."""
+    if kind == "TIFF":
+        from imaging.files.tiff.writing import write_pages
+
+        lost = write_pages(file, pictures, name)
+    else:
+        (picture,) = pictures
+        with encoding(name, kind):
+            content, lost = _encoded(picture, kind)
+        file.write(content)
+    names = [each for each in dict.fromkeys(lost) if each]
+    return f"{name} is written without {'; '.join(names)}" if names else None
+
+
+def _encoded(picture: Picture, kind: str) -> tuple[bytes, list[str]]:
+    cargo, samples = cargo_for(picture.metadata, kind), channels_of(picture)
+    is_grey = samples.shape[2] == 1 and kind != "WEBP"
+    if cargo.values.get("icc_profile", b"")[16:20] == (b"RGB " if is_grey else b"GRAY"):
+        if is_grey:
+            samples = samples.repeat(3, axis=2)
+        else:
+            del cargo.values["icc_profile"]
+            cargo.lost.append(PORTABLE["icc_profile"])
+    cargo.lost += ["the no-data value"] * (picture.no_data is not None)
+    samples = samples if picture.alpha is None else np.dstack([samples, picture.alpha])
+    return codec(kind, "encode")(turned_back(samples, cargo.orientation), cargo), cargo.lost
+
+
+def encode_image(picture: Picture, kind: str) -> bytes:
+    """A file's content, for a picture with no metadata to lose."""
+    save_pictures(file := io.BytesIO(), [picture], kind, "the image")
+    return file.getvalue()
+
+
+def encode_figure(figure: "Figure", name: str) -> bytes:
+    """A Matplotlib figure as PNG, or as whatever else its name's extension asks for."""
+    suffix = name.rpartition(".")[2].lower()
+    known = suffix in figure.canvas.get_supported_filetypes()
+    figure.savefig(file := io.BytesIO(), format=suffix if known else "png")
+    return file.getvalue()

@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test wheel bench bench-quick notebooks
+.PHONY: demo test wheel oldest bench bench-quick notebooks
 
 demo: .venv/demo
 	$(BIN)/denoise --demo
@@ -17,6 +17,10 @@ test: .venv/test
 # Install the wheel with no extra, and run both commands from another folder.
 wheel:
 	PYTHON=$(PYTHON) bash tests/installed.sh
+
+# Run the tests on the oldest versions that pyproject.toml allows. They need Python 3.11 or 3.12.
+oldest:
+	PYTHON=$(PYTHON) bash tests/oldest.sh
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks

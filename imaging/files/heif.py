@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from imaging.errors import InputError, extra
-from imaging.files.metadata import xmp
+from imaging.files.metadata import exif, xmp
 from imaging.files.metadata.carrying import Cargo, Original, gathered
 from imaging.files.picture import ANIMATION_ADVICE, Array, require_sane_size
 from imaging.files.samples import squeezed, stretched
@@ -103,8 +103,11 @@ def encode_avif(samples: Array, cargo: Cargo) -> bytes:
     bits, pixels = _depth(samples, cargo), samples[..., 0] if samples.shape[2] == 1 else samples
     if bits == 8 and "cicp" not in cargo.values:
         options = cargo.take(*_KEYS) | {"quality": _QUALITY, "subsampling": "4:4:4"}
+        # Pillow would parse the EXIF and write it anew, so it gets an empty block of that length.
+        block = options.get("exif", b"").removeprefix(exif.PREFIX)
+        options["exif"] = blank = block and exif.block_of([], "<")[6:].ljust(len(block), b"?")
         Image.fromarray(pixels).save(file := io.BytesIO(), "AVIF", **options)
-        return file.getvalue()
+        return file.getvalue().replace(blank, block.ljust(len(blank), b"\0"), 1)
     from imagecodecs import avif_encode
 
     primaries, curve = cargo.take("cicp").get("cicp", (1, 13))

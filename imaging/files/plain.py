@@ -3,6 +3,7 @@
 import importlib
 import io
 import re
+import struct
 from typing import Any
 
 import numpy as np
@@ -60,4 +61,17 @@ def encode(kind: str, samples: Array, cargo: Cargo) -> bytes:
     image = Image.fromarray(samples[..., 0] if channels == 1 else samples)
     image = image.convert("RGBA") if channels == 2 else image
     image.save(file := io.BytesIO(), kind, **options, **_OPTIONS.get(kind, {}))
-    return file.getvalue()
+    return (
+        _declaring_alpha(file.getvalue())
+        if kind == "BMP" and channels in (2, 4)
+        else file.getvalue()
+    )
+
+
+def _declaring_alpha(bmp: bytes) -> bytes:
+    """Pillow writes a BMP's alpha under the oldest header, which makes readers ignore it."""
+    masks = struct.pack("<4I4s48x", 0xFF0000, 0xFF00, 0xFF, 0xFF000000, b"BGRs")
+    content, start = bytearray(bmp[:54] + masks + bmp[54:]), 54 + len(masks)
+    struct.pack_into("<I4xII", content, 2, len(content), start, start - 14)
+    struct.pack_into("<I", content, 30, 3)  # the channels are given by masks
+    return bytes(content)

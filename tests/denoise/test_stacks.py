@@ -126,7 +126,9 @@ def test_unlike_pages_keep_their_own_tags_and_a_mask_is_left_alone(denoise):
         writer.write(waves(40, 48, sigma=9), description="first", metadata=None)
         writer.write(mask, photometric="mask", subfiletype=4, metadata=None)
         writer.write(waves(20, 24), subfiletype=1, metadata=None)
-        writer.write(waves(30, 30, 3).astype("f4"), description="last", metadata=None)
+        writer.write(
+            waves(30, 30, 3).astype("f4"), description="last", photometric="rgb", metadata=None
+        )
     assert "overviews" in denoise("a.tif", "--sigma", 9).err
     with tifffile.TiffFile("a.denoised.tif") as file:
         assert [page.description for page in file.pages] == ["first", "", "last"]

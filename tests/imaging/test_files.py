@@ -222,7 +222,7 @@ def test_a_png_colour_key_becomes_alpha(depth, channels):
 @pytest.mark.parametrize("alpha", [False, True])
 @pytest.mark.parametrize("kind", ["AVIF", "HEIF", "JPEG"])
 def test_ten_and_twelve_bits_are_not_cut_to_eight(kind, alpha):
-    ramp = np.linspace(9000, 50000, 64 * 64).reshape(64, 64, 1).repeat(3, axis=2) + [0, 900, 2000]
+    ramp = np.linspace(9000, 50000, 64 * 64).reshape(64, 64, 1) + np.array([0, 900, 2000])
     ramp = ramp.astype(np.uint16)
     stored = np.dstack([ramp, ramp[..., 0]]) if alpha and kind != "JPEG" else ramp
     if kind == "HEIF":

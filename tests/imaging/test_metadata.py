@@ -54,8 +54,13 @@ def test_a_jpeg_keeps_every_segment_its_gain_map_and_its_video(rewritten, orient
         each for each in old.applist if each[1][:3] != b"MPF"
     ]
     assert_allclose(ImageOps.exif_transpose(new), ImageOps.exif_transpose(old), atol=12)
-    old.seek(1), new.seek(1)
-    assert new.tobytes() == old.tobytes()
+    main, gain_map = new._getmp()[0xB002]
+    start = after.index(b"MPF\0") + 4 + gain_map["DataOffset"]
+    assert start == main["Size"]
+    assert (
+        after[start : start + gain_map["Size"]]
+        == before[before.rindex(b"\xff\xd8") : before.index(b"\0\0\0\x0cftyp")]
+    )
     assert (after.endswith(b"and a film"), warning) == (True, "")
 
 

@@ -24,13 +24,6 @@ def timed(function: Callable[..., Any], *args: Any, repeats: int = 1, **options:
     return answer, best
 
 
-def against(value: float, target: float, digits: int = 1, *, at_most: bool = False) -> str:
-    """A figure beside its target, with any shortfall said."""
-    met = value <= target if at_most else value >= target
-    sign, verdict = "≤" if at_most else "≥", "" if met else ", **missed**"
-    return f"{value:.{digits}f} ({sign} {target:g}{verdict})"
-
-
 def beside(value: float, published: float, digits: int = 1, *, at_most: bool = False) -> str:
     """A figure with the paper's after it, and in bold if it falls short."""
     ours, theirs = round(value, digits), round(published, digits)

@@ -7,6 +7,7 @@ import numpy as np
 import solvers
 from benchmarks.harness import Page, beside, timed
 from benchmarks.problems import Faces, compressed_signal, gaussian_atoms, sparse_codes
+from imaging.files.picture import Array
 
 # Seconds for FISTA, PGH, and then MPL and SMPL at each of ϱ, 2ϱ and 4ϱ; by signal and λ.
 _TABLES_1_2 = {
@@ -45,7 +46,7 @@ _TABLES_8_9 = {
     0.75: (97.64, 98.43, 99.11, 4.23),
     0.80: (98.15, 98.72, 99.25, 2.85),
 }
-_RIDGE, _PGH_PROBES, _PGH_STEPS = 0.01, 32, 2000
+_RIDGE, _PGH_PROBES, _PGH_STEPS = 0.01, 32, 1000
 
 
 def run(page: Page) -> None:
@@ -103,13 +104,15 @@ def recovery_curves(page: Page) -> None:
 
 def batches(page: Page) -> None:
     rng, signals, rows = np.random.default_rng(0), page.pick(40, 4), []
-    A = solvers.Dictionary(gaussian_atoms(4096, 16384, rng, np.float32))
+    n, m = page.pick((4096, 16384), (2048, 4096))
+    A = solvers.Dictionary(gaussian_atoms(n, m, rng, np.float32))
     gram_seconds = timed(A.build_gram, None)[1]
+    solvers.omp(A, A.matrix[:, :2], n_nonzero=2)  # compile
     for k, paper in list(_TABLE_4.items())[: page.pick(3, 1)]:
-        X = sparse_codes(16384, k, signals, rng)
-        B = A.matrix @ X + rng.normal(0, 0.05, (4096, signals))
+        X = sparse_codes(m, k, signals, rng)
+        B = A.matrix @ X + rng.normal(0, 0.05, (n, signals))
         runs = [
-            timed(solvers.omp, A, B, n_nonzero=k, repeats=2),
+            timed(solvers.omp, A, B, n_nonzero=k),
             timed(solvers.bmpl, A, B, n_nonzero=k, atoms_per_step=60, repeats=2),
         ]
         errors = [np.sqrt(np.mean((result.coef - X) ** 2)) for result, _ in runs]
@@ -117,14 +120,27 @@ def batches(page: Page) -> None:
             beside(1e3 * e, 1e3 * p, 1, at_most=True)
             for e, p in zip(errors, paper[1:], strict=True)
         ]
-        rows.append([k, runs[0][1], runs[1][1], beside(runs[0][1] / runs[1][1], paper[0]), *shown])
-    page.say("## Table IV: BMPL against batch OMP over 4096×16384")
-    page.table(["Nonzeros", "OMP, s", "BMPL, s", "Speed-up", "OMP, RMSE × 1000", "BMPL"], rows)
+        gain, floor = beside(runs[0][1] / runs[1][1], paper[0]), 1e3 * _least_error(A.matrix, B, X)
+        rows.append([k, runs[0][1], runs[1][1], gain, *shown, f"{floor:.1f}"])
+    page.say(f"## Table IV: BMPL against batch OMP over {n}×{m}")
+    page.table(
+        ["Nonzeros", "OMP, s", "BMPL, s", "Speed-up", "OMP, RMSE × 1000", "BMPL", "Floor"], rows
+    )
     page.say(
         f"{signals} signals, where the paper has 200, and three of its five sparsities. Atoms have"
         " unit norm, the noise's deviation is 0.05 and ϱ is 60. The Gram matrix took"
-        f" {gram_seconds:.0f} s."
+        f" {gram_seconds:.0f} s. The floor is the error of least squares on the true support,"
+        " which no solver is told. The paper's errors lie below it, so its noise must be scaled in"
+        " another way than we read it."
     )
+
+
+def _least_error(A: Array, B: Array, X: Array) -> float:
+    squares = 0.0
+    for b, x in zip(B.T, X.T, strict=True):
+        atoms = A[:, x != 0]
+        squares += np.sum((np.linalg.solve(atoms.T @ atoms, atoms.T @ b) - x[x != 0]) ** 2)
+    return float(np.sqrt(squares / X.size))
 
 
 def _bmpl(faces: Faces) -> solvers.Result:

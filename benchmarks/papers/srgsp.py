@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 import solvers
-from benchmarks.harness import Page, against, beside
+from benchmarks.harness import Page, beside
 from benchmarks.problems import SET12, evaluated, images, scored
 from facerec.options import Query, Training
 
@@ -59,7 +59,11 @@ def denoising(page: Page) -> None:
         ratio = seconds / scored(cleans, sigma, sigma=sigma, method="dct")[1]
         cells = [beside(*pair, 2) for pair in zip(scores, _TABLE_1[sigma], strict=False)]
         rows.append(
-            [sigma, *cells, against(ratio, 30, 0, at_most=True) if sigma == 25 else round(ratio)]
+            [
+                sigma,
+                *cells,
+                page.check(f"time at {sigma}", ratio, 30 if sigma > 15 else 60, 0, at_most=True),
+            ]
         )
     page.say("## Table 1: `denoise --method dct --solver srgsp`")
     page.table(["σ", *list(SET12)[: len(cleans)], "Time, over OMP's"], rows)

@@ -10,7 +10,7 @@ import spams
 from sklearn import linear_model
 
 import solvers
-from benchmarks.harness import Page, against, timed
+from benchmarks.harness import Page, timed
 from benchmarks.peers.matrix_free import sparse_lasso, through_an_operator
 from benchmarks.problems import Faces, compressed_signal, lasso_objective, sparse_codes
 from imaging.files.picture import Array
@@ -50,7 +50,7 @@ def face_batch(page: Page) -> None:
         "`bmpl`, float32, no options": lambda: solvers.bmpl(*faces[:2], n_jobs=2).sparse,
     }
     runs = {
-        name: timed(call, repeats=7 if "bmpl" in name else page.pick(3, 1 + ("homo" in name)))
+        name: timed(call, repeats=7 if "bmpl" in name else page.pick(2, 1 + ("homo" in name)))
         for name, call in calls.items()
     }
     page.table(
@@ -65,12 +65,15 @@ def face_batch(page: Page) -> None:
     page.table(
         ["Comparison", "Times as fast"],
         [
-            ["`bmpl` against `spams.omp`", against(omp / single, 10)],
-            ["the same, in float64", f"{omp / double:.1f}"],
-            ["the same, in float32 with no options", f"{omp / bare:.1f}"],
-            [f"`bmpl` against `spams.lasso`, λ = {_LAM}", against(lasso / single, 8)],
-            ["`bmpl`, two threads against one", against(alone / single, 1.7, 2)],
-            ["`homotopy` against `spams.lasso`", against(lasso / homotopy, 1)],
+            [what, page.check(what, ratio, target)]
+            for what, ratio, target in [
+                ("`bmpl` with no options against `spams.omp`", omp / bare, 10),
+                ("`bmpl` as `facerec` calls it against `spams.omp`", omp / single, 10),
+                ("the same, in float64", omp / double, 7),
+                (f"`bmpl` against `spams.lasso`, λ = {_LAM}", lasso / single, 8),
+                ("`bmpl`, two threads against one", alone / single, 1.7),
+                ("`homotopy` against `spams.lasso`", lasso / homotopy, 1),
+            ]
         ],
     )
     excess = lasso_objective(A, B, ours, _LAM) / lasso_objective(A, B, theirs, _LAM) - 1
@@ -94,7 +97,7 @@ def one_signal(page: Page) -> None:
         least = lasso_objective(A, b, solvers.homotopy(A, b, lam=lam).coef, lam)
         peers = (celer.Lasso, skglm.Lasso, linear_model.Lasso)
         times = [_time_to_optimum(solver, A, b, lam, least) for solver in (None, *peers)]
-        rows.append([share, *times, against(min(times[1:]) / times[0], 2)])
+        rows.append([share, *times, page.check(f"mpl at {share}", min(times[1:]) / times[0], 3)])
     page.table(["λ", "`mpl`", "celer", "skglm", "scikit-learn", "Times the fastest peer"], rows)
     page.say("`inf` is a solver that was still short of the optimum after 20 seconds.")
 
@@ -136,7 +139,10 @@ def million_atoms(page: Page) -> None:
     page.say("## A large dictionary")
     page.say(f"`smpl` with no options, on {n}×{m} float32 Gaussian atoms; {k} Gaussian entries.")
     error = np.linalg.norm(result.coef - x) / np.linalg.norm(x)
-    costs = against(seconds / product, 30, at_most=True), against(peak, 1024, 0, at_most=True)
+    costs = (
+        page.check("smpl, in products", seconds / product, 30, at_most=True),
+        page.check("smpl, MiB", peak, 1024, 0, at_most=True),
+    )
     page.table(
         ["Relative error", "Time", "In products Aᵀr", "MiB allocated"],
         [[float(error), seconds, *costs]],

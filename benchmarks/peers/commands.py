@@ -10,9 +10,10 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import tifffile
 from skimage import data
 
-from benchmarks.harness import Page, against, timed
+from benchmarks.harness import Page, timed
 from benchmarks.problems import photos
 from imaging import Picture, write_image
 from imaging.files.picture import Array
@@ -28,7 +29,7 @@ def run(page: Page) -> None:
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         start_up(page)
         page.say("## Scale")
-        rows = [*image_size(page), *file_count(page), *gallery_size(page)]
+        rows = [*image_size(page), *stack_size(page), *file_count(page), *gallery_size(page)]
     page.table(["Command", "Input", "Seconds", "Peak MB"], rows)
     page.say(
         "The larger gallery is Extended Yale B with nine warped copies of each person, as new"
@@ -46,14 +47,11 @@ def seconds(line: str, repeats: int = 7, **variables: str) -> float:
     return timed(subprocess.run, words(line), repeats=repeats, **options)[1]
 
 
-def cost(line: str, most_megabytes: int | None = None) -> list:
+def cost(line: str) -> tuple[float, int]:
+    """Seconds, and peak megabytes."""
     watched = [sys.executable, "-c", _WATCHER, *words(f"{line} --quiet")]
     peak, elapsed = timed(subprocess.check_output, watched)
-    megabytes = int(peak) * (1 if sys.platform == "darwin" else 1024) // 10**6
-    return [
-        elapsed,
-        against(megabytes, most_megabytes, 0, at_most=True) if most_megabytes else megabytes,
-    ]
+    return elapsed, int(peak) * (1 if sys.platform == "darwin" else 1024) // 10**6
 
 
 def save(path: str, pixels: Array) -> None:
@@ -78,20 +76,17 @@ def start_up(page: Page) -> None:
     light = seconds("python -c 'import typer'", repeats)
     heavy = seconds("python -c 'import numba, scipy.linalg'", repeats)
     rows = []
+
+    def row(name: str, elapsed: float, baseline: float, most: float) -> list:
+        return [name, elapsed, page.check(name, elapsed / baseline, most, at_most=True)]
+
     for line in ("denoise --help", "facerec --help"):
-        rows.append(
-            [
-                f"`{line}`",
-                elapsed := seconds(line, repeats),
-                against(elapsed / light, 3, at_most=True),
-            ]
-        )
+        rows.append(row(f"`{line}`", seconds(line, repeats), light, 3))
     for line in ("denoise small.png --sigma 15", "denoise small.png", "facerec identify crop.png"):
-        warm = seconds(line, repeats)
-        rows.append([f"`{line}`", warm, against(warm / heavy, 2, at_most=True)])
+        rows.append(row(f"`{line}`", seconds(line, repeats), heavy, 2))
         if not page.quick:
             cold = seconds(line, 1, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir="."))
-            rows.append(["the same, compiling", cold, against(cold / heavy, 20, at_most=True)])
+            rows.append(row(f"`{line}`, compiling", cold, heavy, 20))
     page.say("## Start-up")
     page.table(["Command", "Seconds", "Times the baseline"], rows)
     page.say(
@@ -107,14 +102,27 @@ def image_size(page: Page) -> list:
         save("large.tif", noisy(data.astronaut(), (height, width)))
         size = f"{height * width / 1e6:.1f} megapixels, colour"
         for line in ("denoise", "denoise --fast"):
-            rows.append([f"`{line}`", size, *cost(f"{line} large.tif", 1500)])
+            rows.append([f"`{line}`", size, *cost(f"{line} large.tif")])
+            page.check(f"{line}, MB", rows[-1][-1], 1500, at_most=True)
+    return rows
+
+
+def stack_size(page: Page) -> list:
+    rows, (side, counts) = [], page.pick((512, (20, 200)), (128, (2, 20)))
+    plane = noisy(data.camera(), (side, side)).astype(np.uint16) * 257
+    for count in counts:
+        tifffile.imwrite("stack.tif", np.broadcast_to(plane, (count, side, side)), imagej=True)
+        size = f"{count} pages of {side}×{side}, 16 bits"
+        rows.append(["`denoise --fast`", size, *cost("denoise --fast stack.tif")])
+    page.check("memory, for ten times the pages", rows[1][-1] / rows[0][-1], 1.5, at_most=True)
+    page.check("time, for ten times the pages", rows[1][-2] / rows[0][-2], 11, at_most=True)
     return rows
 
 
 def file_count(page: Page) -> list:
-    counts, rows = page.pick((240, 2400), (20, 200)), []
+    counts, rows = page.pick((120, 1200), (10, 100)), []
     for count in counts:
-        for i, photo in enumerate(photos("yaleb")[1::2][:240] * 10):
+        for i, photo in enumerate(photos("yaleb")[1::2][:120] * 10):
             if i < count:
                 save(f"files{count}/{i}.pgm", photo.pixels)
     for line in ("denoise -o out --method dct --sigma 10", "facerec identify"):
@@ -124,7 +132,7 @@ def file_count(page: Page) -> list:
 
 def gallery_size(page: Page) -> list:
     faces, rng = photos("yaleb")[:: page.pick(1, 10)], np.random.default_rng(0)
-    trained, identified, probes = [], [], f"files{page.pick(240, 20)}"
+    trained, identified, probes = [], [], f"files{page.pick(120, 10)}"
     for copy in range(10):
         shifts = rng.normal(0, 6, (5, 5, 2)).astype(np.float32) * (copy > 0)
         grid = np.dstack(np.meshgrid(np.arange(168), np.arange(192))).astype(np.float32)
@@ -134,9 +142,10 @@ def gallery_size(page: Page) -> list:
             save(f"crowd/{photo.label}-{copy}/{i}.pgm", warped)
         if copy in (0, 9):
             size = f"{(copy + 1) * len(faces):,} faces"
-            trained.append(["`facerec train`", size, *cost("facerec train crowd", 4000)])
+            trained.append(["`facerec train`", size, *cost("facerec train crowd")])
             line = f"facerec identify {probes}"
-            identified.append(
-                ["`facerec identify`", f"{probes[5:]} crops, {size}", *cost(line, 4000)]
-            )
+            identified.append(["`facerec identify`", f"{probes[5:]} crops, {size}", *cost(line)])
+    page.check(
+        "MB of the larger gallery", max(trained[-1][-1], identified[-1][-1]), 4000, at_most=True
+    )
     return trained + identified

@@ -7,7 +7,7 @@ import numpy as np
 import spams
 from numpy.lib.stride_tricks import sliding_window_view
 
-from benchmarks.harness import Page, against, timed
+from benchmarks.harness import Page, timed
 from benchmarks.problems import images, scored, with_noise
 from denoise import dct_dictionary, denoise
 from denoise.patches.coders import NOISE_GAIN
@@ -20,7 +20,7 @@ def run(page: Page) -> None:
     page.say("# Denoising against bm3d and SPAMS")
     page.say(
         "Unclipped Gaussian noise is added, and the result is clipped. PSNR is the mean in dB;"
-        " times are seconds for the whole set, on every core. Targets are in brackets."
+        " times are seconds for the whole set, on every core."
     )
     set12 = images("Set12")[: page.pick(12, 2)]
     for method in ("nonlocal", "ksvd"):
@@ -43,14 +43,15 @@ def patch_methods(page: Page, set12: list[Array]) -> None:
     page.table(
         ["Method", "PSNR", "Time"],
         [
-            ["`dct`, the whole call, in float32", against(dct[0].mean(), 28.7, 2), two],
-            ["`ksvd`", against(ksvd[0].mean(), round(dct[0].mean() + 0.4, 2), 2), ksvd[1]],
+            ["`dct`, the whole call, in float32", page.check("dct", dct[0].mean(), 28.7, 2), two],
+            ["`ksvd`", page.check("ksvd", ksvd[0].mean(), dct[0].mean() + 0.4, 2), ksvd[1]],
             ["`spams.omp`, coding the same patches alone, in float64", "", peer],
         ],
     )
+    lead = page.check("dct against spams.omp", peer / two, 8)
     page.say(
-        f"On two threads each, `dct` is {against(peer / two, 8)} times as fast as `spams.omp`."
-        f" Two threads are {against(one / two, 1.7, 2)} times as fast as one."
+        f"On two threads each, `dct` is {lead} times as fast as `spams.omp`."
+        f" Two threads are {page.check('dct on two', one / two, 1.7, 2)} times as fast as one."
     )
 
 
@@ -71,11 +72,12 @@ def default_method(page: Page, set12: list[Array]) -> None:
         default, seconds = scored(set12, sigma, sigma=sigma)
         best, longer = scored(set12, sigma, sigma=sigma, best=True)
         loss = default.mean() - scored(set12, sigma)[0].mean()
-        ours = map(against, (default.mean(), best.mean()), _TARGETS[sigma], (2, 2))
+        pairs = zip((default, best), _TARGETS[sigma], strict=True)
+        ours = [page.check(f"PSNR at {sigma}", x.mean(), target, 2) for x, target in pairs]
         lead = f"{(default - theirs)[::2].mean():+.2f} / {(default - theirs)[1::2].mean():+.2f}"
-        blind = against(loss, 0.1, 2, at_most=True)
+        blind = page.check(f"loss by estimating {sigma}", loss, 0.1, 2, at_most=True)
         quality.append([sigma, f"{theirs.mean():.2f}", *ours, blind, lead])
-        ratios = against(peer / seconds, 10), against(peer / longer, 1)
+        ratios = page.check("default", peer / seconds, 10), page.check("best", peer / longer, 1)
         speed.append([sigma, peer, seconds, longer, *ratios])
     page.say("## The default, `nonlocal`: Set12")
     page.table(["σ", "bm3d", "Default", "`--best`", "Lost by estimating σ", "Lead"], quality)
@@ -86,20 +88,22 @@ def default_method(page: Page, set12: list[Array]) -> None:
     page.table(
         ["σ", "bm3d, time", "Default", "`--best`", "Default, times as fast", "`--best`"], speed
     )
-    two, one = (fastest(set12, page.pick(3, 1), n_jobs=n_jobs) for n_jobs in (2, 1))
-    page.say(f"Two threads are {against(one / two, 1.7, 2)} times as fast as one.")
+    two, one = (fastest(set12, page.pick(2, 1), n_jobs=n_jobs) for n_jobs in (2, 1))
+    gain = page.check("nonlocal on two threads", one / two, 1.7, 2)
+    page.say(f"Two threads are {gain} times as fast as one.")
 
 
 def colour(page: Page) -> None:
-    cleans, few = images("CBSD68")[:: page.pick(1, 34)], page.pick(3, 1)
+    cleans, few = images("CBSD68")[:: page.pick(1, 34)], page.pick(2, 1)
     ours, seconds = scored(cleans[:few], 25, sigma=25, channel_axis=-1)
     theirs, peer = scored(cleans[:few], 25, bm3d.bm3d_rgb, sigma_psd=25)
     scores = scored(cleans, 25, sigma=25, channel_axis=-1)[0]
+    mean = page.check("CBSD68", scores.mean(), 30.71, 2)
     page.say("## Colour")
     page.say(
-        f"CBSD68 at σ 25: {against(scores.mean(), 30.71, 2)} dB on {len(cleans)} images. On the"
+        f"CBSD68 at σ 25: {mean} dB on {len(cleans)} images. On the"
         f" first {few}, {ours.mean():.2f} dB against {theirs.mean():.2f} for `bm3d_rgb`, and"
-        f" {against(peer / seconds, 5)} times as fast."
+        f" {page.check('colour', peer / seconds, 5)} times as fast."
     )
 
 

@@ -7,7 +7,7 @@ import cv2
 import dlib
 import numpy as np
 
-from benchmarks.harness import Page, against, timed
+from benchmarks.harness import Page, timed
 from benchmarks.peers.everyday import lfw, whole_gallery
 from benchmarks.problems import photos
 from facerec import Gallery
@@ -49,7 +49,7 @@ def whole_photos(page: Page, resnet: object, landmarks: object) -> None:
                 sface.forward()
 
     for name, indices in zip(("Enrolled people", "Strangers"), lfw()[1:], strict=True):
-        images = [Photo(photos("lfw")[i].pixels).colour for i in indices[:: page.pick(4, 40)]]
+        images = [Photo(photos("lfw")[i].pixels).colour for i in indices[:: page.pick(8, 40)]]
         rounds = []
         for _ in range(page.pick(3, 1)):  # in turn, so that the machine's drift falls on all alike
             with serial_opencv():
@@ -60,7 +60,11 @@ def whole_photos(page: Page, resnet: object, landmarks: object) -> None:
         bare, one, every = np.min(rounds, axis=0)
         theirs = timed(by_dlib, images)[1]
         times = [1000 * seconds / len(images) for seconds in (one, every, bare, theirs)]
-        ratios = against(one / bare, 1.2, 2, at_most=True), theirs / one, against(theirs / every, 5)
+        ratios = (
+            page.check(f"{name}, over the bare networks", one / bare, 1.2, 2, at_most=True),
+            theirs / one,
+            page.check(f"{name}, against dlib", theirs / every, 5),
+        )
         rows.append([name, *times, *ratios])
     page.say("## Whole photos")
     header = ["LFW photos", "One thread, ms", "All threads, ms", "Bare networks, ms", "dlib, ms"]
@@ -84,7 +88,9 @@ def crops(page: Page, resnet: object) -> None:
         ours = 1000 * timed(gallery.identify, probes, repeats=3)[1] / len(probes)
         chips = [np.dstack([resized(probe, (150, 150))] * 3) for probe in probes[:20]]
         theirs = 1000 * timed(resnet.compute_face_descriptor, chips, repeats=3)[1] / len(chips)
-        rows.append([f"{database} {protocol}", ours, theirs, against(theirs / ours, 20)])
+        rows.append(
+            [f"{database} {protocol}", ours, theirs, page.check(protocol, theirs / ours, 20)]
+        )
     page.say("## Aligned crops")
     page.table(["Protocol", "`identify`, ms a probe", "dlib, ms a face", "Times as fast"], rows)
     page.say(

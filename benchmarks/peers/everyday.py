@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import cv2
 import numpy as np
 
-from benchmarks.harness import DATA, Page, against
+from benchmarks.harness import DATA, Page
 from benchmarks.problems import photos
 from facerec import Gallery, Match
 from facerec.evaluation.protocols import watchlist
@@ -23,8 +23,8 @@ _LEAST_SIDE, _LEAST_OVERLAP = 40, 0.4  # of a WIDER face that counts, and of a b
 def run(page: Page) -> None:
     page.say("# Everyday photos")
     page.say(
-        "Each figure is a percentage from `Gallery.identify_all` with the default options, with its"
-        " target in brackets. The thresholds were chosen on these same photos."
+        "Each figure is a percentage from `Gallery.identify_all` with the default options."
+        " The thresholds were chosen on these same photos."
     )
     watchlists(page)
     awkward_forms(page)
@@ -74,9 +74,9 @@ def watchlists(page: Page) -> None:
         rows.append(
             [
                 *(size, each, len(groups)),
-                against(rank, rank_target) if rank_target else f"{rank:.1f}" * (size > 1),
-                against(100 * np.mean(named), named_target),
-                against(100 * np.mean(passed), 1, at_most=True),
+                page.check(f"rank 1 of {size}", rank, rank_target) * (size > 1),
+                page.check(f"named right, of {size}", 100 * np.mean(named), named_target),
+                page.check(f"strangers named, by {size}", 100 * np.mean(passed), 1, at_most=True),
             ]
         )
     page.say("## Watchlists on LFW")
@@ -132,7 +132,7 @@ def awkward_forms(page: Page) -> None:
         named = [
             p.label in [f.label for f in faces] for p, faces in zip(probes, found, strict=True)
         ]
-        rows.append([name, against(100 * np.mean(named), 85)])
+        rows.append([name, page.check(name, 100 * np.mean(named), 85)])
     page.say("## Awkward forms")
     page.table(["Form", "Named right"], rows)
     page.say(f"Each is made from the same {len(probes)} probes, for the gallery of 79 people.")
@@ -166,8 +166,8 @@ def finding(page: Page) -> None:
             [
                 len(truth),
                 len(hits),
-                against(100 * np.mean(hits), 90),
-                against(n_false, 2, 0, at_most=True),
+                page.check("faces found", 100 * np.mean(hits), 90),
+                page.check("false faces", n_false, 2, 0, at_most=True),
             ]
         ],
     )

@@ -1,6 +1,6 @@
-"""Every face protocol against its target."""
+"""Every face protocol."""
 
-from benchmarks.harness import Page, against
+from benchmarks.harness import Page
 from benchmarks.problems import evaluated
 from facerec.options import Query, Training
 
@@ -47,8 +47,8 @@ _PIXELS = [
 def run(page: Page) -> None:
     page.say("# Face recognition")
     page.say(
-        "Each row is what `facerec evaluate` reports: rank-1 accuracy in percent, with its target"
-        " in brackets. [The protocols](../databases.md#protocols) are the published ones. The"
+        "Each row is what `facerec evaluate` reports: rank-1 accuracy in percent."
+        " [The protocols](../databases.md#protocols) are the published ones. The"
         " defaults were chosen on these same databases, so expect less on your own photos."
         " Nothing tells the gallery that a probe is a crop. Yale A's photos are searched by YuNet."
     )
@@ -74,7 +74,9 @@ def accuracy(page: Page, experiments: list) -> None:
         size = "{}×{}".format(*record["size"])
         runs = f"{record['repeats']} × {record['probes']}"
         spread = f" ± {record['accuracy_std']:.1f}" * (record["repeats"] > 1)
-        score = against(record["accuracy"], target).replace(" (", f"{spread} (")
+        score = (
+            page.check(" ".join([database, protocol, *flags]), record["accuracy"], target) + spread
+        )
         rows.append(
             [database, " ".join([protocol, *flags]), size, runs, score, record["ms_per_probe"]]
         )
@@ -86,9 +88,10 @@ def strangers(page: Page) -> None:
     for database in page.pick(("ar", "yaleb", "orl"), ("orl",)):
         repeats = page.pick(5 if database == "orl" else 2, 1)
         record = evaluated(database, "strangers", repeats=repeats, every=page.pick(1, 3))
-        strict = against(record["accuracy"], 94) if database == "ar" else record["accuracy"]
-        passed = against(record["strangers_named"], 3, at_most=True)
-        rows.append([database, repeats, passed, against(record["named_right"], 85), strict])
+        strict = page.check(f"{database} at 1%", record["accuracy"], 94 * (database == "ar"))
+        passed = page.check(f"{database}, strangers", record["strangers_named"], 3, at_most=True)
+        named = page.check(f"{database}, named right", record["named_right"], 85)
+        rows.append([database, repeats, passed, named, strict])
     page.say("## Strangers")
     page.table(
         ["Database", "Runs", "Strangers named", "Others named right", "Right, if 1% may pass"], rows

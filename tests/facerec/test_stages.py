@@ -1,12 +1,9 @@
 """Each stage alone, against a planted answer."""
 
-import ast
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-import facerec
 from facerec.code.atoms import Atoms
 from facerec.code.evidence import Evidence
 from facerec.code.plain import code_plain
@@ -23,24 +20,6 @@ from tests.facerec.scenes import scene
 
 def unit(rows):
     return (rows / np.linalg.norm(rows, axis=-1, keepdims=True)).astype(np.float32)
-
-
-@pytest.mark.parametrize(
-    ("stage", "allowed"),
-    [
-        ("find", {"find", "frames", "networks"}),
-        ("describe", {"describe", "frames", "networks", "find.framing"}),
-        ("code", {"code", "frames"}),
-        ("decide.py", {"match", "options", "code.evidence"}),
-    ],
-)
-def test_a_stage_takes_only_data_from_the_one_before(stage, allowed):
-    root = Path(facerec.__file__).with_name(stage)
-    trees = [ast.parse(path.read_text("utf-8")) for path in list(root.glob("*.py")) or [root]]
-    modules = {n.module for tree in trees for n in ast.walk(tree) if isinstance(n, ast.ImportFrom)}
-    ours = {name.removeprefix("facerec.") for name in modules if name.startswith("facerec.")}
-    assert ours
-    assert {name for name in ours if not {name, name.split(".")[0]} & allowed} == set()
 
 
 def test_find_tells_a_crop_from_a_photo_with_nobody_enrolled(orl):

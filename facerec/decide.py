@@ -12,7 +12,7 @@ from facerec.options import DEFAULT_THRESHOLD, Query
 from imaging.files.picture import Array
 
 # The robust models are too slow to calibrate at training, so their thresholds are fixed.
-_FIXED_THRESHOLDS = {"reweighted": 0.15, "cab": 0.35}
+_FIXED_THRESHOLDS = {"reweighted": 0.15, "cab": 0.35, "grainy": 0.42}
 # Alignment lets a stranger look more like someone too, so its evidence must be this much stronger.
 _ALIGNED_HANDICAP = 1.25
 # The multiples of the threshold that things which are not faces seldom reach. They leave almost

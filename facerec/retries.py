@@ -74,9 +74,15 @@ def _may_be_corrupted(stages: Stages, attempt: Attempt, query: Query) -> bool:
     return is_of_pixels or _may_be_grainy(stages, attempt, query)
 
 
-def _reweighted(stages: Stages, attempts: list[Attempt], query: Query) -> list[Attempt]:
+def _by_robust_models(stages: Stages, attempts: list[Attempt], query: Query) -> list[Attempt]:
+    """Speckle is either a few sound pixels among wild ones, or grain in all: take the likelier."""
     faces = [attempt.face for attempt in attempts]
-    return list(map(Attempt, faces, stages.evidence(faces, "reweighted", query)))
+    found = stages.evidence(faces, "reweighted", query)
+    speckled = [i for i, face in enumerate(faces) if stages.is_speckled(face)]
+    as_grain = stages.evidence([faces[i] for i in speckled], "grainy", query)
+    for i, evidence in zip(speckled, as_grain, strict=True):
+        found[i] = min(found[i], evidence, key=lambda one: one.misfit)
+    return list(map(Attempt, faces, found))
 
 
 def _may_be_misaligned(stages: Stages, attempt: Attempt, query: Query) -> bool:
@@ -125,6 +131,6 @@ def _best_starts(stages: Stages, photo: Array, frame: Array) -> dict[int, Array]
 
 RETRIES = (
     Retry(_may_be_grainy, _smoothed),
-    Retry(_may_be_corrupted, _reweighted),
+    Retry(_may_be_corrupted, _by_robust_models),
     Retry(_may_be_misaligned, _aligned),
 )

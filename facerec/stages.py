@@ -9,6 +9,7 @@ from facerec.alignment import Aligner
 from facerec.code.atoms import Atoms
 from facerec.code.cab import code_cab
 from facerec.code.evidence import Evidence
+from facerec.code.grainy import code_grainy
 from facerec.code.plain import best_fit, code_plain
 from facerec.code.reweighted import code_reweighted
 from facerec.contents import Contents
@@ -39,13 +40,16 @@ class Stages:
         return self._atoms[kind]
 
     def evidence(self, faces: Sequence[FoundFace], occlusion: str, query: Query) -> list[Evidence]:
-        """Describe faces and code them, under one model of occlusion; "auto" is the plain one."""
+        """Describe faces and code them, under one model of damage; "auto" is the plain one."""
         if not faces:
             return []
         solver, n_jobs = query.solver, query.n_jobs
         if occlusion == "reweighted":
             pixels, hints = np.array([face.pixels for face in faces]), self._hints(faces, n_jobs)
             return code_reweighted(self.atoms("pixels", n_jobs), pixels, hints, solver, n_jobs)
+        if occlusion == "grainy":
+            pixels = np.array([face.pixels for face in faces])
+            return code_grainy(self.atoms("pixels", n_jobs), pixels, solver, n_jobs)
         if occlusion == "cab":
             signals = describe(faces, "pixels", n_jobs)
             return code_cab(self.atoms("pixels", n_jobs), signals, solver, n_jobs)

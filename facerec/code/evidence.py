@@ -10,13 +10,14 @@ from imaging.files.picture import Array
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    model: str  # "cab", "reweighted", or for plain coding the kind of the vectors
+    model: str  # "cab", "reweighted", "grainy", or for plain coding the kind of the vectors
     atoms: Array  # the gallery faces that the code uses
     weights: Array
     residuals: Array  # one a person, from 0 for a perfect fit to about 1 for none
     occlusion: Array | None = None  # shaped like the face, from 0 to 1
     cosines: Array | None = None  # with each person's nearest atom; it orders equal residuals
     baseline: float = 1.0  # the residual that needs nobody's photos
+    misfit: float = 1.0  # one over a pixel's typical likelihood, under a model that has one
     is_aligned: bool = False  # the face was moved to suit the likely people
 
     @cached_property

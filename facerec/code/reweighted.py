@@ -7,6 +7,7 @@ sparse code, and last to each likely person's own photos.
 """
 
 import math
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -53,7 +54,8 @@ def code_reweighted(
             evidence = Evidence("reweighted", used, weights, residuals, hidden, baseline=baseline)
             if evidence.margin >= _CLEAR_MARGIN:
                 break
-        return evidence
+        # An outlier's density is 1 only if no value lies outside black and white.
+        return replace(evidence, misfit=float(residuals.min()) * max(1.0, float(np.ptp(face))))
 
     return thread_map(code_one, range(len(faces)), n_jobs)
 

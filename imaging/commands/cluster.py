@@ -25,8 +25,9 @@ _TASKS_AHEAD = 2
 def run_on_cluster(
     function: Callable[[Any, Any], Outcome], shared: Any, tasks: Iterable[Any], address: str
 ) -> Iterator[Outcome]:
-    for library in ("distributed", "tornado", "asyncio"):
-        logging.getLogger(library).setLevel(logging.CRITICAL)
+    for name in list(logging.root.manager.loggerDict):  # they log what our one line will say
+        if name.startswith(("distributed", "tornado", "asyncio")):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
     client, own = _connect(address), version("sparsight")
     try:
         for theirs in client.run(version, "sparsight", on_error="return").values():

@@ -1,6 +1,5 @@
 """Each stage alone, against a planted answer."""
 
-
 import numpy as np
 import pytest
 

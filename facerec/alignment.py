@@ -50,16 +50,17 @@ class Aligner:
 
 def aligned_to(faces: Array, photo: Array, frame: Array) -> Array:
     """The face near `frame`, cut to match other faces of the same person."""
-    size, frames = (faces.shape[2], faces.shape[1]), frames_around(frame)
-    views = vectors_of(np.array([cut(photo, near, size) for near in frames]), "gradient", 1)
+    size = faces.shape[2], faces.shape[1]
+    frames, views = views_around(photo, frame, size)
     start = frames[np.argmax(views @ vectors_of(faces[:_MOST_FACES], "gradient", 1).mean(axis=0))]
     return cut(photo, Aligner(faces).align(photo, start), size)
 
 
-def frames_around(frame: Array) -> list[Array]:
-    """Starts for a face that may be too far off for the linearised steps to reach."""
+def views_around(photo: Array, frame: Array, size: Size) -> tuple[list[Array], Array]:
+    """Starts for a face too far off for the linearised steps, and each one's gradient vector."""
     moves = product((-0.04, 0, 0.04), (-0.1, -0.05, 0, 0.05, 0.1), np.geomspace(0.8, 1.25, 7))
-    return [composed(frame, frame_at(*move)) for move in moves]
+    frames = [composed(frame, frame_at(*move)) for move in moves]
+    return frames, vectors_of(np.array([cut(photo, near, size) for near in frames]), "gradient", 1)
 
 
 def _step(face: Array, size: Size, basis: Array) -> Array:

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from facerec.alignment import frames_around
+from facerec.alignment import views_around
 from facerec.code.evidence import Evidence
-from facerec.describe.vectors import vectors_of
 from facerec.find.framing import FoundFace
 from facerec.frames import as_floats, cut
 from facerec.options import Query
@@ -122,9 +121,8 @@ def _best_starts(stages: Stages, photo: Array, frame: Array) -> dict[int, Array]
 
     Single photos would favour whoever was enrolled in the same light.
     """
-    frames = frames_around(frame)
-    views = np.array([cut(photo, near, stages.contents.framing.size) for near in frames])
-    cosines = vectors_of(views, "gradient", 1) @ stages.mean_gradients.T
+    frames, views = views_around(photo, frame, stages.contents.framing.size)
+    cosines = views @ stages.mean_gradients.T
     likely = np.argsort(-cosines.max(axis=0))[:_SHORTLIST]
     return {person: frames[cosines[:, person].argmax()] for person in likely}
 

@@ -1,6 +1,7 @@
 """Yang et al., "A Review of Fast ℓ1-Minimization Algorithms for Robust Face Recognition"."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from benchmarks.harness import Page, beside
 from benchmarks.problems import gaussian_atoms, photos, sparse_codes
 from facerec import Gallery
 from facerec.alignment import Aligner
+from facerec.databases.loading import LabelledPhoto
 from facerec.evaluation.damage import Damage
-from facerec.evaluation.protocols import split
+from facerec.evaluation.protocols import light_subset
 from facerec.frames import cut, frame_at, grey, resized
 from imaging.files.picture import Array
 
@@ -24,6 +26,16 @@ _TABLE_1 = {
     "dalm": (99.5, 96.2, 78.8),
 }
 _SIZE = 30, 40
+# The paper enrols seven photos a person, whose lights span those of the probes.
+_SPANNING = (
+    "a+000e+00",
+    "a-070e+00",
+    "a+070e+00",
+    "a-035e+15",
+    "a+035e+15",
+    "a+000e+45",
+    "a+000e-35",
+)
 
 
 def run(page: Page) -> None:
@@ -65,71 +77,76 @@ def _most_recovered(name: str, n: int, m: int, trials: int, rng: np.random.Gener
     return low
 
 
+def _probes(count: int, rng: np.random.Generator) -> list[LabelledPhoto]:
+    lit = [p for p in photos("yaleb") if light_subset(p.shot) == 3 and p.shot not in _SPANNING]
+    return [lit[i] for i in rng.choice(len(lit), count, replace=False)]
+
+
 def corruption(page: Page) -> None:
-    faces, rng = photos("yaleb"), np.random.default_rng(0)
-    known, others = split(faces, "subsets", "yaleb", rng)
-    gallery = Gallery.from_images(
-        [faces[i].pixels for i in known],
-        [faces[i].label for i in known],
-        size=_SIZE,
-        features="pixels",
-    )
-    others = rng.choice(others, page.pick(16, 2), replace=False)
-    small = [resized(grey(faces[i].pixels), _SIZE) for i in others]
-    shares = page.pick((0.5, 0.6, 0.7, 0.8), (0.5, 0.6, 0.7))
+    rng, known = np.random.default_rng(0), [p for p in photos("yaleb") if p.shot in _SPANNING]
+    images, labels = zip(*(photo[:2] for photo in known), strict=True)
+    gallery = Gallery.from_images(images, labels, size=_SIZE, features="pixels")
+    others, shares, rows = _probes(page.pick(150, 1), rng), (0.5, 0.6, 0.7), []
+    small = [resized(grey(photo.pixels), _SIZE) for photo in others]
     probes = [Damage(corrupt=share).spoil(face, rng) for share in shares for face in small]
-    rows, curves = [], {}
     for name, paper in _TABLE_1.items():
         found = gallery.identify(probes, solver=name, occlusion="cab")
         named = np.reshape([match.candidates[0].label for match in found], (len(shares), -1))
-        scores = 100 * np.mean(named == [faces[i].label for i in others], axis=1)
-        curves[name], tabled = (shares, scores), scores[np.isin(shares, (0.5, 0.6, 0.7))]
-        rows.append([f"`{name}`", *map(beside, tabled, paper)])
+        scores = 100 * np.mean(named == [photo.label for photo in others], axis=1)
+        rows.append([f"`{name}`", *map(beside, scores, paper)])
     page.say("## Table 1: corrupted pixels")
     page.table(["Solver", "50%", "60%", "70%"], rows)
-    page.plot("l1-corruption", curves, xlabel="Share of pixels corrupted", ylabel="Accuracy, %")
     page.say(
         f"The cross-and-bouquet model at 30×40, on {len(others)} probes a point from Extended Yale"
-        " B's subset 3. The figures in brackets are the paper's, on Multi-PIE, which is not public"
-        " and is lit differently; **bold** marks one that we fall short of."
+        " B's subset 3. As in the paper, each person has seven photos that span the light. The"
+        " figures in brackets are the paper's, on the 249 people of Multi-PIE, which is not public;"
+        " **bold** marks one that we fall short of."
     )
 
 
 def alignment(page: Page) -> None:
-    faces, rng = photos("yaleb"), np.random.default_rng(0)
-    known, others = split(faces, "subsets", "yaleb", rng)
-    true, levels = frame_at(84, 96, 120), np.arange(9)
-    trials = []
-    for i in rng.choice(others, page.pick(60, 6), replace=False):
-        own = [
-            cut(grey(faces[j].pixels), true, _SIZE)
-            for j in known
-            if faces[j].label == faces[i].label
-        ]
-        photo = grey(faces[i].pixels)
+    rng, true, levels = np.random.default_rng(0), frame_at(84, 96, 120), np.arange(9)
+    probes, covered = _probes(page.pick(60, 3), rng), []
+    for probe in probes:
+        covered.append(photo := grey(probe.pixels))
         photo[16:176, 24:144] = Damage(block=0.1).spoil(photo[16:176, 24:144], rng)
-        trials.append((Aligner(np.array(own[:7])), photo))
 
-    def success(start: Array) -> float:
+    def aligners(shots: Sequence[str]) -> list[Aligner]:
+        known = [photo for photo in photos("yaleb") if photo.shot in shots]
+        own = ([p.pixels for p in known if p.label == probe.label] for probe in probes)
+        return [Aligner(np.array([cut(grey(x), true, _SIZE) for x in faces])) for faces in own]
+
+    def success(each: list[Aligner], start: Array) -> float:
         corners = [[-0.5, 0.5, 0, 0], [0, 0, -0.6, 0.6], [1, 1, 1, 1]]
-        errors = [(aligner.align(photo, start) - true) @ corners for aligner, photo in trials]
-        return 100 * np.mean(np.linalg.norm(errors, axis=1).mean(axis=1) < 3)
+        frames = np.array([one.align(x, start) for one, x in zip(each, covered, strict=True)])
+        return 100 * np.mean(np.linalg.norm((frames - true) @ corners, axis=1).mean(axis=1) < 3)
 
-    curves = {
-        "across, in pixels of 30": (
-            levels,
-            [success(frame_at(84 + 4 * d, 96, 120)) for d in levels],
-        ),
-        "down, in pixels of 40": (levels, [success(frame_at(84, 96 + 4 * d, 120)) for d in levels]),
-        "turned, in steps of 5°": (levels, [success(frame_at(84, 96, 120, 5 * d)) for d in levels]),
+    starts = {
+        "across, in pixels of 30": [frame_at(84 + 4 * d, 96, 120) for d in levels],
+        "down, in pixels of 40": [frame_at(84, 96 + 4 * d, 120) for d in levels],
+        "turned, in steps of 5°": [frame_at(84, 96, 120, 5 * d) for d in levels],
+    }
+    spanning = aligners(_SPANNING)
+    curves = {name: (levels, [success(spanning, s) for s in own]) for name, own in starts.items()}
+    near = sorted({photo.shot for photo in photos("yaleb") if light_subset(photo.shot) <= 2})
+    galleries = {
+        "Lights on all sides, as in the paper": spanning,
+        "Frontal lights": aligners([shot for shot in near if light_subset(shot) == 1]),
+        "Lights above and below alone": aligners(near[:7]),
     }
     page.say("## Figure 11: alignment")
     page.plot("l1-alignment", curves, xlabel="Starting error", ylabel="Aligned, %")
     page.say(
-        f"ℓ1 alignment alone, on {len(trials)} probes with a tenth of the face covered. Success is"
-        " an error below 3 pixels on a face 120 wide. The paper perturbs as far as this plot does;"
-        " `facerec` gives up on a move of more than 0.3 of the face's width, or 17°, and relies on"
-        " its template search to start closer than that. **A shortfall:** many probes miss that"
-        " precision even from the true frame. They are lit from the side and the gallery from the"
-        " front, where the paper's gallery spans the light."
+        f"ℓ1 alignment alone, on {len(probes)} probes from subset 3 with a tenth of the face"
+        " covered. Success is an error below 3 pixels on a face 120 wide. The paper perturbs as far"
+        " as this plot does; `facerec` gives up on a move of more than 0.3 of the face's width, or"
+        " 17°, and relies on its template search to start closer than that. The plot has the"
+        " paper's kind of gallery, and the table shows how much that matters."
+    )
+    page.table(
+        ["Seven photos a person", "Aligned, %, from the true frame", "From two pixels across"],
+        [
+            [name, *(round(success(each, start)) for start in (true, frame_at(92, 96, 120)))]
+            for name, each in galleries.items()
+        ],
     )

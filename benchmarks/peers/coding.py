@@ -17,7 +17,7 @@ from imaging.files.picture import Array
 from solvers.running import spans, thread_map
 
 _LAM = 5e-4
-_SAME_OBJECTIVE = 1e-6
+_SAME_OBJECTIVE, _PATIENCE = 1e-6, 20
 
 
 def run(page: Page) -> None:
@@ -99,7 +99,7 @@ def one_signal(page: Page) -> None:
         times = [_time_to_optimum(solver, A, b, lam, least) for solver in (None, *peers)]
         rows.append([share, *times, page.check(f"mpl at {share}", min(times[1:]) / times[0], 3)])
     page.table(["λ", "`mpl`", "celer", "skglm", "scikit-learn", "Times the fastest peer"], rows)
-    page.say("`inf` is a solver that was still short of the optimum after 20 seconds.")
+    page.say(f"`inf` is a solver that was still short of the optimum after {_PATIENCE} seconds.")
 
 
 def _time_to_optimum(peer: type | None, A: Array, b: Array, lam: float, least: float) -> float:
@@ -114,8 +114,8 @@ def _time_to_optimum(peer: type | None, A: Array, b: Array, lam: float, least: f
     for tol in 10.0 ** -np.arange(2, 13):
         x, seconds = timed(solve, tol)
         if lasso_objective(A, b, x, lam) <= least * (1 + _SAME_OBJECTIVE):
-            return seconds if seconds > 5 else timed(solve, tol, repeats=5)[1]
-        if seconds > 20:
+            return seconds if seconds > 2 else timed(solve, tol, repeats=5)[1]
+        if seconds > _PATIENCE:
             break
     return np.inf
 

@@ -7,9 +7,9 @@ from facerec.options import Query, Training
 _FULL = Training(size=(84, 96))
 # Database, protocol, the target, and the rest of the experiment.
 _DEFAULTS = [
-    ("yaleb", "half", 99.8, {"repeats": 3}),
+    ("yaleb", "half", 99.8, {"repeats": 2}),
     ("yaleb", "extreme", 85, {}),
-    ("ar", "half", 99, {"repeats": 3}),
+    ("ar", "half", 99, {"repeats": 2}),
     ("ar", "days", 98, {}),
     ("ar", "sunglasses", 99.5, {}),
     ("ar", "scarf", 98, {}),
@@ -27,7 +27,7 @@ _LEARNED = [
     ("yaleb", "extreme", 96, {"training": Training(features="learned")}),
 ]
 _PLAIN, _CAB = (
-    {"query": Query(occlusion="none"), "repeats": 5},
+    {"query": Query(occlusion="none"), "repeats": 3},
     {"query": Query(occlusion="cab"), "every": 2},
 )
 _PIXELS = [

@@ -13,11 +13,11 @@ from solvers.core.codes import Codes, Stop, empty_codes
 from solvers.core.goal import Goal, squared, threshold
 from solvers.core.result import Result
 from solvers.exact.active_set import go_on
-from solvers.kernels.gram import GramSource, gram_row
+from solvers.kernels.gram import GramSource, add_rows, gram_row
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import meets_bound, write_code
 from solvers.kernels.simd import bits_of
-from solvers.kernels.vectors import add_scaled, aligned_empty
+from solvers.kernels.vectors import aligned_empty
 
 
 @public
@@ -87,7 +87,14 @@ def omp(
         rows = aligned_empty((limit + 2, m), dtype)
         rows[-1] = dictionary.inverse_norms
         scores = rows[-2].view(f"i{dtype.itemsize}")
-        scratch = _Scratch(rows[:-2], np.empty(limit, np.int64), np.empty(limit), rows[-1], scores)
+        scratch = _Scratch(
+            rows[:-2],
+            np.empty(limit, np.int64),
+            np.empty(limit),
+            rows[-1],
+            scores,
+            np.arange(limit),
+        )
         correlations = dictionary.correlate(signals)
         _code_all(dictionary.gram_source(gram), correlations, energies, rule, scratch, codes)
         return codes
@@ -108,6 +115,7 @@ class _Scratch(NamedTuple):
     coef: Array
     inverse_norms: Array
     scores: Array
+    slots: Array  # 0, 1, 2 and so on
 
 
 @kernel
@@ -169,13 +177,7 @@ def _project_out(source: GramSource, correlations: Array, scratch: _Scratch, slo
     basis, atom, row = scratch.basis, scratch.support[slot], scratch.basis[slot]
     length = row[atom]
     gram_row(source, atom, row)
-    for first in range(0, slot - 1, 2):
-        p, q = basis[first], basis[first + 1]
-        a, b = p[atom], q[atom]
-        for j in range(row.size):
-            row[j] -= a * p[j] + b * q[j]
-    if slot % 2:
-        add_scaled(row, -basis[slot - 1, atom], basis[slot - 1])
+    add_rows(row, -1.0, basis, scratch.slots[:slot], basis[:slot, atom])
     scale, coordinate = row.dtype.type(1 / length), row.dtype.type(scratch.coef[slot])
     for j in range(row.size):
         row[j] *= scale

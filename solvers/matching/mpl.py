@@ -43,8 +43,9 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
     max_correlation : float, optional
         Stop once ‖Aᵀr‖∞ is at most this.
     min_gain : float, optional
-        Stop once a step lowers the objective by at most min_gain·ϱ·‖b‖². It is the paper's
-        1e-5 when lam is 0 and nothing else would stop the solver.
+        Stop once a step lowers the objective by at most min_gain·ϱ·‖b‖². When lam is 0 and
+        nothing else would stop the solver, it is the paper's 1e-5, or up to 1e-4 for a step that
+        explains little more of the residual than random atoms would.
     atoms_per_step : int, "size" or "correlation", optional
         ϱ. "size" is ⌈n / (5·log m)⌉. "correlation" counts the atoms whose correlation with
         the signal is at least `eta` times the largest. The default is "size", or four times

@@ -15,6 +15,9 @@ from solvers.exact.active_set import go_on
 
 # The early stop of Part II, equation 13.
 PAPER_MIN_GAIN = 1e-5
+# By default, the stop also comes at up to this many times that gain, once an atom explains no more
+# than `CHANCE` dimensions' worth of the residual. Such atoms fit only noise, and cost the most.
+_LOOSER, CHANCE = 10, 4.0
 # r in ϱ = n / (r·log m), Part I, equation 23. More means more passes but fewer wrong atoms.
 _STEPS_TO_FILL = 5
 # On the way to the optimum, a wrong atom costs only a little time, and a pass over A much more.
@@ -53,6 +56,8 @@ class Plan(NamedTuple):
     bound: float  # on the squared residual
     max_correlation: float
     min_gain: float
+    noise_gain: float  # up to which a step may be taken to have fitted only noise
+    length: int  # of a signal
     atoms_per_step: int  # ϱ, or 0 to count it for each signal with `eta`
     eta: float
     breadth: int  # ω of the subspace search; 1 is none
@@ -99,8 +104,9 @@ def make_task(
     lams = penalties(lam, shape[1])
     penalised = bool(lams.any())
     no_other_stop = n_nonzero is None and max_residual is None and max_correlation is None
+    noise_gain = -1.0
     if min_gain is None and not penalised and no_other_stop:
-        min_gain = PAPER_MIN_GAIN
+        min_gain, noise_gain = PAPER_MIN_GAIN, _LOOSER * PAPER_MIN_GAIN
     if amount("eta", eta, positive=True) > 1:
         raise ValueError(f"eta must be at most 1, not {eta}")
     if atoms_per_step is None:
@@ -134,6 +140,8 @@ def make_task(
         bound=squared(goal.max_residual),
         max_correlation=goal.max_correlation,
         min_gain=goal.min_gain,
+        noise_gain=noise_gain,
+        length=shape[0],
         atoms_per_step=step_size,
         eta=float(eta),
         breadth=breadth,

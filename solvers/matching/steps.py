@@ -8,7 +8,7 @@ from solvers.kernels.cholesky import Factor
 from solvers.kernels.jit import step
 from solvers.kernels.output import meets_bound
 from solvers.kernels.vectors import dot, largest
-from solvers.matching.plan import Plan
+from solvers.matching.plan import CHANCE, Plan
 
 
 @step
@@ -77,7 +77,8 @@ def gain_of_step(factor: Factor, before: float, size: int, step_size: int, plan:
 @step
 def stop_after_step(factor: Factor, energy: float, lam: Array, gain: float, plan: Plan) -> int:
     """The rules that need no Aᵀr."""
-    if meets_bound(squared_residual(factor, energy, lam), energy, plan.bound, plan.rounding):
+    left = squared_residual(factor, energy, lam)
+    if meets_bound(left, energy, plan.bound, plan.rounding):
         return Stop.MAX_RESIDUAL.value
     if factor.size[0] == plan.limit:
         if plan.limit_was_asked:
@@ -85,5 +86,8 @@ def stop_after_step(factor: Factor, energy: float, lam: Array, gain: float, plan
         if not plan.penalised:
             return Stop.RANK.value
     if plan.min_gain >= 0 and gain <= plan.min_gain * energy:
+        return Stop.MIN_GAIN.value
+    by_chance = 2 * gain * (plan.length - factor.size[0]) <= CHANCE * left
+    if by_chance and plan.noise_gain >= 0 and gain <= plan.noise_gain * energy:
         return Stop.MIN_GAIN.value
     return Stop.RUNNING.value

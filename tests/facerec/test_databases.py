@@ -84,6 +84,7 @@ def test_the_demo_extras_damaged_orl_is_mended(data, orl):
         ("--db yaleb --features pixels --occlusion none --downsample 1/4", 97.9),
         ("--db yaleb --protocol extreme --occlusion none", 85),
         ("--db ar --protocol scarf", 98),
+        ("--db orl --size 32x32 --noise 0.25", 75),
         ("--db yaleb --protocol subsets --block 0.5 --occlusion none", 98),
     ],
 )

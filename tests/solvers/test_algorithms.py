@@ -166,3 +166,14 @@ def test_a_grouped_signal_gets_the_code_that_it_gets_alone():
     B *= np.random.default_rng(0).uniform(0.05, 2, 12)  # so that they finish in no order
     alone = [solvers.mpl(A, b, lam=0.05, atoms_per_step=1).coef for b in B.T]
     assert_allclose(solvers.mpl(A, B, lam=0.05, atoms_per_step=1).coef.T, alone, atol=1e-9)
+
+
+def test_with_no_options_bmpl_stops_once_it_fits_only_noise():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(1000, 1)) + 0.3 * rng.normal(size=(1000, 400))
+    clean = A[:, :10] @ rng.uniform(1, 2, (10, 30))
+    B = clean + 0.25 * clean.std() * rng.normal(size=clean.shape)
+    errors = [
+        np.linalg.norm(A @ solvers.bmpl(A, B, **o).coef - clean) for o in ({}, {"min_gain": 1e-5})
+    ]
+    assert errors[0] < 0.8 * errors[1]

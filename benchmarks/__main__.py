@@ -56,7 +56,8 @@ def main() -> None:
         page.say(f"Written by `{command}`, in {minutes:.1f} minutes, on {machine()}.")
         page.save()
         short += page.shortfalls
-    print("Short of its target:", *short or ["nothing"], sep="\n  ")
+    if not arguments.quick:  # a sample is too rough to hold to a target
+        print("Short of its target:", *short or ["nothing"], sep="\n  ")
 
 
 main()

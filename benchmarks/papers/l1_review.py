@@ -132,7 +132,7 @@ def alignment(page: Page) -> None:
     galleries = {
         "Lights on all sides, as in the paper": spanning,
         "Frontal lights": aligners([shot for shot in near if light_subset(shot) == 1]),
-        "Lights above and below alone": aligners(near[:7]),
+        "Lights in front and to one side": aligners(near[:7]),
     }
     page.say("## Figure 11: alignment")
     page.plot("l1-alignment", curves, xlabel="Starting error", ylabel="Aligned, %")

@@ -31,13 +31,14 @@ def run(page: Page) -> None:
 
 
 def face_batch(page: Page) -> None:
-    faces = Faces.of("yaleb", (42, 48))
+    faces, some = Faces.of("yaleb", (42, 48)), np.s_[:: page.pick(1, 8)]
+    faces = faces._replace(probes=faces.probes[:, some], truth=faces.truth[some])
     A, B = (np.asfortranarray(part, np.float64) for part in faces[:2])
     page.say("## A batch of faces")
     page.say(
         f"Extended Yale B at 42×48: {B.shape[1]} probes over {A.shape[1]} atoms, on two threads."
         " Every time includes the Gram matrix. The peers run in float64, since `spams.omp` can"
-        " return zeros in float32. `bmpl` has the options of `facerec --features pixels`: ϱ = 10,"
+        " return zeros in float32. `bmpl` has the options of `facerec --features pixels`: ϱ = 16,"
         " the paper's early stop, and at most 256 atoms."
     )
     calls = {
@@ -50,7 +51,7 @@ def face_batch(page: Page) -> None:
         "`bmpl`, float32, no options": lambda: solvers.bmpl(*faces[:2], n_jobs=2).sparse,
     }
     runs = {
-        name: timed(call, repeats=7 if "bmpl" in name else page.pick(2, 1 + ("homo" in name)))
+        name: timed(call, repeats=page.pick(7, 2) if "bmpl" in name else 2)
         for name, call in calls.items()
     }
     page.table(
@@ -91,14 +92,16 @@ def one_signal(page: Page) -> None:
         " objective. λ is a share of ‖Aᵀb‖∞."
     )
     A, b = compressed_signal(signs_only=True)
-    rows = []
+    rows, peers = [], (celer.Lasso, skglm.Lasso, linear_model.Lasso)[: page.pick(3, 2)]
     for share in page.pick((5e-3, 5e-5), (5e-3,)):
         lam = share * np.abs(A.T @ b).max()
         least = lasso_objective(A, b, solvers.homotopy(A, b, lam=lam).coef, lam)
-        peers = (celer.Lasso, skglm.Lasso, linear_model.Lasso)
         times = [_time_to_optimum(solver, A, b, lam, least) for solver in (None, *peers)]
         rows.append([share, *times, page.check(f"mpl at {share}", min(times[1:]) / times[0], 3)])
-    page.table(["λ", "`mpl`", "celer", "skglm", "scikit-learn", "Times the fastest peer"], rows)
+    page.table(
+        ["λ", "`mpl`", *["celer", "skglm", "scikit-learn"][: len(peers)], "Times the fastest peer"],
+        rows,
+    )
     page.say(f"`inf` is a solver that was still short of the optimum after {_PATIENCE} seconds.")
 
 
@@ -121,7 +124,7 @@ def _time_to_optimum(peer: type | None, A: Array, b: Array, lam: float, least: f
 
 
 def million_atoms(page: Page) -> None:
-    n, m, k = page.pick((4096, 2**20, 600), (2048, 2**16, 300))
+    n, m, k = page.pick((4096, 2**20, 600), (1024, 2**15, 100))
     rows = np.empty((m, n), np.float32)
 
     def fill(span: slice) -> None:

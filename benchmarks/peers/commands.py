@@ -72,7 +72,7 @@ def start_up(page: Page) -> None:
         save(f"half/{photo.label}/{i}.pgm", photo.pixels)
     save("crop.png", photos("yaleb")[1].pixels)
     seconds("facerec train half", 1)
-    repeats = page.pick(7, 2)
+    repeats = page.pick(5, 1)
     light = seconds("python -c 'import typer'", repeats)
     heavy = seconds("python -c 'import numba, scipy.linalg'", repeats)
     rows = []
@@ -98,7 +98,7 @@ def start_up(page: Page) -> None:
 
 def image_size(page: Page) -> list:
     rows = []
-    for height, width in page.pick([(1265, 1897), (4000, 6000)], [(300, 400), (950, 1265)]):
+    for height, width in page.pick([(1265, 1897), (4000, 6000)], [(300, 400)]):
         save("large.tif", noisy(data.astronaut(), (height, width)))
         size = f"{height * width / 1e6:.1f} megapixels, colour"
         for line in ("denoise", "denoise --fast"):
@@ -131,7 +131,7 @@ def file_count(page: Page) -> list:
 
 
 def gallery_size(page: Page) -> list:
-    faces, rng = photos("yaleb")[:: page.pick(1, 10)], np.random.default_rng(0)
+    faces, rng = photos("yaleb")[:: page.pick(1, 20)], np.random.default_rng(0)
     trained, identified, probes = [], [], f"files{page.pick(120, 10)}"
     for copy in range(10):
         shifts = rng.normal(0, 6, (5, 5, 2)).astype(np.float32) * (copy > 0)

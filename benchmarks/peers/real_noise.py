@@ -22,7 +22,7 @@ _SMOOTH = ("moon", "cell", "clock", "microaneurysms", "brick", "retina", "rocket
 def run(page: Page) -> None:
     page.say("# Real noise, smooth pictures, holes and `--fast`")
     page.say("PSNR is the mean in dB. Times are seconds for a whole set, on every core.")
-    photos = [photo[:320, :320] for photo in images("CBSD68")[3 :: page.pick(6, 40)]]
+    photos = [photo[:320, :320] for photo in images("CBSD68")[3 :: page.pick(6, 68)]]
     denoise(photos[0], channel_axis=-1)  # compile
     pictures(page)
     kinds(page, photos)

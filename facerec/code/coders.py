@@ -30,7 +30,7 @@ def coding_options(solver: str, kind: str, shape: tuple[int, int]) -> dict[str, 
         return {
             "n_nonzero": min(_MOST_ATOMS, shape[0] // 2),
             "min_gain": 1e-5,
-            "atoms_per_step": 10,
+            "atoms_per_step": 16,
         }
     if family == "matching":
         return {"lam": lam, "tol": 0.02, "atoms_per_step": 16}

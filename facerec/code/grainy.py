@@ -49,7 +49,11 @@ def _evidence(atoms: Atoms, pixels: Array, grain: float, used: Array, x: Array) 
     whole = squares[0]
     squares[people] = np.square(face - fits).sum(axis=1) + _DOUBT
     residuals = np.sqrt(squares / whole, dtype=np.float32)
-    return Evidence("grainy", used, x, residuals, misfit=_misfit(pixels, grain * face))
+    # Some photo always fits flat grey best, so a margin counts only as far as the fit beats grey.
+    lead = pixels.size * (pixels.var() - np.mean((pixels - grain * face) ** 2)) / grain**2
+    baseline = min(1.0, float(residuals.min() * (1 + max(lead, 0) / _DOUBT)))
+    misfit = _misfit(pixels, grain * face)
+    return Evidence("grainy", used, x, residuals, baseline=baseline, misfit=misfit)
 
 
 def _misfit(pixels: Array, fit: Array) -> float:

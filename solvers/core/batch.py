@@ -23,7 +23,7 @@ Atoms: TypeAlias = ArrayLike | Dictionary | Any
 _CHUNK_ENTRIES = 2**17
 _LEAST_CHUNK = 64
 # Over a small dictionary, a chunk must also outweigh Python's share, which no thread can overlap.
-_LEAST_PRODUCTS = 2**25
+_LEAST_PRODUCTS = 2**27
 
 
 class Chunk(NamedTuple):

@@ -47,7 +47,8 @@ def watched() -> Iterator[None]:
 
 
 def interruptibly(work: Callable[[], Outcome]) -> Outcome:
-    if threading.current_thread() is not threading.main_thread():
+    is_one_of_many = _flag.get() is not _NEVER  # then Ctrl-C is heeded between them
+    if is_one_of_many or threading.current_thread() is not threading.main_thread():
         return work()
     outcome: Future[Outcome] = Future()
 

@@ -158,11 +158,8 @@ class _Work:
                 file.write(encode_image(atoms, format_of_name(name) or "PNG"))
 
     def _record(self, measures: Measures) -> dict[str, Any]:
-        keys, scores = (
-            ("psnr", "ssim", "noisy_psnr", "noisy_ssim"),
-            measures.scores or [math.nan] * 4,
-        )
-        named = zip(keys, scores, strict=True)
+        keys = "psnr", "ssim", "noisy_psnr", "noisy_ssim"
+        named = zip(keys, measures.scores or [math.nan] * 4, strict=True)
         return {
             "input": self.job.source,
             "output": self.job.output,

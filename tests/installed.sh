@@ -1,8 +1,10 @@
 #!/usr/bin/env bash
 # Build the wheel, install it in a new environment, and use it far from the checkout.
 # An argument, such as git+file://$PWD, is installed in place of the wheel.
+# facerec runs without the face models, and then with them if FACEREC_MODELS is set.
 set -euo pipefail
 work=$(mktemp -d)
+models=${FACEREC_MODELS:-}
 trap 'rm -rf "$work"' EXIT
 "${PYTHON:-python3}" -m venv "$work/venv"
 export PATH="$work/venv/bin:$PATH" PIP_DISABLE_PIP_VERSION_CHECK=1
@@ -30,3 +32,9 @@ denoise people/astronaut/1.png -o probe.png --sigma 10 --add-noise --method dct
 facerec train people
 facerec identify probe.png --annotate . --report page.html | grep "probe.png: astronaut"
 grep -q astronaut page.html
+if [ -n "$models" ]; then
+  export FACEREC_MODELS="$models"
+  rm -r people/cat
+  facerec train people --features learned | grep "learned features"
+  facerec identify probe.png | grep "probe.png: astronaut"
+fi

@@ -52,16 +52,14 @@ def _chunks(content: bytes) -> Iterator[Part]:
     at = len(_SIGNATURE)
     while at + 12 <= len(content):
         length, code = struct.unpack_from(">I4s", content, at)
-        data, checksum = (
-            content[at + 8 : at + 8 + length],
-            content[at + 8 + length : at + 12 + length],
-        )
+        end = at + 8 + length
+        data, checksum = content[at + 8 : end], content[end : end + 4]
         if not code.isalpha() or len(checksum) < 4:
             raise ValueError("a chunk is cut short")
         if code in _PIXELS and zlib.crc32(data, zlib.crc32(code)) != int.from_bytes(checksum):
             raise ValueError("a wrong checksum")
         yield Part(code, data)
-        at = len(content) if code == b"IEND" else at + 12 + length
+        at = len(content) if code == b"IEND" else end + 4
 
 
 def _packed(chunk: Part) -> bytes:

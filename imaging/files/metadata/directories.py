@@ -95,10 +95,8 @@ def read_directory(
             target = int.from_bytes(field.value[:8], "little" if dialect.order == "<" else "big")
             deeper = (_INTEROPERABILITY,) if tag == EXIF_DIRECTORY else ()
             child = read_directory(file, target, dialect, deeper)
-            field, is_whole = (
-                field._replace(children=tuple(child.fields)),
-                is_whole & child.is_whole,
-            )
+            field = field._replace(children=tuple(child.fields))
+            is_whole &= child.is_whole
         fields.append(field)
     return Directory(fields, start + len(table), following, is_whole)
 

@@ -103,10 +103,9 @@ class Pages:
         if page.photometric == Colours.PALETTE and not self.is_measured:
             samples, meaning, no_data = *_through_palette(samples, meaning), None
             fields = [field for field in fields if field.tag != tags.NO_DATA]
-        pixels, at = meaning.pixels_of(samples), meaning.alpha_at
-        pixels, alpha = (
-            (pixels, None) if at is None else (np.delete(pixels, at, 2), pixels[..., at])
-        )
+        pixels, alpha = meaning.pixels_of(samples), None
+        if (at := meaning.alpha_at) is not None:
+            pixels, alpha = np.delete(pixels, at, 2), pixels[..., at]
         if as_stored:
             layout = replace(layout, meaning=meaning)
         else:
@@ -122,10 +121,8 @@ class Pages:
         fields: list[Field] = []
         is_whole = True
         for offset in dict.fromkeys(frame.offset for frame in reversed(frames)):
-            directory, own = (
-                read_directory(self.file, offset, self.dialect),
-                {f.tag for f in fields},
-            )
+            directory = read_directory(self.file, offset, self.dialect)
+            own = {field.tag for field in fields}
             fields += [field for field in directory.fields if field.tag not in own]
             is_whole &= directory.is_whole
         return fields, ["some damaged tags"] * (not is_whole)

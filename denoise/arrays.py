@@ -44,7 +44,7 @@ def denoise(
         "dct" codes each patch over the overcomplete DCT, and "ksvd" over atoms learned from the
         image. "nonlocal" goes on from the "dct" result, and shrinks similar patches together.
     best : bool
-        Give "nonlocal" more passes, for about 0.1 dB.
+        Give "nonlocal" more passes, for a few hundredths of a dB at several times the time.
     solver : str
         The one of `solvers.SOLVERS` that codes the patches; any but basis pursuit and ridge.
     channel_axis : int, optional

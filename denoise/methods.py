@@ -37,8 +37,14 @@ class Method:
             guide = cv2.GaussianBlur(planes[0], (0, 0), _GUIDE_BLUR)
         else:
             guide = self.code(planes[:1], level)[0]
-        stages = schedules.stages(options.effort, level, halved=halvings > 0)
-        return schedules.refine(planes, guide, stages, options.n_jobs)
+
+        def refined(effort: str) -> Array:
+            stages = schedules.stages(effort, level, halved=halvings > 0)
+            return schedules.refine(planes, guide, stages, options.n_jobs)
+
+        if options.best:  # the two schedules err differently, and their mean beats either
+            return (refined("best") + refined("default")) / 2
+        return refined(options.effort)
 
     def one_round(self, planes: Array, number: int) -> Array:
         """A single pass, for filling in."""

@@ -76,7 +76,7 @@ def noisy_faces(page: Page) -> None:
     rows, training, names = [], Training((32, 32), None, "pixels"), ("srgsp", "svrght", "grasp")
     for database in page.pick(("yaleb", "ar"), ("yaleb",)):
         for noise in page.pick((0.25, 0.5), (0.25,)):
-            trial = partial(evaluated, database, "half", noise=noise, every=page.pick(8, 200))
+            trial = partial(evaluated, database, "half", noise=noise, every=page.pick(12, 200))
             records = [trial(training=training, query=Query(1, 0, name, "none")) for name in names]
             records.append(trial(training=Training((32, 32))))
             scores = [record["accuracy"] for record in records]

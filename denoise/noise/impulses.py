@@ -28,6 +28,9 @@ _LEAST_STUCK_RATE, _LEAST_RATE = 2e-4, 5e-3
 _SWAMPED = 0.01
 # Impulses fall anywhere: on at least this share of a 4×4 grid of cells. A dotted line does not.
 _LEAST_SPREAD = 0.6
+# Between these shares of clipped pixels, the others are taken for grain. Above, they are impulses
+# on a bare ground. A plane with under the third share in all is not searched for such places.
+_HALF_CLIPPED, _LEAST_CLIPPED = (0.25, 0.8), 0.005
 
 # A lone impulse has at most two pixels of half its height in a square this wide. A dot has a stem.
 _CLEARING = 11
@@ -126,7 +129,18 @@ def _heights(plane: Array, step: float, side: int) -> tuple[Array, Array]:
     """How far each pixel is from its surroundings' median, and how far pixels there usually are."""
     heights = np.abs(plane - cv2.medianBlur(plane, side))
     usual = cv2.blur(cv2.medianBlur(heights, side), (7, 7))
-    return heights, usual / 0.6 + step  # in Gaussian noise, `usual` is 0.6 deviations
+    deviations = usual / 0.6  # in Gaussian noise, `usual` is 0.6 deviations
+    return heights, np.maximum(deviations, _clipped_grain(plane, heights)) + step
+
+
+def _clipped_grain(plane: Array, heights: Array) -> Array | float:
+    """Noise's deviation where about half of it is clipped, which leaves a median height of 0."""
+    clipped = (plane == plane.min()) | (plane == plane.max())
+    if np.count_nonzero(clipped) < _LEAST_CLIPPED * plane.size:
+        return 0.0
+    share = cv2.blur(clipped.astype(np.float32), (7, 7))
+    means = cv2.blur(np.where(clipped, 0, heights), (7, 7))  # of half a Gaussian: 0.4 deviations
+    return np.where((share > _HALF_CLIPPED[0]) & (share < _HALF_CLIPPED[1]), means / 0.4, 0)
 
 
 def _are_spread(spikes: Array) -> bool:

@@ -231,3 +231,10 @@ def test_grey_stored_as_colour_is_denoised_as_grey():
     result = blind(np.dstack([image] * 3))
     assert not np.ptp(result, axis=2).any()
     assert psnr(CAMERA, result[..., 0]) > psnr(CAMERA, blind(image)) - 0.1
+
+
+def test_grain_that_is_clipped_at_black_is_not_taken_for_impulses():
+    clean = np.tile(np.repeat([0, 120], 128), (256, 1))
+    found = found_in(saved(noisy(clean, 15)))
+    assert found.impulses < 1e-3
+    assert found.sigma == pytest.approx(15, rel=0.1)

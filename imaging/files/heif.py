@@ -102,7 +102,8 @@ def encode_avif(samples: Array, cargo: Cargo) -> bytes:
     """Pillow writes metadata, but only 8 bits and sRGB's code points; imagecodecs, the reverse."""
     bits, pixels = _depth(samples, cargo), samples[..., 0] if samples.shape[2] == 1 else samples
     if bits == 8 and "cicp" not in cargo.values:
-        options = cargo.take(*_KEYS) | {"quality": _QUALITY, "subsampling": "4:4:4"}
+        options: dict[str, Any] = cargo.take(*_KEYS)
+        options |= {"quality": _QUALITY, "subsampling": "4:4:4"}
         # Pillow would parse the EXIF and write it anew, so it gets an empty block of that length.
         block = options.get("exif", b"").removeprefix(exif.PREFIX)
         options["exif"] = blank = block and exif.block_of([], "<")[6:].ljust(len(block), b"?")

@@ -8,17 +8,19 @@ from numpy.typing import ArrayLike
 from solvers.core.batch import Atoms, Chunk
 from solvers.core.calling import public
 from solvers.core.checks import count
-from solvers.core.codes import Codes, Stop, codes_from, join_codes
+from solvers.core.codes import Codes, Stop, codes_from, dense_codes, join_codes
 from solvers.core.dictionary import Dictionary
 from solvers.core.interruption import stop_if_interrupted
 from solvers.core.operators import SparseMatrix
 from solvers.core.result import Result
-from solvers.matching.coordinates import pursue_sparse
+from solvers.matching.coordinates import pursue_by_sweeps
 from solvers.matching.plan import Options, Plan, Task, make_task, step_sizes
 from solvers.matching.working_sets import WorkingSets
 
 # The room for one chunk's copies of its chosen atoms. More signals make Aᵀr a faster product.
 _CHUNK_BYTES = 2**27
+# The shorter side of a dense dictionary from which supports are large enough for sweeps to pay.
+_LEAST_SWEPT = 1000
 
 
 @public
@@ -26,7 +28,7 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ by matching pursuit LASSO.
 
     Each step takes one product Aᵀr, adds the ϱ atoms that break |aᵀr| ≤ lam most, and solves
-    the problem exactly over all the atoms added so far. It neither copies A nor forms AᵀA.
+    the problem over those and the atoms that it holds. It neither copies A nor forms AᵀA.
     With lam = 0 it is greedy, and with ϱ = 1 as well it is `omp`.
 
     Parameters
@@ -49,7 +51,8 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
     atoms_per_step : int, "size" or "correlation", optional
         ϱ. "size" is ⌈n / (5·log m)⌉. "correlation" counts the atoms whose correlation with
         the signal is at least `eta` times the largest. The default is "size", or four times
-        that where the solver runs to optimality.
+        that where the solver runs to optimality. There, a sparse matrix, or one signal over a
+        large matrix, takes steps that grow with the support.
     eta : float, default 0.6
     nonnegative : bool, default False
         Keep x ≥ 0.
@@ -100,17 +103,10 @@ def smpl(
 
 def solve_without_gram(task: Task, n_jobs: int | None) -> Result:
     batch, dictionary, goal, plan = task
-    to_optimum = plan.penalised and not plan.limit_was_asked
-    to_optimum &= max(plan.bound, plan.max_correlation, plan.min_gain) < 0
-    if isinstance(dictionary, SparseMatrix) and to_optimum:
-
-        def descend(chunk: Chunk) -> Codes:
-            start = None if chunk.starts is None else chunk.starts[0]
-            return codes_from(
-                [pursue_sparse(dictionary, chunk.signals[0], start, goal, plan.max_iter)]
-            )
-
-        return batch.solve(goal, descend, n_jobs, chunk_size=1, dictionary=dictionary)
+    if _sweeps_pay(task):
+        return batch.solve(
+            goal, lambda chunk: _sweep(task, chunk), n_jobs, chunk_size=1, dictionary=dictionary
+        )
     n, m = dictionary.shape
     per_signal = (m + n * plan.breadth * min(plan.limit, 320)) * dictionary.dtype.itemsize
     return batch.solve(
@@ -120,6 +116,33 @@ def solve_without_gram(task: Task, n_jobs: int | None) -> Result:
         chunk_size=int(np.clip(_CHUNK_BYTES // per_signal, 1, 512)),
         dictionary=dictionary,
     )
+
+
+def _sweeps_pay(task: Task) -> bool:
+    """Coordinate descent keeps no rule but the optimum's, and shares no pass between signals."""
+    batch, dictionary, _, plan = task
+    other_rule = plan.limit_was_asked or max(plan.bound, plan.max_correlation, plan.min_gain) >= 0
+    if other_rule or not plan.penalised:
+        return False
+    if isinstance(dictionary, SparseMatrix):
+        return True
+    large = dictionary.is_stored and min(dictionary.shape) >= _LEAST_SWEPT
+    plain_steps = plan.breadth == 1 and plan.atoms_per_step > 0
+    return large and plain_steps and len(batch) == 1 and dictionary.dtype == np.float64
+
+
+def _sweep(task: Task, chunk: Chunk) -> Codes:
+    """Solve one signal by coordinate descent, and go on exactly where that is slow."""
+    _, dictionary, goal, plan = task
+    start = None if chunk.starts is None else chunk.starts[0]
+    code = pursue_by_sweeps(dictionary, chunk.signals[0], start, goal, plan)
+    codes = codes_from([code])
+    if code.stop != Stop.RUNNING or isinstance(dictionary, SparseMatrix):
+        return codes  # the ending refines a sparse matrix's
+    chunk = chunk._replace(starts=dense_codes(codes, dictionary.shape[1]))
+    steps_left = plan.max_iter - code.n_iter - 1  # taking in the start is a step
+    exact = _pursue(dictionary, chunk, plan._replace(max_iter=steps_left))
+    return exact._replace(n_iter=exact.n_iter + code.n_iter)
 
 
 def _pursue(dictionary: Dictionary, chunk: Chunk, plan: Plan) -> Codes:

@@ -112,6 +112,7 @@ class _Work:
         self, pages: Sequence[Picture], references: Sequence[Picture] | None, kind: str
     ) -> Iterator[Picture]:
         rng = np.random.default_rng(self.settings.seed)
+        drawn = _middle_picture(pages) if self.job.compare or self.job.atoms else None
         for index, picture in enumerate(pages):
             if picture.metadata.get("is_mask") and self.measures:
                 yield picture
@@ -122,7 +123,7 @@ class _Work:
             progress = functools.partial(self._show, index, len(pages))
             cleaned = clean_picture(picture, reference, self.settings, rng, progress)
             self.measures.append(cleaned.measures)
-            if index == (len(pages) - 1) // 2:
+            if index == drawn:
                 self._draw(cleaned)
             picture = cleaned.picture
             del cleaned, reference
@@ -170,6 +171,12 @@ class _Work:
             **{key: None if math.isnan(value) else min(value, 999.0) for key, value in named},
             "noise": as_json(measures.noise),
         }
+
+
+def _middle_picture(pages: Sequence[Picture]) -> int:
+    """The middle page, or the last one before it that is not a mask."""
+    back = range((len(pages) - 1) // 2, 0, -1)
+    return next((index for index in back if not pages[index].metadata.get("is_mask")), 0)
 
 
 def _pages(file: BinaryIO, name: str, kind: str) -> Sequence[Picture]:

@@ -151,7 +151,7 @@ _logging_lock = threading.Lock()
 @contextmanager
 def _without_opencv_warnings() -> Iterator[None]:
     """Loading a network logs a remark about targets, which means nothing to a user."""
-    log = getattr(cv2.utils, "logging", cv2)  # its functions moved there in OpenCV 4.13
+    log = cv2.utils.logging
     with _logging_lock:
         level = log.getLogLevel()
         log.setLogLevel(min(level, 2))  # errors alone

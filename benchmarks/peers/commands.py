@@ -104,6 +104,8 @@ def image_size(page: Page) -> list:
         for line in ("denoise", "denoise --fast"):
             rows.append([f"`{line}`", size, *cost(f"{line} large.tif")])
             page.check(f"{line}, MB", rows[-1][-1], 1500, at_most=True)
+    for small, large in zip(rows[:2], rows[2:], strict=False):
+        page.check(f"{small[0]}, for ten times the pixels", large[-2] / small[-2], 11, at_most=True)
     return rows
 
 

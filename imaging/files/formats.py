@@ -1,12 +1,11 @@
 """Telling image files by their first bytes, finding their codecs, and finding them in folders."""
 
-import functools
-import importlib
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 from imaging.errors import InputError
 
@@ -47,12 +46,30 @@ def format_of_name(name: str | PurePath) -> str | None:
     return next((name for name, known in _SUFFIXES.items() if suffix in known.split()), None)
 
 
-def codec(kind: str, action: str) -> Callable[..., Any]:
-    """The function that does "decode" or "encode" for any format but TIFF. It loads when asked."""
-    module = {"PNG": "png", "JPEG": "jpeg", "AVIF": "heif", "HEIF": "heif"}.get(kind, "plain")
-    name = {"AVIF": f"{action}_avif", "HEIF": f"{action}_heic"}.get(kind, action)
-    function = getattr(importlib.import_module(f"imaging.files.{module}"), name)
-    return functools.partial(function, kind) if module == "plain" else function
+class Codec(NamedTuple):
+    decode: Callable[[bytes], Any]
+    encode: Callable[..., bytes]
+
+
+def codec(kind: str) -> Codec:
+    """For any format but TIFF. Its module is imported only now, to keep start-up short."""
+    if kind == "PNG":
+        from imaging.files import png
+
+        return Codec(png.decode, png.encode)
+    if kind == "JPEG":
+        from imaging.files import jpeg
+
+        return Codec(jpeg.decode, jpeg.encode)
+    if kind in ("AVIF", "HEIF"):
+        from imaging.files import heif
+
+        if kind == "AVIF":
+            return Codec(heif.decode_avif, heif.encode_avif)
+        return Codec(heif.decode_heic, heif.encode_heic)
+    from imaging.files import plain
+
+    return Codec(partial(plain.decode, kind), partial(plain.encode, kind))
 
 
 def is_clutter(name: str) -> bool:

@@ -150,7 +150,7 @@ def _bodies(key: str, value: Any, room: int) -> list[bytes]:
 def _reindex(head: bytearray, start: int, image_size: int, trailer: bytes) -> None:
     """Point the index, whose offsets count from `start`, at the images in the trailer."""
     index = io.BytesIO(head[start:].ljust(8))
-    dialect = Dialect("<" if head[start:].startswith(b"II") else ">")
+    dialect = Dialect.of(index.read(2))
     entry = struct.Struct(dialect.order + "4xII4x")  # a size and an offset
     for field in read_directory(index, first_offset(index, dialect), dialect).fields:
         if field.tag != _INDEX_ENTRIES or not field.value or len(field.value) % entry.size:

@@ -102,7 +102,7 @@ def one_picture(file: BinaryIO, name: str) -> Picture:
         if kind == "TIFF":
             return _main_page(file, name)
         file.seek(0)
-        samples, original = codec(kind, "decode")(file.read())
+        samples, original = codec(kind).decode(file.read())
         samples = np.atleast_3d(upright(samples, original.orientation))
         if samples.shape[2] in (2, 4):
             return picture_of(samples[..., :-1], samples[..., -1].copy(), original)

@@ -100,7 +100,7 @@ def _encoded(picture: Picture, kind: str) -> tuple[bytes, list[str]]:
             cargo.lost.append(PORTABLE["icc_profile"])
     cargo.lost += ["the no-data value"] * (picture.no_data is not None)
     samples = samples if picture.alpha is None else np.dstack([samples, picture.alpha])
-    return codec(kind, "encode")(turned_back(samples, cargo.orientation), cargo), cargo.lost
+    return codec(kind).encode(turned_back(samples, cargo.orientation), cargo), cargo.lost
 
 
 def encode_image(picture: Picture, kind: str) -> bytes:

@@ -26,7 +26,8 @@ def svrght(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
     Each round takes 2n steps, each from one random row of A corrected by the round's full
     gradient, and keeps the s largest coefficients after every one. That is three passes over
-    the data. It takes the options of `srgsp`.
+    the data. It takes the options of `srgsp`. It keeps both copies of a repeated atom, so there
+    `n_nonzero` needs room to spare.
 
     References
     ----------

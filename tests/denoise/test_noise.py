@@ -21,10 +21,6 @@ from tests.denoise.pictures import (
     spots,
 )
 
-IN_SMOOTH_TYPE = pytest.mark.skipif(
-    cv2.__version__ < "5", reason="in OpenCV 4's font, such small lines of text run together"
-)
-
 
 def blind(image, **options):
     return denoise(image, channel_axis=axis_of(image), **options)
@@ -106,7 +102,7 @@ def screenshot():
     "clean",
     [
         page(),
-        pytest.param(page(0.3), marks=IN_SMOOTH_TYPE),
+        page(0.3),
         page(0.4, cv2.LINE_8),
         page(1.2),
         255 - page(),
@@ -133,7 +129,6 @@ def test_white_noise_is_told_from_texture_with_no_flat_ground(name):
     assert found_in(noisy(clean, 25)).sigma == pytest.approx(25, rel=0.1)
 
 
-@IN_SMOOTH_TYPE
 def test_dense_text_under_noise_is_measured_between_its_strokes():
     image = saved(noisy(page(), 15))
     assert found_in(image).sigma == pytest.approx(15, rel=0.15)

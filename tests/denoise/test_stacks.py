@@ -129,7 +129,8 @@ def test_unlike_pages_keep_their_own_tags_and_a_mask_is_left_alone(denoise):
         writer.write(
             waves(30, 30, 3).astype("f4"), description="last", photometric="rgb", metadata=None
         )
-    assert "overviews" in denoise("a.tif", "--sigma", 9).err
+    assert "overviews" in denoise("a.tif", "--sigma", 9, "--compare", "c.png").err
+    assert Path("c.png").exists()  # though the middle page is the mask
     with tifffile.TiffFile("a.denoised.tif") as file:
         assert [page.description for page in file.pages] == ["first", "", "last"]
         assert_array_equal(file.pages[1].asarray(), mask)

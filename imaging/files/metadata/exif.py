@@ -24,7 +24,7 @@ _WIDTH_AND_HEIGHT = (40962, 40963)
 
 def contents(block: bytes) -> tuple[Directory, Dialect]:
     tiff = block.removeprefix(PREFIX)
-    file, dialect = io.BytesIO(tiff), Dialect(Dialect.of(tiff).order)
+    file, dialect = io.BytesIO(tiff), Dialect.of(tiff[:2])  # never BigTIFF
     offset = first_offset(file, dialect) if len(tiff) >= 8 and tiff[:2] in (b"II", b"MM") else 0
     return read_directory(file, offset, dialect), dialect
 

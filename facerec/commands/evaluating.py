@@ -11,6 +11,7 @@ from facerec.evaluation.trials import Experiment
 from facerec.gallery import Gallery
 from facerec.options import Query, Training
 from imaging.commands import terminal
+from imaging.commands.terminal import counted
 from imaging.files.atomic import require_writable, write_bytes
 from imaging.files.writing import encode_figure
 
@@ -27,8 +28,9 @@ def evaluate(
         for record in records:
             terminal.say_json(record)
         return
-    heading = "{protocol}: {gallery} enrolled, {probes} probes, {repeats} repeats"
-    terminal.say(heading.format(**records[0]))
+    first = records[0]
+    counts = f"{counted(first['probes'], 'probe')}, {counted(first['repeats'], 'repeat')}"
+    terminal.say(f"{first['protocol']}: {first['gallery']:,} enrolled, {counts}")
     rows = [_row(record, queries[0].top) for record in records]
     terminal.say_table([list(rows[0]), *(list(row.values()) for row in rows)])
 

@@ -12,6 +12,7 @@ from facerec.match import Label
 from facerec.options import Training
 from facerec.training.photos import checked_label
 from imaging.commands import terminal
+from imaging.commands.terminal import counted
 from imaging.errors import InputError
 from imaging.files.atomic import require_writable
 from imaging.files.formats import images_among
@@ -76,7 +77,7 @@ def enroll(name: str, inputs: Sequence[Path], model: Path, crop: bool, n_jobs: i
         label = _as_enrolled(name, gallery)
         added = gallery.enroll(label, readable(), crop=crop, sources=read, n_jobs=n_jobs)
         gallery.save(model)
-    terminal.say(f"Enrolled {added} of {len(paths)} photos as {name}.")
+    terminal.say(f"Enrolled {added} of {counted(len(paths), 'photo')} as {name}.")
     return added == len(paths)
 
 
@@ -86,7 +87,7 @@ def remove(name: str, model: Path, n_jobs: int | None) -> None:
         gallery = Gallery.load(model)
         gone = gallery.remove(_as_enrolled(name, gallery), n_jobs=n_jobs)
         gallery.save(model)
-    terminal.say(f"Removed {name}, and {gone} photos.")
+    terminal.say(f"Removed {name}, and {counted(gone, 'photo')}.")
     if (backup := storage.backup_of(model)).exists():
         terminal.note(f"{backup} is an older gallery, and may still hold them.")
 
@@ -110,5 +111,5 @@ def _summarise(gallery: Gallery, model: Path, as_json: bool) -> None:
         details = {"size": [width, height], "features": gallery.features, "photos": people}
         terminal.say_json(record | details)
     else:
-        counts = f"{len(people)} people, {len(gallery):,} faces"
+        counts = f"{counted(len(people), 'person', 'people')}, {counted(len(gallery), 'face')}"
         terminal.say(f"{model}: {counts} of {width}×{height}, {gallery.features} features")

@@ -39,6 +39,11 @@ def printable(text: object) -> str:
     return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
 
 
+def counted(number: int, one: str, many: str | None = None) -> str:
+    """Such as "1 face" or "2,414 faces"."""
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
 def write(text: str) -> None:
     """Put text on stdout at once. If its reader has gone, `require_reader` will say so."""
     try:

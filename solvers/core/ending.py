@@ -30,6 +30,7 @@ _LEAST_TOL = {4: 1e-6, 8: 1e-10}
 _LEAST_TOL_OF_L1 = {4: 1e-4, 8: 1e-7}
 # A duality gap this wide can be proved by products in float32.
 ROUGH_TOL = 1e-3
+_CLAIMS_OF_BEST_FIT = Stop.OPTIMAL, Stop.RANK, Stop.INFEASIBLE
 
 
 class Ended(NamedTuple):
@@ -77,7 +78,7 @@ class _Check:
             holds = self._within_bound()
         elif claim == Stop.OPTIMAL and goal.convex in ("lasso", "deviations"):
             holds = self._gap_is_closed()
-        elif claim in (Stop.OPTIMAL, Stop.RANK, Stop.INFEASIBLE):
+        elif claim in _CLAIMS_OF_BEST_FIT:
             return self._verdicts_on_best_fit(Stop.RANK if claim == Stop.RANK else Stop.OPTIMAL)
         else:
             holds = self._fits_support() if goal.fits_support else self._beats_zero()
@@ -198,8 +199,8 @@ class _Check:
 
     def _is_best_fit(self, known: Array) -> Array:
         """`known` marks the signals that need no test."""
-        if known.all():
-            return known
+        if known[np.isin(self.answer.codes.stops, _CLAIMS_OF_BEST_FIT)].all():
+            return known  # the test takes an SVD, and the other signals' verdicts are not used
         least = None if self.goal.nonnegative else self.dictionary.least_residuals(self.signals)
         if least is None:  # small pulls are proof only where the fit did not square the condition
             return known | (self.refined and self._pulls_are_within(0))

@@ -18,6 +18,7 @@ from facerec.frames import as_floats, cut
 from facerec.options import Query
 from facerec.stages import Stages
 from imaging.files.picture import Array
+from solvers.running import thread_map
 
 _GRAIN_BLUR = 0.8  # in pixels of the face. More removes more grain, and more of the face
 # People to whose photos a doubtful face is aligned. More finds more, at a price in proportion.
@@ -104,7 +105,9 @@ def _aligned_to_likely_people(stages: Stages, attempt: Attempt, query: Query) ->
         starts = dict.fromkeys(first.ranking[:_SHORTLIST], frame)
     else:
         starts = _best_starts(stages, photo, frame)
-    frames = [stages.aligner(person).align(photo, start) for person, start in starts.items()]
+    frames = thread_map(
+        lambda person: stages.aligner(person).align(photo, starts[person]), [*starts], query.n_jobs
+    )
     faces = [face, *(replace(face, pixels=cut(photo, moved, size)) for moved in frames)]
     tried = stages.evidence(faces, "none", query)
     residuals = np.array([evidence.residuals for evidence in tried])

@@ -1,10 +1,12 @@
 """The command's loop: read each file, have it processed, write the results and print a line."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from denoise.files import Job, Report, process
+from denoise.groups.passes import head_start
 from denoise.paths import Plan
 from denoise.pictures import Settings
 from imaging.commands import terminal
@@ -12,6 +14,7 @@ from imaging.commands.batch import run_batch
 from imaging.errors import InputError, explain
 from imaging.files.atomic import write_bytes
 from imaging.files.reading import read_bytes
+from solvers.running import thread_count
 
 
 @dataclass
@@ -28,7 +31,7 @@ class Runner:
     def run(self, plan: Plan, count: int, scheduler: str | None) -> bool:
         """Return whether every input went well."""
         failed, hints = 0, set()
-        with terminal.progress_bar("Denoising") as show:
+        with self._compiling_ahead(scheduler), terminal.progress_bar("Denoising") as show:
 
             def advance(share: float) -> None:
                 show((self.done + self.skipped + share) / count)
@@ -53,6 +56,12 @@ class Runner:
         elif self.skipped:
             terminal.note("Skipped: the output exists.")
         return not failed
+
+    def _compiling_ahead(self, scheduler: str | None) -> AbstractContextManager[None]:
+        """The passes can be compiled on a spare core, if patches are to be coded before them."""
+        options = self.settings.options
+        pays = options.method == "nonlocal" and not options.fast and not scheduler
+        return head_start.running() if pays and thread_count(options.n_jobs) > 1 else nullcontext()
 
     def _jobs(self, plan: Plan, progress: Callable[[float], None]) -> Iterator[Job]:
         for source, output in plan:

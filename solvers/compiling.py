@@ -3,6 +3,7 @@
 These names are no part of the public interface.
 """
 
+from solvers.kernels.head_start import HeadStart
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.simd import (
     LANES,
@@ -22,6 +23,7 @@ from solvers.kernels.vectors import add_scaled, aligned_empty, clear, copy
 __all__ = [
     "LANES",
     "WIDE_REGISTERS",
+    "HeadStart",
     "add_scaled",
     "aligned_empty",
     "clear",

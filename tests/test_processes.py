@@ -137,6 +137,21 @@ atexit.register(show)"""
     assert output_of(start("denoise faces/0.png --jobs 1", counts)).endswith("\n1 1\n")
 
 
+@pytest.mark.parametrize(("python", "loaded"), [(sys.executable, True), ("absent", False)])
+def test_a_first_run_shares_its_compiling_if_it_can(start, monkeypatch, python, loaded):
+    noisy_files(1, 64)
+    Path("numpy.py").write_text("raise SystemExit")  # a user's folder is no place to import from
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "empty-cache")
+    reports = f"""sys.path.remove("")
+import atexit
+from denoise.groups.passes import head_start
+sys.executable = {python!r}
+atexit.register(lambda: print(not head_start.kernel.stats.cache_misses))"""
+    out = output_of(start("denoise noisy/00.png -o out.png --sigma 20 --jobs 2", reports))
+    assert out.endswith(f"\n{loaded}\n")
+    assert read_image("out.png").pixels.std() < 3
+
+
 @pytest.mark.parametrize("line", ["denoise huge.png", "facerec identify huge.png"])
 def test_past_the_pixel_limit_the_refusal_fits_in_2_gb(start, faces, line):
     content = bytearray(Path("faces/0.png").read_bytes())

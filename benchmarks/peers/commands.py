@@ -92,7 +92,7 @@ def start_up(page: Page) -> None:
     page.say(
         f"The baseline is `import typer` ({light:.2f} s) for `--help`, and `import numba,"
         f" scipy.linalg` ({heavy:.2f} s) for the rest. The image is 256×256, and the gallery is"
-        " half of Extended Yale B."
+        " half of Extended Yale B. `denoise` compiles on two cores, and `facerec` on one."
     )
 
 

@@ -17,7 +17,7 @@ from denoise.groups.shrinking import (
     noise_kept,
 )
 from imaging.files.picture import Array
-from solvers.compiling import LANES, add_scaled, kernel, load, splat, step, store
+from solvers.compiling import LANES, HeadStart, add_scaled, kernel, load, splat, step, store
 from solvers.running import spans, thread_map
 
 # Image rows for each task. Fixed, so that sums are taken in the same order on any machine.
@@ -86,6 +86,7 @@ def run_pass(
         _shrink_band(images, plan, band, new_window(plan.window), group)
         return band
 
+    head_start.wait()
     sums, weights = np.zeros((2, channels, height, width + LANES), np.float32)
     for band in thread_map(run_band, spans(len(rows), _BAND_ROWS // plan.stride), n_jobs):
         covered = slice(band.top, band.top + band.sums.shape[1])
@@ -124,6 +125,14 @@ def _shrink_band(images: _Images, plan: Pass, band: _Band, window: Window, group
                 _scatter(group, band, channel)
     for channel in range(len(images.source)):
         _spread_votes(band.votes[channel], band.taper, band.weights[channel])
+
+
+def run_least_pass() -> None:
+    plane = np.zeros((1, 32, 32), np.float32)
+    run_pass(plane[0], plane, plane, Pass(8, 16, 8, 16, 1.0, 1, 0.0), 0, 1)
+
+
+head_start = HeadStart(_shrink_band, f"import {__name__} as passes; passes.run_least_pass()")
 
 
 @step

@@ -80,15 +80,15 @@ def source_digest(module: str) -> str:
     return hashlib.sha256(source + imported.encode()).hexdigest()[:12]
 
 
+@functools.cache
+def announce_compiling() -> None:
+    """Log one line, the first time that anything has to be compiled."""
+    logging.getLogger("solvers").info("Compiling for this machine; later runs skip this.")
+
+
 class _CompileNotice(event.Listener):
-    """Logs one line, the first time that anything has to be compiled."""
-
-    said = False
-
     def on_start(self, _: event.Event) -> None:
-        if not self.said:
-            self.said = True
-            logging.getLogger("solvers").info("Compiling for this machine; later runs skip this.")
+        announce_compiling()
 
     def on_end(self, _: event.Event) -> None:
         """Nothing is left to say."""

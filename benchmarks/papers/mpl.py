@@ -82,7 +82,7 @@ def decoding_times(page: Page) -> None:
 
 
 def recovery_curves(page: Page) -> None:
-    rng, trials = np.random.default_rng(0), page.pick(20, 4)
+    rng, trials = np.random.default_rng(0), page.pick(20, 2)
     A = solvers.Dictionary(np.sqrt(1024) * gaussian_atoms(1024, 8192, rng, np.float32))
     sparsities, rates = range(140, 381, page.pick(30, 120)), {}
     stop = {"max_residual": 0.01 * np.sqrt(1024 / 3), "n_nonzero": 700}
@@ -200,3 +200,7 @@ def face_shares(page: Page) -> None:
         rows.append([share, *scores, f"{seconds:.2f} ({paper[3]})"])
     page.say("## Tables VIII and IX: Extended Yale B at 42×48, with more of it enrolled")
     page.table(["Share", "L2, %", "L2-L2, %", "BMPL, %", "BMPL, s"], rows)
+    page.say(
+        "L2 is least squares with no singular value dropped. It worsens as the number of atoms"
+        " nears the 2,016 pixels, where the matrix is worst conditioned."
+    )

@@ -31,7 +31,7 @@ def run(page: Page) -> None:
 
 
 def face_batch(page: Page) -> None:
-    faces, some = Faces.of("yaleb", (42, 48)), np.s_[:: page.pick(1, 8)]
+    faces, some = Faces.of("yaleb", (42, 48)), np.s_[:: page.pick(1, 16)]
     faces = faces._replace(probes=faces.probes[:, some], truth=faces.truth[some])
     A, B = (np.asfortranarray(part, np.float64) for part in faces[:2])
     page.say("## A batch of faces")
@@ -51,7 +51,7 @@ def face_batch(page: Page) -> None:
         "`bmpl`, float32, no options": lambda: solvers.bmpl(*faces[:2], n_jobs=2).sparse,
     }
     runs = {
-        name: timed(call, repeats=page.pick(7, 2) if "bmpl" in name else 2)
+        name: timed(call, repeats=page.pick(7, 2) if "bmpl" in name else page.pick(2, 1))
         for name, call in calls.items()
     }
     page.table(

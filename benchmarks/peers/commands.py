@@ -122,7 +122,7 @@ def stack_size(page: Page) -> list:
 
 
 def file_count(page: Page) -> list:
-    counts, rows = page.pick((120, 1200), (10, 100)), []
+    counts, rows = page.pick((120, 1200), (4, 40)), []
     for count in counts:
         for i, photo in enumerate(photos("yaleb")[1::2][:120] * 10):
             if i < count:
@@ -133,8 +133,8 @@ def file_count(page: Page) -> list:
 
 
 def gallery_size(page: Page) -> list:
-    faces, rng = photos("yaleb")[:: page.pick(1, 20)], np.random.default_rng(0)
-    trained, identified, probes = [], [], f"files{page.pick(120, 10)}"
+    faces, rng = photos("yaleb")[:: page.pick(1, 30)], np.random.default_rng(0)
+    trained, identified, probes = [], [], f"files{page.pick(120, 4)}"
     for copy in range(10):
         shifts = rng.normal(0, 6, (5, 5, 2)).astype(np.float32) * (copy > 0)
         grid = np.dstack(np.meshgrid(np.arange(168), np.arange(192))).astype(np.float32)

@@ -22,13 +22,18 @@ def run(page: Page) -> None:
         "Unclipped Gaussian noise is added, and the result is clipped. PSNR is the mean in dB;"
         " times are seconds for the whole set, on every core."
     )
-    set12 = images("Set12")[: page.pick(12, 2)]
+    set12 = _sample(page, images("Set12"))
     for method in ("nonlocal", "ksvd"):
         denoise(with_noise(set12[0], 25, 0), method=method)  # compile
     patch_methods(page, set12)
     default_method(page, set12)
     colour(page)
     extremes(page, set12[:4])
+
+
+def _sample(page: Page, cleans: list[Array]) -> list[Array]:
+    """All of them, or for a quick run the corners of two."""
+    return page.pick(cleans, [clean[:128, :128] for clean in cleans[:2]])
 
 
 def fastest(cleans: list[Array], repeats: int, **options: Any) -> float:
@@ -94,7 +99,7 @@ def default_method(page: Page, set12: list[Array]) -> None:
 
 
 def colour(page: Page) -> None:
-    cleans, few = images("CBSD68")[:: page.pick(1, 34)], page.pick(2, 1)
+    cleans, few = _sample(page, images("CBSD68")), page.pick(2, 1)
     ours, seconds = scored(cleans[:few], 25, sigma=25, channel_axis=-1)
     theirs, peer = scored(cleans[:few], 25, bm3d.bm3d_rgb, sigma_psd=25)
     scores = scored(cleans, 25, sigma=25, channel_axis=-1)[0]

@@ -49,7 +49,7 @@ def whole_photos(page: Page, resnet: object, landmarks: object) -> None:
                 sface.forward()
 
     for name, indices in zip(("Enrolled people", "Strangers"), lfw()[1:], strict=True):
-        images = [Photo(photos("lfw")[i].pixels).colour for i in indices[:: page.pick(8, 40)]]
+        images = [Photo(photos("lfw")[i].pixels).colour for i in indices[:: page.pick(8, 80)]]
         rounds = []
         for _ in range(page.pick(3, 1)):  # in turn, so that the machine's drift falls on all alike
             with serial_opencv():
@@ -77,17 +77,17 @@ def whole_photos(page: Page, resnet: object, landmarks: object) -> None:
 
 
 def crops(page: Page, resnet: object) -> None:
-    rows = []
+    rows, tries = [], page.pick(3, 1)
     for database, protocol in [("yaleb", "half"), ("ar", "days")][: page.pick(2, 1)]:
         faces = photos(database)
         known, others = split(faces, protocol, database, np.random.default_rng(0))
         gallery = Gallery.from_images(
             [faces[i].pixels for i in known], [faces[i].label for i in known]
         )
-        probes = [faces[i].pixels for i in others]
-        ours = 1000 * timed(gallery.identify, probes, repeats=3)[1] / len(probes)
+        probes = [faces[i].pixels for i in others[:: page.pick(1, 4)]]
+        ours = 1000 * timed(gallery.identify, probes, repeats=tries)[1] / len(probes)
         chips = [np.dstack([resized(probe, (150, 150))] * 3) for probe in probes[:20]]
-        theirs = 1000 * timed(resnet.compute_face_descriptor, chips, repeats=3)[1] / len(chips)
+        theirs = 1000 * timed(resnet.compute_face_descriptor, chips, repeats=tries)[1] / len(chips)
         rows.append(
             [f"{database} {protocol}", ours, theirs, page.check(protocol, theirs / ours, 20)]
         )

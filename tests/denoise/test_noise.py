@@ -132,7 +132,8 @@ def test_white_noise_is_told_from_texture_with_no_flat_ground(name):
 def test_dense_text_under_noise_is_measured_between_its_strokes():
     image = saved(noisy(page(), 15))
     assert found_in(image).sigma == pytest.approx(15, rel=0.15)
-    assert psnr(page(), blind(image)) > psnr(page(), image) + 2.5
+    told = psnr(page(), denoise(image, sigma=15))  # the gain depends on how OpenCV draws letters
+    assert psnr(page(), blind(image)) > told > psnr(page(), image) + 2
 
 
 @every_method

@@ -42,13 +42,16 @@ def table_1(page: Page) -> None:
         errors, matches = np.transpose(values)
         typical = f"{errors.mean():.1e}", f"{np.median(errors):.1e}", np.sum(errors > 1e-3)
         rows.append([name, *typical, matches.mean()])
+        if name.startswith("`amp`"):
+            page.check(f"the mean MSE of {name}", errors.mean(), 1e-4, at_most=True)
+            page.check(f"the support match of {name}", matches.mean(), 97)
     page.say("## Table 1: 100 nonzeros from 256 measurements")
     page.table(["Solver", "Mean MSE", "Median MSE", "Failures", "Support match %"], rows)
     page.say(
         f"{trials} trials over 512 unit atoms, with noise of 0.01 and a prior of ρ ="
         f" {_PRIOR['rho']}, λ = {_PRIOR['lam']}. The paper reports an MSE of 6.1e-5 and a match of"
-        " 97.3% from 100 trials; the targets are 1e-4 and 97%. A failure is a trial whose MSE is"
-        " above 1e-3, and one is enough to lift the mean past the target."
+        " 97.3% from 100 trials. A failure is a trial whose MSE is above 1e-3; where there are any,"
+        " they make up most of the mean."
     )
 
 

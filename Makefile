@@ -29,8 +29,10 @@ bench: .venv/bench
 bench-quick: .venv/bench
 	$(BIN)/python -m benchmarks --quick
 
+# If the benchmarks' peers have brought tqdm, its warning would be saved, with a local path.
 notebooks: .venv/notebooks
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONWARNINGS="ignore:IProgress not found" \
+	  jupyter execute --inplace notebooks/*.ipynb
 
 .venv/%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

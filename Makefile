@@ -1,8 +1,9 @@
 # Each target makes the virtual environment that it needs. Only Python 3.11+ is assumed.
 PYTHON ?= python3
 BIN := .venv/bin
+PICTURES ?= ../shared/data/training
 
-.PHONY: demo test wheel oldest bench bench-quick notebooks
+.PHONY: demo test wheel oldest bench bench-quick notebooks train
 
 demo: .venv/demo
 	$(BIN)/denoise --demo
@@ -33,6 +34,11 @@ bench-quick: .venv/bench
 notebooks: .venv/notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONWARNINGS="ignore:IProgress not found" \
 	  jupyter execute --inplace notebooks/*.ipynb
+
+# The two settings stop glibc from returning each step's memory to the system, which is slow.
+train: .venv/train
+	MALLOC_TRIM_THRESHOLD_=4000000000 MALLOC_MMAP_THRESHOLD_=1000000000 \
+	  $(BIN)/python -m training "$(PICTURES)"
 
 .venv/%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

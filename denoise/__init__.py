@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from imaging.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from denoise.arrays import denoise, estimate_noise, estimate_sigma, learn_dictionary
+    from denoise.api import denoise, estimate_noise, estimate_sigma, learn_dictionary
+    from denoise.methods.patches.dct import dct_dictionary
     from denoise.metrics import psnr, ssim
-    from denoise.patches.dct import dct_dictionary
 
 __all__ = [
     "dct_dictionary",
@@ -20,11 +20,11 @@ __all__ = [
 ]
 __getattr__ = lazy_exports(
     __name__,
-    dct_dictionary="patches.dct",
-    denoise="arrays",
-    estimate_noise="arrays",
-    estimate_sigma="arrays",
-    learn_dictionary="arrays",
+    dct_dictionary="methods.patches.dct",
+    denoise="api",
+    estimate_noise="api",
+    estimate_sigma="api",
+    learn_dictionary="api",
     psnr="metrics",
     ssim="metrics",
 )

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from denoise.patches.coders import require_usable
+from denoise.methods.patches.coders import require_usable
 from imaging.errors import InputError
 
 METHODS = ("dct", "ksvd", "nonlocal")
@@ -21,6 +21,8 @@ class Options:
     strength: float = 1.0
     n_jobs: int | None = None
     fast: bool = False
+    chroma: float = 1.0
+    keep_impulses: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -30,7 +32,8 @@ class Options:
             raise InputError("choose fast or best, not both")
         if self.effort != "default" and self.method != "nonlocal":
             raise InputError(f"{self.effort} applies to the nonlocal method, not to {self.method}")
-        for name, value in (("sigma", self.sigma or 0), ("strength", self.strength)):
+        amounts = {"sigma": self.sigma or 0, "strength": self.strength, "chroma": self.chroma}
+        for name, value in amounts.items():
             if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
                 raise InputError(f"{name} must be a finite number, at least 0; not {value!r}")
 

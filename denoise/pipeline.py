@@ -1,32 +1,33 @@
-"""From a damaged array to a clean one: diagnose it, then mend, fill and denoise each tile."""
+"""From a noisy array to a clean one: estimate the noise, normalise it, denoise, and restore."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from denoise import scales
-from denoise.diagnosis import Diagnosis, diagnose, without_impulses
-from denoise.filling import inpaint, levels_for
-from denoise.methods import Method
+from denoise.image import NormalisedImage, Window
+from denoise.interpolation import smooth_fill
+from denoise.methods import scales
+from denoise.methods.denoiser import Denoiser
+from denoise.methods.inpainting import inpaint, thresholds_for
+from denoise.methods.patches.dct import PATCH, dct_dictionary
+from denoise.methods.patches.ksvd import learn_atoms, training_patches
+from denoise.methods.tiles import map_tiles
+from denoise.noise import estimator
+from denoise.noise.estimator import NoiseEstimate
 from denoise.noise.model import NoiseModel
 from denoise.noise.report import NoiseReport
-from denoise.noise.sampling import spread_crops
 from denoise.options import Options
-from denoise.patches.dct import PATCH, dct_dictionary
-from denoise.patches.ksvd import learn_atoms, training_patches
-from denoise.scene import Scene, Window
-from denoise.tiles import map_tiles
 from imaging.errors import InputError
 from imaging.files.picture import Array
 from solvers import Dictionary
 from solvers.running import quietly, serial_blas, thread_count
 
-# From this share of the pixels on, impulses are worth filling in by sparse coding, as a mask is.
-_MANY_IMPULSES = 0.01
+# Above this fraction of the pixels, impulses are worth inpainting by sparse coding, as a mask is.
+_MAX_INTERPOLATED_IMPULSES = 0.01
 # Half of a fast tile's time is on one thread, so up to this many threads take a tile each. More
 # would need too much memory, and share one tile's passes instead.
-_MOST_TILES = 4
+_MAX_TILES_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Outcome:
 
 
 def run(
-    image: Array,
+    pixels: Array,
     options: Options,
     progress: Callable[[float], None] | None = None,
     mask: Array | None = None,
@@ -50,78 +51,117 @@ def run(
     """
     if mask is not None and mask.all():
         raise InputError("the mask marks every pixel, which leaves none to fill them in from")
-    scene = Scene.of(image, mask, absent)
-    mask = np.broadcast_to(False if mask is None else mask, image.shape)
+    if options.sigma is None and pixels.shape[2] > 1 and _is_grey(pixels, mask, absent):
+        first_mask, first_absent = (x if x is None else x[..., :1] for x in (mask, absent))
+        grey = run(pixels[..., :1], options, progress, first_mask, first_absent)
+        report = replace(grey.noise, sigmas=grey.noise.sigmas * pixels.shape[2])
+        return Outcome(grey.image.repeat(pixels.shape[2], axis=2), report, grey.dictionary)
+    image = NormalisedImage.of(pixels, mask, absent)
+    mask = np.broadcast_to(False if mask is None else mask, pixels.shape)
     # A patch that a solver gives up on is still a fair estimate, and one of 64 for each pixel.
     with serial_blas(), quietly():
-        diagnosis = diagnose(scene, options.sigma, options.strength, options.n_jobs)
-        report = diagnosis.report(scene)
-        if not len(scene.varying) or not (diagnosis.noise or diagnosis.impulses or mask.any()):
-            clean, dictionary = scene.pixels.copy(), dct_dictionary()
+        noise = noise_of(image, options)
+        dictionary = dictionary_for(image, noise.model, options)
+        has_work = noise.model or noise.stripes or noise.impulses is not None or mask.any()
+        if has_work and len(image.varying):
+            denoiser = Denoiser(options, dictionary, _sigma_of_255(image, noise.report))
+            tile = _TileDenoiser(image, mask, noise, denoiser)
+            result = map_tiles(tile, pixels.shape, pixels.dtype, progress, _tiles_at_once(options))
         else:
-            dictionary = dictionary_for(scene, diagnosis.noise, options)
-            level = 255 * max(np.sqrt(np.mean(np.take(report.sigmas, scene.varying) ** 2)), 1e-30)
-            tile = _TileCleaner(
-                scene, mask, diagnosis, Method(options, dictionary, level / scene.white)
-            )
-            clean = map_tiles(tile, image.shape, image.dtype, progress, _tiles_at_once(options))
-            report = replace(report, impulses=float(np.mean(tile.impulses)))
-    if scene.pixels is not image:
-        np.copyto(clean, image, where=scene.unknown & ~mask)
-    return Outcome(clean, report, dictionary)
+            result = image.pixels.copy()
+    if options.keep_impulses and noise.impulses is not None:
+        for channel, found in zip(image.varying, noise.impulses, strict=True):
+            np.copyto(result[..., channel], pixels[..., channel], where=found)
+    if image.pixels is not pixels:
+        np.copyto(result, pixels, where=image.unknown & ~mask)
+    return Outcome(result, noise.report, dictionary)
+
+
+def noise_of(image: NormalisedImage, options: Options) -> NoiseEstimate:
+    """The noise to remove: given or estimated, and scaled by the strength."""
+    strength = options.strength
+    if options.sigma is not None or not strength:
+        noise, strength = estimator.known_noise(image, strength * (options.sigma or 0)), 1
+    else:
+        noise = estimator.estimate(image, options.n_jobs)
+    report = replace(noise.report, sigmas=tuple(strength * sigma for sigma in noise.report.sigmas))
+    model = noise.model.scaled(strength, options.chroma) if noise.model else None
+    return replace(noise, report=report, model=model)
+
+
+def dictionary_for(
+    image: NormalisedImage, model: NoiseModel | None, options: Options
+) -> Dictionary:
+    if options.method != "ksvd" or min(image.size) < PATCH or not model:
+        return dct_dictionary()
+    planes = scales.whitened(model.planes(model.stabilise(image.sample)), model.spectra)
+    return learn_atoms(training_patches(planes), options.solver, options.n_jobs)
+
+
+def _is_grey(*arrays: Array | None) -> bool:
+    """Whether in each (H, W, C) array, every channel repeats the first."""
+    return all(
+        np.array_equal(array[..., 0], array[..., channel], equal_nan=True)
+        for array in arrays
+        if array is not None
+        for channel in range(1, array.shape[2])
+    )
+
+
+def _sigma_of_255(image: NormalisedImage, report: NoiseReport) -> float:
+    sigma = np.sqrt(np.mean(np.take(report.sigmas, image.varying) ** 2))
+    return float(255 * max(sigma, 1e-30) / image.white)
 
 
 def _tiles_at_once(options: Options) -> int:
     threads = thread_count(options.n_jobs)
-    return threads if options.fast and threads <= _MOST_TILES else 1
+    return threads if options.fast and threads <= _MAX_TILES_AT_ONCE else 1
 
 
-def dictionary_for(scene: Scene, noise: NoiseModel | None, options: Options) -> Dictionary:
-    if options.method != "ksvd" or min(scene.pixels.shape[:2]) < PATCH or not noise:
-        return dct_dictionary()
-    crops = replace(scene, pixels=spread_crops(scene.pixels)).channels(np.s_[:, :])
-    planes = scales.whitened(noise.planes(noise.stabilise(crops)), noise.working_spectra)
-    return learn_atoms(training_patches(planes), options.solver, options.n_jobs)
-
-
-@dataclass
-class _TileCleaner:
-    scene: Scene
+@dataclass(frozen=True)
+class _TileDenoiser:
+    image: NormalisedImage
     mask: Array
-    diagnosis: Diagnosis
-    method: Method
-    impulses: Array = field(init=False)  # marks the pixels where one was mended
-
-    def __post_init__(self) -> None:
-        self.impulses = np.zeros(self.mask.shape[:2], bool)
+    noise: NoiseEstimate
+    denoiser: Denoiser
 
     def __call__(self, window: Window) -> Array:
-        given, unknown = self.scene.channels(window), self.scene.holes(window)
-        channels, found = without_impulses(
-            given, unknown, self.diagnosis.impulses, self.method.options.n_jobs
-        )
-        self.impulses[window] |= found.any(axis=0)
-        holes = np.moveaxis(self.mask[window], 2, 0)[self.scene.varying]
-        if self.diagnosis.impulse_share > _MANY_IMPULSES and not self.method.options.fast:
-            holes |= found
+        channels = given = self.image.channels(window)
+        noise, holes = self.noise, np.moveaxis(self.mask[window], 2, 0)[self.image.varying]
+        if noise.stripes:
+            channels = noise.stripes.removed(channels, window)
+        if noise.impulses is not None:
+            impulses = noise.impulses[:, *window]
+            channels = np.array(list(map(smooth_fill, channels, impulses)))
+            if (
+                noise.report.impulses > _MAX_INTERPOLATED_IMPULSES
+                and not self.denoiser.options.fast
+            ):
+                holes |= impulses
         if holes.any():
-            channels = self._filled(channels, holes)
-        if self.diagnosis.noise:
-            channels = self._denoised(channels, self.diagnosis.noise)
-        return self.scene.changed(window, channels - given)
+            channels = self._inpainted(channels, holes)
+        if noise.model:
+            channels = self._denoised(channels, noise.model, window)
+        return self.image.changed(window, channels - given)
 
-    def _filled(self, channels: Array, holes: Array) -> Array:
-        noise, contrasts = self.diagnosis.noise, self.scene.contrasts
-        least = float(np.mean(noise.sigmas / contrasts)) if noise else 0.0
-        levels = levels_for(self.method.options.effort, least)
-        return inpaint(channels, holes, contrasts, levels, self.method.one_round)
+    def _inpainted(self, channels: Array, holes: Array) -> Array:
+        image = self.image
+        sigmas = np.take(self.noise.report.sigmas, image.varying) / image.spans
+        thresholds = thresholds_for(self.denoiser.options.effort, np.mean(sigmas / image.contrasts))
+        return inpaint(channels, holes, image.contrasts, thresholds, self.denoiser.inpainting_round)
 
-    def _denoised(self, channels: Array, noise: NoiseModel) -> Array:
-        options, even = self.method.options, noise.stabilise(channels)
-        planes = noise.planes(even)
-        if options.method == "dct" and options.sigma is not None:  # as the papers have it
-            return noise.restore(channels, even, planes - self.method(planes, 0), options.n_jobs)
-        threads, spectra = thread_count(options.n_jobs), noise.working_spectra
-        parts = [np.s_[:]] if noise.related else [np.s_[i : i + 1] for i in range(len(planes))]
-        removed = [scales.noise_in(planes[p], spectra[p], self.method, threads) for p in parts]
-        return noise.restore(channels, even, np.concatenate(removed), options.n_jobs)
+    def _denoised(self, channels: Array, model: NoiseModel, window: Window) -> Array:
+        options, stabilised = self.denoiser.options, model.stabilise(channels)
+        planes, levels = model.planes(stabilised), model.levels_in(window)
+        if options.method == "dct" and options.sigma is not None:  # one scale, as in the papers
+            removed = planes - self.denoiser(planes, levels, 0)
+        else:
+            threads = thread_count(options.n_jobs)
+            parts = [np.s_[:]] if model.related else [np.s_[i : i + 1] for i in range(len(planes))]
+            removed = np.concatenate(
+                [
+                    scales.noise_in(planes[p], model.spectra[p], levels[p], self.denoiser, threads)
+                    for p in parts
+                ]
+            )
+        return model.restore(channels, stabilised, removed, options.n_jobs)

@@ -3,13 +3,9 @@
 import functools
 import hashlib
 import os
-import queue
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
@@ -17,6 +13,7 @@ from platformdirs import user_cache_path
 
 from imaging.errors import InputError
 from imaging.files.picture import Array
+from imaging.networks import NetworkPool
 from solvers.running import SharedLimit
 
 HOW_TO_FETCH = "run `facerec fetch models`"
@@ -112,50 +109,16 @@ def _limit_opencv() -> Callable[[], None]:
 serial_opencv = SharedLimit(_limit_opencv)
 
 
-class _Pool:
-    """Copies of one network. A copy serves one thread at a time, and is kept for the next."""
-
-    def __init__(self, load: Callable[[], Any]) -> None:
-        self.load = load
-        self.idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-
-    @contextmanager
-    def borrowed(self) -> Iterator[Any]:
-        try:
-            network = self.idle.get_nowait()
-        except queue.Empty:
-            with _without_opencv_warnings():
-                network = self.load()
-        yield network
-        self.idle.put(network)
-
-
-def _pool(model: ModelFile) -> _Pool:
+def _pool(model: ModelFile) -> NetworkPool:
     return _pool_from(model, models_folder().absolute())
 
 
 @functools.cache
-def _pool_from(model: ModelFile, folder: Path) -> _Pool:
+def _pool_from(model: ModelFile, folder: Path) -> NetworkPool:
     if fault := model.fault(path := folder / model.name):
         raise MissingModelsError(f"{path}: {fault}; {HOW_TO_FETCH}")
     content = np.frombuffer(path.read_bytes(), np.uint8)
     if model == SFACE:  # `FaceRecognizerSF` fails on the quantised file
-        return _Pool(lambda: cv2.dnn.readNetFromONNX(content))
+        return NetworkPool(lambda: cv2.dnn.readNetFromONNX(content))
     settings = np.empty(0, np.uint8), (320, 320), _LEAST_SCORE, _MOST_OVERLAP
-    return _Pool(lambda: cv2.FaceDetectorYN.create("onnx", content, *settings))
-
-
-_logging_lock = threading.Lock()
-
-
-@contextmanager
-def _without_opencv_warnings() -> Iterator[None]:
-    """Loading a network logs a remark about targets, which means nothing to a user."""
-    log = cv2.utils.logging
-    with _logging_lock:
-        level = log.getLogLevel()
-        log.setLogLevel(min(level, 2))  # errors alone
-        try:
-            yield
-        finally:
-            log.setLogLevel(level)
+    return NetworkPool(lambda: cv2.FaceDetectorYN.create("onnx", content, *settings))

@@ -18,6 +18,7 @@ python - <<'PYTHON'
 from importlib.resources import files
 from pathlib import Path
 
+import numpy as np
 from skimage import data
 
 from imaging import Picture, write_image
@@ -27,8 +28,11 @@ for package in ("solvers", "imaging", "denoise", "facerec"):
 for name, image in {"astronaut": data.astronaut()[70:180, 180:270], "cat": data.chelsea()[70:290, 150:330]}.items():
     Path("people", name).mkdir(parents=True)
     write_image(f"people/{name}/1.png", Picture(image))
+noisy = np.random.default_rng(0).normal(data.astronaut()[:128, 160:288], 15)
+write_image("noisy.jpg", Picture(noisy.clip(0, 255).astype(np.uint8)))
 PYTHON
 denoise people/astronaut/1.png -o probe.png --sigma 10 --add-noise --method dct
+denoise noisy.jpg --fast | grep "Noise: σ"
 facerec train people
 facerec identify probe.png --annotate . --report page.html | grep "probe.png: astronaut"
 grep -q astronaut page.html

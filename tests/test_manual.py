@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from skimage import data as samples
 
-import denoise.cli
+import denoise.command.cli
 import facerec.cli
 from facerec import load_database
 from imaging import Picture, write_image
@@ -19,7 +19,7 @@ from tests.conftest import DATA
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-APPS = {"denoise": denoise.cli.app, "facerec": facerec.cli.app}
+APPS = {"denoise": denoise.command.cli.app, "facerec": facerec.cli.app}
 
 
 def pages_with(text):

@@ -6,10 +6,10 @@ import re
 
 import typer
 
-import denoise.cli
+import denoise.command.cli
 import facerec.cli
 
-APPS = {"denoise": denoise.cli.app, "facerec": facerec.cli.app}
+APPS = {"denoise": denoise.command.cli.app, "facerec": facerec.cli.app}
 
 
 def has_flag(line):

@@ -1,4 +1,4 @@
-"""The denoiser on what people bring: unknown noise, smooth pictures, holes, and haste."""
+"""The denoiser on unknown noise, smooth pictures and holes; and its speed."""
 
 from collections.abc import Callable
 from typing import Any
@@ -29,7 +29,8 @@ def run(page: Page) -> None:
     cameras(page)
     smooth(page)
     holes(page)
-    haste(page, photos)
+    fast(page, photos)
+    weak_noise(page)
 
 
 def _bytes(image: Array) -> Array:
@@ -42,23 +43,27 @@ def _jpeg(image: Array, quality: int) -> Array:
 
 
 def _damages(rng: np.random.Generator) -> dict[str, Callable[[Array], Array]]:
-    def grain(clean: Array, radius: float = 0) -> Array:
-        noise = gaussian_filter(rng.standard_normal(clean.shape), (radius, radius, 0))
-        return noise / noise.std()
+    def noise(clean: Array, radius: float = 0) -> Array:
+        blurred = gaussian_filter(rng.standard_normal(clean.shape), (radius, radius, 0))
+        return blurred / blurred.std()
 
-    def hit(image: Array, share: float, values: list[int]) -> Array:
+    def hit(image: Array, fraction: float, values: list[int]) -> Array:
         shape = (*image.shape[:2], 1)
-        return np.where(rng.random(shape) < share, rng.choice(values, shape), image)
+        return np.where(rng.random(shape) < fraction, rng.choice(values, shape), image)
 
     return {
-        "White, σ 20": lambda x: x + 20 * grain(x),
-        "σ 15, then JPEG at quality 85": lambda x: _jpeg(x + 15 * grain(x), 85),
-        "σ 12, then JPEG at quality 70": lambda x: _jpeg(x + 12 * grain(x), 70),
-        "σ 10, blurred over 1.5 pixels": lambda x: x + 10 * grain(x, 1.5),
-        "σ 30, 5 and 15 by channel": lambda x: x + [30, 5, 15] * grain(x),
+        "White, σ 20": lambda x: x + 20 * noise(x),
+        "σ 15, then JPEG at quality 85": lambda x: _jpeg(x + 15 * noise(x), 85),
+        "σ 12, then JPEG at quality 70": lambda x: _jpeg(x + 12 * noise(x), 70),
+        "σ 10, blurred over 1.5 pixels": lambda x: x + 10 * noise(x, 1.5),
+        "σ 30, 5 and 15 by channel": lambda x: x + [30, 5, 15] * noise(x),
+        "σ 5 at the left to 25 at the right": lambda x: (
+            x + np.linspace(5, 25, x.shape[1])[:, None] * noise(x)
+        ),
+        "σ 8, and rows offset by σ 5": lambda x: x + 8 * noise(x) + 5 * noise(x[:, :1, :1]),
         "Photons, 40 at white": lambda x: rng.poisson(x * (40 / 255)) * (255 / 40),
         "Salt and pepper in 8%": lambda x: hit(x, 0.08, [0, 255]),
-        "σ 8, and 0.1% hot pixels": lambda x: hit(x + 8 * grain(x), 0.001, [255]),
+        "σ 8, and 0.1% hot pixels": lambda x: hit(x + 8 * noise(x), 0.001, [255]),
     }
 
 
@@ -77,7 +82,9 @@ def pictures(page: Page) -> None:
     after.append(denoise(before[-1], 0, mask=mask, channel_axis=-1))
     sheet = np.vstack([np.hstack(before), np.hstack(after)])
     write_image(page.folder / "repairs.jpg", Picture(sheet))
-    page.say("![JPEG noise, photons, salt and pepper, and masked marks; then mended](repairs.jpg)")
+    page.say(
+        "![JPEG noise, photons, salt and pepper, and masked marks; then repaired](repairs.jpg)"
+    )
 
 
 def kinds(page: Page, photos: list[Array]) -> None:
@@ -97,18 +104,45 @@ def kinds(page: Page, photos: list[Array]) -> None:
     )
 
 
+def _fitted_psnr(clean: Array, image: Array) -> float:
+    """After the best gain and offset, for references that were normalised separately."""
+    gain, offset = np.polyfit(image.ravel().astype(float), clean.ravel(), 1)
+    return psnr(clean, np.clip(gain * image + offset, 0, 255))
+
+
 def cameras(page: Page) -> None:
-    cleans, noisy = (images("CC15", f"*_{end}.png")[: page.pick(15, 1)] for end in ("mean", "real"))
-    default, fast = (
-        _mean_psnr(cleans, [denoise(x, channel_axis=-1, fast=f) for x in noisy])
-        for f in (False, True)
-    )
-    page.say("## Real cameras")
+    sets: dict[str, tuple[str, Any, float]] = {
+        "CC15": ("photos", psnr, 38.0),
+        "PolyU": ("photos", psnr, 37.6),
+        "W2S": ("wide-field micrographs", _fitted_psnr, 32.8),
+    }
+    rows = []
+    for name, (source, measure, target) in sets.items():
+        cleans, noisy = (
+            images(name, f"*_{end}.*")[: page.pick(None, 1)] for end in ("mean", "real")
+        )
+        axis = -1 if noisy[0].ndim == 3 else None
+        results = [[denoise(x, channel_axis=axis, fast=f) for x in noisy] for f in (False, True)]
+        before, default, quick = (
+            np.array(list(map(measure, cleans, x))) for x in (noisy, *results)
+        )
+        score, worst = page.check(name, default.mean(), target, 2), min(default - before)
+        rows.append(
+            [
+                f"{name}: {len(noisy)} {source}",
+                f"{before.mean():.2f}",
+                score,
+                f"{worst:+.1f}",
+                f"{quick.mean():.2f}",
+            ]
+        )
+    page.say("## Real noise")
     page.say(
-        f"CC15 goes from {_mean_psnr(cleans, noisy):.2f} dB to"
-        f" {page.check('CC15', default, 38, 2)} with no options, and {fast:.2f} with `--fast`."
-        " These photos were among those that the noise model was tuned on."
+        "Each reference is the mean of many shots. The network was not trained on these images, but"
+        " they were looked at while its simulation was designed. W2S is scored after the best gain"
+        " and offset."
     )
+    page.table(["Images", "Input", "No options", "Smallest gain", "`--fast`"], rows)
 
 
 def smooth(page: Page) -> None:
@@ -144,7 +178,7 @@ def holes(page: Page) -> None:
     page.table(["Method", "PSNR", "Time"], rows)
 
 
-def haste(page: Page, photos: list[Array]) -> None:
+def fast(page: Page, photos: list[Array]) -> None:
     def opencv(image: Array) -> Array:
         return cv2.fastNlMeansDenoisingColored(image[..., ::-1], None, 10, 10)[..., ::-1]
 
@@ -175,3 +209,17 @@ def haste(page: Page, photos: list[Array]) -> None:
         page.table(
             [size, "PSNR", "Time"], zip(methods, (f"{s:.2f}" for s in scores), times, strict=True)
         )
+
+
+def weak_noise(page: Page) -> None:
+    clean = 200.0 * data.camera()[128:256, 192:320] + 5000
+    sigmas, times = (5000, 500, 100, 1), {}
+    noisy = [np.clip(with_noise(clean, sigma, 0), 0, 65535).astype(np.uint16) for sigma in sigmas]
+    for method in ("nonlocal", "dct"):
+        pairs = zip(noisy, sigmas, strict=True)
+        times[method] = [timed(denoise, *pair, method=method, repeats=3)[1] for pair in pairs]
+    slowdown = max(times["nonlocal"]) / times["nonlocal"][0]
+    page.check("time at the slowest noise level, over the usual", slowdown, 10, at_most=True)
+    page.say("## Time against the noise level: 128×128 pixels of 16 bits")
+    rows = [[f"`{method}`", *seconds] for method, seconds in times.items()]
+    page.table(["Method", *(f"σ {sigma:,}" for sigma in sigmas)], rows)

@@ -1,1 +1,1 @@
-"""Measuring noise, and making it white and of unit variance for the denoisers."""
+"""Estimating the noise in an image, and the transforms that make it white and uniform."""

@@ -1,37 +1,30 @@
-"""What is known of an image's noise, and the change of variables that evens it out."""
+"""The noise model, and the change of variables that normalises the noise."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from denoise.noise.spectrum import correlation_of, variance_of
-from denoise.noise.stabilising import Stabiliser
+from denoise.image import Window
+from denoise.noise.network import per_pixel
+from denoise.noise.spectrum import RINGS, dct_matrix
+from denoise.noise.stabiliser import Limits, Stabiliser
 from imaging.files.picture import Array
 from solvers.running import thread_map
-
-# For wholly uneven noise, in luminance and the two colours: the factor on a narrow spectrum, and
-# the share that is taken from its logarithm's slope. More of either smooths detail with the grain.
-_GAINS, _FLATTENING = np.array([[1.0], [1.8], [1.8]]), np.array([[0.55], [0.35], [0.35]])
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """Noise that is stationary, and independent between planes, after two steps: each channel is
-    stabilised, and `basis` mixes the channels into planes.
+    """Each channel is stabilised, and `basis` mixes the channels into planes. The noise is then
+    independent between planes, and its power in each is a spectrum times a local level.
 
     Attributes
     ----------
-    stabilisers : tuple, one a channel
+    stabilisers : tuple, one per channel
     basis : ndarray, shape (planes, channels)
         The plane with the most detail comes first. Channels that repeat each other share a plane.
-    spectra : ndarray, shape (planes, knots)
-        The noise's power in each plane, at `spectrum.KNOTS`.
-    units : ndarray, shape (channels,)
-        What one stabilised unit is worth in each channel, as an RMS over the image.
-    unevenness : float
-        From 0 for stationary noise, to 1 for what a camera's processing and JPEG leave.
-    margin : float
-        For stationary noise, the power to denoise with, over that of `spectra`.
+    spectra : ndarray, shape (planes, RINGS)
+    levels : ndarray, shape (planes, rows, columns)
+        The factor on the spectrum in each 16×16 cell; (planes, 1, 1) for uniform noise.
     related : bool
         Whether the channels show one scene. If not, each is a plane, and is denoised by itself.
     """
@@ -39,57 +32,36 @@ class NoiseModel:
     stabilisers: tuple[Stabiliser, ...]
     basis: Array
     spectra: Array
-    units: Array
-    unevenness: float = 0.0
-    margin: float = 1.0
+    levels: Array
     related: bool = True
 
-    @property
-    def working_spectra(self) -> Array:
-        """What to denoise with. Uneven noise is stronger, and finer, in detail than in the flat
-        ground where it was measured; so its spectra are raised, and flattened."""
-        if not self.unevenness:
-            return self.margin * self.spectra
-        peaks = self.spectra[:, :1]
-        gains = 1 + self.unevenness * (_GAINS - 1) * (
-            1 - variance_of(self.spectra)[:, None] / peaks
-        )
-        return gains * peaks * (self.spectra / peaks) ** (1 - self.unevenness * _FLATTENING)
+    @classmethod
+    def white(cls, sigmas: Array, limits: list[Limits], related: bool) -> "NoiseModel":
+        """Uniform white noise, with these standard deviations in the channels."""
+        count, stabilisers = len(sigmas), tuple(map(Stabiliser.constant, sigmas, limits))
+        basis = dct_matrix(count) if related else np.eye(count)
+        return cls(stabilisers, basis, np.ones((count, RINGS)), np.ones((count, 1, 1)), related)
 
-    @property
-    def variances(self) -> Array:
-        """Of each stabilised channel."""
-        return np.linalg.pinv(self.basis) ** 2 @ variance_of(self.spectra)
+    def scaled(self, strength: float, chroma: float) -> "NoiseModel":
+        """With the standard deviation times `strength`, and in the colours also times `chroma`."""
+        levels = self.levels.copy()
+        if self.related:
+            levels[1:] *= chroma**2
+        return replace(self, spectra=strength**2 * self.spectra, levels=levels)
 
-    @property
-    def sigmas(self) -> Array:
-        """Each channel's deviation in its own units, before any clipping."""
-        return self.units * np.sqrt(self.variances)
-
-    @property
-    def greatest_sigmas(self) -> Array:
-        """Each channel's deviation at the brightness where it is greatest."""
-        return np.sqrt(self.variances * [s.variances.max() for s in self.stabilisers])
-
-    @property
-    def correlation(self) -> float:
-        """Between the noise of neighbouring pixels, in all the channels together."""
-        return correlation_of(np.sum(np.linalg.pinv(self.basis) ** 2 @ self.spectra, axis=0))
-
-    def scaled(self, strength: float) -> "NoiseModel":
-        return replace(self, spectra=strength**2 * self.spectra)
-
-    def apart(self) -> "NoiseModel":
-        """For channels that show different things, as stains do."""
-        spectra = np.linalg.pinv(self.basis) ** 2 @ self.spectra
-        return replace(self, basis=np.eye(len(spectra)), spectra=spectra, related=False)
+    def levels_in(self, window: Window) -> Array:
+        """The (planes, h, w) levels at the pixels of a window."""
+        if self.levels[0].size > 1:
+            return np.array([per_pixel(level, window) for level in self.levels])
+        shape = len(self.levels), *(span.stop - span.start for span in window)
+        return np.full(shape, self.levels, np.float32)
 
     def stabilise(self, channels: Array) -> Array:
         pairs = zip(self.stabilisers, channels, strict=True)
         return np.array([stabiliser.forward(channel) for stabiliser, channel in pairs], np.float32)
 
     def planes(self, stabilised: Array) -> Array:
-        """Of zero mean, which float32 holds best."""
+        """With zero mean, which float32 holds best."""
         return _mix(self.basis, stabilised - stabilised.mean(axis=(1, 2), keepdims=True))
 
     def restore(

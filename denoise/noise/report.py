@@ -1,28 +1,38 @@
 """What was found in an image, for people and for programs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-# From these values on, the one-line description mentions a trait.
-_CORRELATED, _UNEVEN = 0.15, 1.3
+import numpy as np
+
+from denoise.noise.network import per_pixel
+from imaging.files.picture import Array
+
+# From this correlation on, the description calls the noise correlated and not white.
+_MIN_CORRELATION = 0.15
+# From this ratio of two standard deviations on, the description tells them apart.
+_MIN_RATIO = 1.3
 
 
 @dataclass(frozen=True)
 class NoiseReport:
-    """The noise in an image. `str` of it is one line of plain words.
+    """The noise in an image, in the image's own units. `str` of it is a one-line description.
 
     Attributes
     ----------
     sigmas : tuple of float
-        Each channel's deviation before any clipping, as an RMS over the image.
+        Each channel's standard deviation before any clipping, as an RMS over the image. It leaves
+        out impulses and stripes.
     correlation : float
         Between the noise of neighbouring pixels: 0 for white noise, and toward 1 for blotches.
     signal_dependent : bool
-        Whether the deviation depends on the brightness.
+        Whether the standard deviation depends on the brightness.
     clipped : bool
         Whether the noise was cut off at black or at white.
     impulses : float
-        The share of pixels that are hot, dead, salt or pepper.
+        The fraction of pixels that are hot, dead, salt or pepper.
+    stripes : float
+        The standard deviation of the offsets of whole rows and columns.
     """
 
     sigmas: tuple[float, ...]
@@ -30,26 +40,44 @@ class NoiseReport:
     signal_dependent: bool = False
     clipped: bool = False
     impulses: float = 0.0
+    stripes: float = 0.0
+    _size: tuple[int, int] = field(default=(1, 1), repr=False, compare=False)
+    # The variance in each 16×16 cell, relative to its mean; None if it is uniform.
+    _levels: Array | None = field(default=None, repr=False, compare=False)
 
     @property
     def sigma(self) -> float:
         """The RMS of `sigmas`."""
         return float((sum(sigma**2 for sigma in self.sigmas) / len(self.sigmas)) ** 0.5)
 
+    @property
+    def sigma_map(self) -> Array:
+        """The (H, W) standard deviation at each pixel, as an RMS over the channels.
+
+        It is measured in cells of 16×16 pixels, and interpolated between them.
+        """
+        if self._levels is None:
+            return np.full(self._size, self.sigma, np.float32)
+        height, width = self._size
+        return np.asarray(self.sigma * np.sqrt(per_pixel(self._levels, np.s_[0:height, 0:width])))
+
     def __str__(self) -> str:
-        traits = self._grain() if self.sigma else []
+        traits = self._random_noise() if self.sigma else []
+        if self.stripes:
+            traits.append(f"stripes of σ {self.stripes:.3g}")
         if self.impulses:
             traits.append(f"impulses in {float(f'{100 * self.impulses:.2g}'):g}% of pixels")
         return ", ".join(traits) or "none"
 
-    def _grain(self) -> list[str]:
-        uneven = max(self.sigmas) > _UNEVEN * min(self.sigmas)
-        level = " / ".join(f"{sigma:.3g}" for sigma in (self.sigmas if uneven else [self.sigma]))
+    def _random_noise(self) -> list[str]:
+        unequal = max(self.sigmas) > _MIN_RATIO * min(self.sigmas)
+        level = " / ".join(f"{sigma:.3g}" for sigma in (self.sigmas if unequal else [self.sigma]))
+        correlated = self.correlation >= _MIN_CORRELATION
         traits = {
-            f"σ {level}" + " by channel" * uneven: True,
-            "white": self.correlation < _CORRELATED,
-            f"shared by neighbours ({self.correlation:.2f})": self.correlation >= _CORRELATED,
-            "varying with brightness": self.signal_dependent,
+            f"σ {level}" + " by channel" * unequal: True,
+            "white": not correlated,
+            f"spatially correlated (ρ {self.correlation:.2f})": correlated,
+            "signal-dependent": self.signal_dependent,
             "clipped": self.clipped,
         }
         return [words for words, holds in traits.items() if holds]
@@ -63,4 +91,5 @@ def as_json(report: NoiseReport) -> dict[str, Any]:
         "signal_dependent": report.signal_dependent,
         "clipped": report.clipped,
         "impulses": float(f"{report.impulses:.3g}"),
+        "stripes": float(f"{report.stripes:.6g}"),
     }

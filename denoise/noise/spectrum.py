@@ -1,57 +1,46 @@
-"""A noise's spectrum: its power at each frequency, the same in every direction."""
+"""Noise spectra: the power in rings of frequency, taken to be the same in every direction.
 
-import functools
+A ring is a set of DCT coefficients of a 16×16 cell. White noise has its variance as the power in
+every ring.
+"""
 
 import numpy as np
 
-from denoise.noise.floors import BANDS
-from denoise.noise.sampling import BLOCK, cosines
 from imaging.files.picture import Array
 
-# A spectrum is the power at these frequencies; Nyquist is 1. White noise's power is its variance.
-KNOTS = np.linspace(0, np.sqrt(1.5), 64) ** 2
-# Spectra are integrated on a square grid of frequencies, each of which takes its nearest knot.
-_GRID = (np.arange(96) + 0.5) / 96
-_GRID_KNOTS = np.digitize(np.hypot(*np.ix_(_GRID, _GRID)), (KNOTS[1:] + KNOTS[:-1]) / 2)
+CELL = 16
+# Where each ring after the first starts, as a DCT index. The first is the cell's mean alone.
+_RING_STARTS = (0.5, 1.9, 2.9, 4.5, 7, 10, 14)
+RINGS = len(_RING_STARTS) + 1
+
+_DOWN, _ACROSS = np.indices((CELL, CELL)).reshape(2, -1)
+_MEMBERS = np.digitize(np.hypot(_DOWN, _ACROSS), _RING_STARTS)[:, None] == np.arange(RINGS)
+# (CELL², RINGS): averages a cell's coefficients over each ring.
+RING_MEANS = (_MEMBERS / _MEMBERS.sum(axis=0)).astype(np.float32)
+# The fraction of all coefficients in each ring, so that a spectrum times this is the variance.
+RING_FRACTIONS = _MEMBERS.mean(axis=0).astype(np.float32)
+# The mean frequency of each ring, where Nyquist is 1.
+RING_FREQUENCIES = np.hypot(_DOWN, _ACROSS) / CELL @ RING_MEANS
 
 
-def white(planes: int) -> Array:
-    return np.ones((planes, len(KNOTS)))
+def dct_matrix(size: int) -> Array:
+    """The orthonormal DCT, as rows. For RGB, it gives luminance and two opponent colours."""
+    rows = np.cos(np.outer(np.arange(size), np.arange(size) + 0.5) * np.pi / size)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
 def variance_of(spectra: Array) -> Array:
-    return spectra @ _by_knot(np.ones(_GRID_KNOTS.shape)) / _GRID_KNOTS.size
+    """Of noise with these spectra, whose second axis is the rings."""
+    return np.tensordot(spectra, RING_FRACTIONS, (1, 0))
 
 
 def correlation_of(spectrum: Array) -> float:
     """Between neighbouring pixels."""
-    waves = np.broadcast_to(np.cos(np.pi * _GRID), _GRID_KNOTS.shape)
-    return float(spectrum @ _by_knot(waves) / waves.size / variance_of(spectrum))
+    grid = (np.arange(4 * CELL) + 0.5) / (4 * CELL)
+    powers = power_at(np.hypot(grid[:, None], grid), spectrum)
+    return float(np.mean(powers * np.cos(np.pi * grid)) / powers.mean())
 
 
-def band_energies(spectra: Array) -> Array:
-    """What noise with these spectra puts in each of `floors.BANDS`."""
-    return spectra @ _band_windows().T
-
-
-def through_bands(energies: Array) -> Array:
-    """A spectrum that passes through these energies of the first of `floors.BANDS`."""
-    centres = _band_windows()[: len(energies)] @ KNOTS
-    return np.exp(np.interp(-KNOTS, -centres, np.log(energies)))
-
-
-@functools.cache
-def _band_windows() -> Array:
-    """The share of each band's energy that it draws from around each knot."""
-    windows = []
-    for halvings, ring in BANDS:
-        waves = cosines(BLOCK).repeat(2**halvings, axis=1)
-        phases = np.exp(1j * np.pi * np.outer(np.arange(waves.shape[1]), _GRID))
-        gains = np.abs(waves @ phases) ** 2
-        window = gains.T @ ring.reshape(BLOCK, BLOCK) @ gains
-        windows.append(_by_knot(window) / window.sum())
-    return np.array(windows)
-
-
-def _by_knot(weights: Array) -> Array:
-    return np.bincount(_GRID_KNOTS.ravel(), weights.ravel(), len(KNOTS))
+def power_at(frequencies: Array, spectrum: Array) -> Array:
+    """Interpolate a spectrum between its rings."""
+    return np.exp(np.interp(frequencies, RING_FREQUENCIES, np.log(spectrum)))

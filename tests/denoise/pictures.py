@@ -1,9 +1,11 @@
-"""Clean pictures, and ways to spoil them."""
+"""Clean pictures, noise to add to them, and calls that find the channel axis."""
 
 import cv2
 import numpy as np
 import pytest
 from skimage import data as samples
+
+from denoise import denoise, estimate_noise
 
 CAMERA = samples.camera()[60:220, 160:340].astype(float)
 ASTRONAUT = samples.astronaut()[30:190, 140:310].astype(float)
@@ -21,6 +23,19 @@ def saved(image):
 
 def axis_of(image):
     return -1 if image.ndim == 3 else None
+
+
+def blind(image, **options):
+    return denoise(image, channel_axis=axis_of(image), **options)
+
+
+def noise_of(image):
+    return estimate_noise(image, channel_axis=axis_of(image))
+
+
+def blurred_noise(shape, sigma, radius):
+    noise = cv2.GaussianBlur(noisy(np.zeros(shape), 1), (0, 0), radius)
+    return noise * (sigma / noise.std())
 
 
 def page(scale=0.4, line=cv2.LINE_AA):

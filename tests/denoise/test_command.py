@@ -10,8 +10,9 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 from skimage.data import camera
 
+from denoise import denoise as denoise_array
 from denoise import psnr
-from denoise.cli import app
+from denoise.command.cli import app
 from imaging import Picture, read_image, write_image
 
 CLEAN = camera()[100:164, 200:270]
@@ -49,6 +50,22 @@ def test_what_was_found_is_one_line_and_is_in_the_json(denoise):
     assert found["impulses"] == pytest.approx(0.03, rel=0.3)
     assert f"  Noise: {found['description']}\n" in denoise("deep.png", "--fast").out
     assert "impulses" in found["description"]
+
+
+def test_the_noise_map_is_saved_and_differs_with_the_noise(denoise):
+    write_image("half.png", Picture(np.hstack([NOISY[:, :32], CLEAN[:, 32:]])))
+    for name in ("noisy", "half"):
+        assert denoise(f"{name}.png", "--fast", "--noise-map", f"{name}-map.png").code == 0
+    assert not np.array_equal(*(read_image(f"{name}-map.png").pixels for name in ("noisy", "half")))
+
+
+def test_chroma_and_keep_impulses_reach_the_library(denoise):
+    colour = np.dstack([NOISY, NOISY[::-1] - CLEAN[::-1] + CLEAN, NOISY]) // 2
+    colour[5::9, 5::9] = 255
+    write_image("colour.png", Picture(colour))
+    denoise("colour.png", "--fast", "--chroma", 0.3, "--keep-impulses")
+    options = {"channel_axis": -1, "fast": True, "chroma": 0.3, "keep_impulses": True}
+    assert_array_equal(read_image("colour.denoised.png").pixels, denoise_array(colour, **options))
 
 
 def test_a_mask_fills_in_the_same_pixels_of_every_input(denoise):

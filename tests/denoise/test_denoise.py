@@ -7,17 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from sklearn.linear_model import orthogonal_mp
 
-from denoise import (
-    dct_dictionary,
-    denoise,
-    learn_dictionary,
-    psnr,
-    scales,
-    ssim,
-    tiles,
-)
-from denoise.groups import matching, shrinking
-from denoise.patches.coders import USABLE
+from denoise import dct_dictionary, denoise, learn_dictionary, psnr, ssim
+from denoise.methods import scales, tiles
+from denoise.methods.groups import matching, shrinkage
+from denoise.methods.patches.coders import USABLE
 from imaging import read_image
 from solvers.kernels.jit import kernel
 from tests.denoise.pictures import ASTRONAUT, CAMERA, every_method, noisy
@@ -42,9 +35,9 @@ def test_dct_is_the_papers_method():
 
 @kernel
 def mix(group, length, ridge, steepenings):
-    shrinking.centre(group)
-    shrinking.learn_mixing(group, length, ridge, steepenings)
-    shrinking.apply_mixing(group)
+    shrinkage.centre(group)
+    shrinkage.learn_mixing(group, length, ridge, steepenings)
+    shrinkage.apply_mixing(group)
 
 
 @kernel
@@ -59,7 +52,7 @@ def test_a_group_is_shrunk_as_its_singular_values_say(steepenings):
     gains = values**2 / (values**2 + 100)
     for _ in range(steepenings):
         gains = 3 * gains**2 - 2 * gains**3
-    group = shrinking.new_group(48, 49)
+    group = shrinkage.new_group(48, 49)
     group.patches[:, :49] = patches
     mix(group, 49, 100.0, steepenings)
     assert_allclose(group.estimates[:, :49], left * (gains * values) @ right, atol=2e-3)
@@ -82,10 +75,11 @@ def test_nonlocal_is_never_worse_than_dct(sigma):
 
 def test_set12_reaches_the_published_figures(data):
     images = [read_image(path).pixels for path in sorted(data.glob("images/Set12/*.png"))]
-    for options, least in [({"method": "dct"}, 28.7), ({}, 30.03)]:
+    for options, target in [({"method": "dct"}, 28.7), ({}, 30.03)]:
         results = [denoise(noisy(c, 25, i), 25, **options) for i, c in enumerate(images)]
         assert (
-            np.mean([psnr(c, r.clip(0, 255)) for c, r in zip(images, results, strict=True)]) > least
+            np.mean([psnr(c, r.clip(0, 255)) for c, r in zip(images, results, strict=True)])
+            > target
         )
 
 
@@ -93,7 +87,7 @@ def test_set12_reaches_the_published_figures(data):
 def test_smaller_copies_clear_slow_blotches(method, monkeypatch):
     sky = np.add.outer(np.linspace(90, 140, 200), np.linspace(0, 30, 200))
     several = psnr(sky, denoise(noisy(sky, 30), 30, method=method))
-    monkeypatch.setattr(scales, "_MOST_HALVINGS", 0)
+    monkeypatch.setattr(scales, "_MAX_HALVINGS", 0)
     assert several > psnr(sky, denoise(noisy(sky, 30), 30, method=method)) + 2
 
 

@@ -7,7 +7,8 @@ from numpy.testing import assert_array_equal
 from skimage import data as samples
 from skimage.restoration import inpaint_biharmonic
 
-from denoise import denoise, estimate_sigma, psnr, tiles
+from denoise import denoise, estimate_sigma, psnr
+from denoise.methods import tiles
 from tests.denoise.pictures import ASTRONAUT, CAMERA, axis_of, every_method, noisy, saved
 
 

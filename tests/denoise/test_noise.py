@@ -1,20 +1,25 @@
 """Noise that is found, and removed, with no options."""
 
+import importlib
+from unittest.mock import Mock
+
 import cv2
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from skimage import data as samples
 
-from denoise import denoise, estimate_noise, estimate_sigma, psnr
-from denoise.noise.clipping import UNCLIPPED
-from denoise.noise.stabilising import Stabiliser, brightness_grid
+from denoise import denoise, psnr
+from denoise.noise.stabiliser import VALUES, Stabiliser
 from imaging import read_image
+from solvers.exact.active_set import go_on
 from tests.denoise.pictures import (
     CAMERA,
     PORTRAIT,
-    axis_of,
+    blind,
+    blurred_noise,
     every_method,
+    noise_of,
     noisy,
     page,
     saved,
@@ -22,62 +27,24 @@ from tests.denoise.pictures import (
 )
 
 
-def blind(image, **options):
-    return denoise(image, channel_axis=axis_of(image), **options)
-
-
-def found_in(image):
-    return estimate_noise(image, channel_axis=axis_of(image))
-
-
-def blurred_noise(shape, sigma, radius):
-    grain = cv2.GaussianBlur(noisy(np.zeros(shape), 1), (0, 0), radius)
-    return grain * (sigma / grain.std())
-
-
 def as_jpeg(image, quality):
     content = cv2.imencode(".jpg", saved(image)[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, quality])[1]
     return cv2.imdecode(content, cv2.IMREAD_COLOR)[..., ::-1]
-
-
-@pytest.mark.parametrize("sigma", [10, 50])
-@pytest.mark.parametrize("store", [np.asarray, saved], ids=["float", "clipped"])
-def test_white_noise_is_estimated(sigma, store):
-    found = found_in(store(noisy(CAMERA, sigma)))
-    assert found.sigma == pytest.approx(sigma, rel=0.12)
-    assert (found.impulses, found.signal_dependent) == (0, False)
-    assert found.correlation < 0.1
-
-
-@pytest.mark.parametrize("radius", [0.8, 1.6])
-def test_a_planted_correlation_is_found(radius):
-    found = found_in(PORTRAIT + blurred_noise(PORTRAIT.shape, 14, radius))
-    assert found.sigma == pytest.approx(14, rel=0.2)
-    assert found.correlation == pytest.approx(np.exp(-1 / (4 * radius**2)), abs=0.08)
-    assert "shared by neighbours" in str(found)
-
-
-def test_each_channel_has_its_own_level():
-    found = found_in(noisy(PORTRAIT, np.array([30, 6, 15])))
-    assert_allclose(found.sigmas, [30, 6, 15], rtol=0.2)
-
-
-def test_a_large_image_is_measured_on_crops():
-    image = noisy(np.tile(samples.camera(), (3, 4)), 12)
-    assert estimate_sigma(image) == pytest.approx(12, rel=0.08)
 
 
 UNEVEN = {
     "correlated": lambda clean: clean + blurred_noise(clean.shape, 12, 1),
     "by channel": lambda clean: noisy(clean, np.array([30, 8, 18])),
     "by brightness": lambda clean: noisy(clean, np.sqrt(3 * clean + 4)),
+    "by place": lambda clean: noisy(clean, np.linspace(4, 28, 256)[:, None]),
+    "quiet area": lambda clean: noisy(clean, np.repeat([1, 15], [96, 160])[:, None, None]),
     "JPEG": lambda clean: as_jpeg(noisy(clean, 18), 85),
 }
 
 
 @every_method
 @pytest.mark.parametrize("kind", UNEVEN)
-def test_estimation_beats_the_true_deviation_on_uneven_noise(kind, method):
+def test_estimation_beats_the_true_sigma_on_uneven_noise(kind, method):
     image = UNEVEN[kind](PORTRAIT)
     told = blind(image, sigma=np.std(image - PORTRAIT), method=method)
     assert psnr(PORTRAIT, blind(image, method=method)) > psnr(PORTRAIT, told) + 0.3
@@ -113,7 +80,7 @@ def screenshot():
 )
 def test_clean_text_and_drawings_are_unchanged(clean):
     assert_array_equal(blind(clean), clean)
-    assert str(found_in(clean)) == "none"
+    assert str(noise_of(clean)) == "none"
 
 
 @pytest.mark.parametrize("name", ["camera", "astronaut", "coffee", "chelsea", "gravel"])
@@ -122,16 +89,9 @@ def test_texture_is_not_noise(name):
     assert psnr(clean, blind(clean, fast=True)) > 42
 
 
-@pytest.mark.parametrize("name", ["grass", "gravel"])
-def test_white_noise_is_told_from_texture_with_no_flat_ground(name):
-    clean = getattr(samples, name)()
-    assert found_in(clean).sigma < 7  # the texture's own deviation is 38
-    assert found_in(noisy(clean, 25)).sigma == pytest.approx(25, rel=0.1)
-
-
 def test_dense_text_under_noise_is_measured_between_its_strokes():
     image = saved(noisy(page(), 15))
-    assert found_in(image).sigma == pytest.approx(15, rel=0.15)
+    assert noise_of(image).sigma == pytest.approx(15, rel=0.15)
     told = psnr(page(), denoise(image, sigma=15))  # the gain depends on how OpenCV draws letters
     assert psnr(page(), blind(image)) > told > psnr(page(), image) + 2
 
@@ -146,59 +106,25 @@ def test_clipped_noise_leaves_no_grey_cast_and_never_wraps(method, sigma):
 
 
 def test_for_photons_the_transform_is_anscombes_and_its_inverse_is_unbiased():
-    counts = brightness_grid(0, 60)
-    stabiliser = Stabiliser(counts, counts, UNCLIPPED)
-    anscombe = 2 * np.sqrt(np.arange(60) + 3 / 8)
-    assert_allclose(stabiliser.forward(np.arange(60.0)), anscombe - anscombe[0], atol=0.01)
-    true = np.array([0.1, 0.5, 2, 20])
-    means = stabiliser.forward(np.random.default_rng(0).poisson(true, (200_000, 4))).mean(axis=0)
-    assert_allclose(stabiliser.inverse(means, true.mean()), true, rtol=0.02)
+    stabiliser, counts = Stabiliser(VALUES / 60), np.arange(60)  # white is 60 photons
+    anscombe = 2 * np.sqrt(counts + 3 / 8)
+    assert_allclose(stabiliser.forward(counts / 60), anscombe - anscombe[0], atol=0.01)
+    true = np.array([[0.1, 0.5, 2, 20]]) / 60
+    shots = np.random.default_rng(0).poisson(60 * true, (200_000, 1, 4)) / 60
+    assert_allclose(
+        stabiliser.inverse(stabiliser.forward(shots).mean(axis=0), true.mean()), true, rtol=0.02
+    )
 
 
 @pytest.mark.parametrize("dtype", ["f4", "u2"])
-@pytest.mark.parametrize(("peak", "ground"), [(2, 0), (5, 0.2), (30, 0), (200, 3)])
-def test_faint_counts_are_denoised_and_keep_their_light(peak, ground, dtype):
-    true = peak * spots(50, 4) + ground
+@pytest.mark.parametrize(("peak", "background"), [(2, 0), (5, 0.2), (30, 0), (200, 3)])
+def test_faint_counts_are_denoised_and_keep_their_light(peak, background, dtype):
+    true = peak * spots(50, 4) + background
     counts = np.random.default_rng(0).poisson(true).astype(dtype)
     result = blind(counts)
-    assert found_in(counts).signal_dependent
+    assert noise_of(counts).signal_dependent
     assert result.mean() == pytest.approx(true.mean(), rel=0.03)
     assert psnr(true, result) > psnr(true, counts) + (7 if dtype == "f4" else 2.5)
-
-
-@pytest.mark.parametrize(
-    ("share", "values", "sigma"),
-    [
-        (0.1, [0, 255], 0),
-        (0.25, [0, 255], 0),
-        (0.003, [255], 8),
-        (0.003, [0], 8),
-        (0.03, range(256), 0),
-    ],
-    ids=["salt and pepper", "dense", "hot", "dead", "any value"],
-)
-@pytest.mark.parametrize("together", [True, False], ids=["all channels", "each channel"])
-def test_impulses_are_mended(share, values, sigma, together):
-    rng, clean = np.random.default_rng(0), 0.8 * PORTRAIT + 25
-    shape = (*clean.shape[:2], 1 if together else 3)
-    hit = np.broadcast_to(rng.random(shape) < share, clean.shape)
-    image = saved(np.where(hit, rng.choice(values, shape), noisy(clean, sigma)))
-    result = blind(image)
-    assert psnr(clean[hit], result[hit]) > psnr(clean[hit], image[hit]) + 10
-    assert psnr(clean, result) > 32
-
-
-@pytest.mark.parametrize("width", [0.6, 1.2])
-@pytest.mark.parametrize("hot", [3, 150])
-def test_stars_stay_and_hot_pixels_go(width, hot):
-    sky = 500 + 3000 * spots(40, width)
-    image, stars = noisy(sky, 20).astype(np.uint16), sky > 1500
-    dark = np.flatnonzero(cv2.dilate(sky, np.ones((5, 5))) < 505)
-    faulty = np.random.default_rng(0).choice(dark, hot)
-    image.flat[faulty] = 60_000
-    result = blind(image)
-    assert_allclose(result[stars], sky[stars], rtol=0.08)
-    assert result.flat[faulty].max() < 560
 
 
 @pytest.mark.parametrize("sigma", [None, 10])
@@ -229,8 +155,18 @@ def test_grey_stored_as_colour_is_denoised_as_grey():
     assert psnr(CAMERA, result[..., 0]) > psnr(CAMERA, blind(image)) - 0.1
 
 
-def test_grain_that_is_clipped_at_black_is_not_taken_for_impulses():
-    clean = np.tile(np.repeat([0, 120], 128), (256, 1))
-    found = found_in(saved(noisy(clean, 15)))
-    assert found.impulses < 1e-3
-    assert found.sigma == pytest.approx(15, rel=0.1)
+def test_chroma_scales_the_strength_for_colour_alone():
+    image = noisy(PORTRAIT, 15)
+    weak, usual = (blind(image, chroma=chroma) - PORTRAIT for chroma in (0.2, 1))
+    assert np.diff(weak).std() > 2 * np.diff(usual).std()
+    assert weak.mean(axis=2).std() == pytest.approx(usual.mean(axis=2).std(), rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["dct", "nonlocal"])
+def test_very_weak_noise_needs_no_solver_in_python(method, monkeypatch):
+    finisher = Mock(wraps=go_on)
+    monkeypatch.setattr(importlib.import_module("solvers.greedy.omp"), "go_on", finisher)
+    clean = 100 * CAMERA[:64, :64] + 1000
+    image = noisy(clean, 1).round().astype(np.uint16)
+    assert np.abs(denoise(image, 1, method=method) - clean).max() < 6
+    assert finisher.call_count < 30  # of 3,249 patches

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from denoise.cli import app
+from denoise.command.cli import app
 from tests.imaging.making import CAPTION, PROFILE, RECORDS, packet
 
 STORAGE = {273, 278, 279, 324, 325}  # where the strips and the tiles are

@@ -1,0 +1,120 @@
+"""The `denoise` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from denoise.methods.patches.coders import USABLE
+from denoise.options import Options
+from imaging.commands import terminal
+from imaging.commands.terminal import UsageError
+
+app = terminal.new_app()
+_DEMO_FOLDER, _DEMO_SIGMA = Path("demo-output"), 25.0
+
+
+@app.command(no_args_is_help=True)
+def command(
+    inputs: Annotated[list[Path] | None, Argument(metavar="IMAGE|FOLDER...")] = None,
+    output: Annotated[
+        str | None,
+        Option("--output", "-o", metavar="FILE|FOLDER", help="[default: NAME.denoised.EXT]"),
+    ] = None,
+    sigma: Annotated[
+        float | None,
+        Option(
+            metavar="S",
+            help="The standard deviation of white noise, on a scale of 0–255. [default: estimated]",
+        ),
+    ] = None,
+    strength: Annotated[float, Option(metavar="F", help="Scale the noise level.")] = 1.0,
+    chroma: Annotated[
+        float, Option(metavar="F", help="Scale the noise level of colour alone.")
+    ] = 1.0,
+    keep_impulses: Annotated[
+        bool, Option("--keep-impulses", help="Leave single bright or dark pixels as they are.")
+    ] = False,
+    method: Annotated[str, Option(metavar="dct|ksvd|nonlocal")] = "nonlocal",
+    fast: Annotated[bool, Option("--fast", help="Fewer passes, for large photos.")] = False,
+    best: Annotated[bool, Option("--best", help="More passes, for more quality.")] = False,
+    mask: Annotated[
+        Path | None, Option(metavar="MASK.png", help="Fill in the pixels where this is not black.")
+    ] = None,
+    solver: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(USABLE)}.")] = "omp",
+    reference: Annotated[
+        Path | None, Option(metavar="CLEAN", help="Score against this image, or this folder's.")
+    ] = None,
+    add_noise: Annotated[
+        bool, Option("--add-noise", help="Take the input as clean, and add noise of --sigma.")
+    ] = False,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Of the added noise.")] = 0,
+    compare: Annotated[
+        Path | None, Option(metavar="FIGURE.png", help="Save a before-and-after figure.")
+    ] = None,
+    atoms: Annotated[
+        Path | None, Option(metavar="ATOMS.png", help="Save a picture of the dictionary.")
+    ] = None,
+    noise_map: Annotated[
+        Path | None, Option(metavar="MAP.png", help="Save a map of the noise's standard deviation.")
+    ] = None,
+    recursive: terminal.Recursive = False,
+    skip_existing: Annotated[
+        bool, Option("--skip-existing", help="Skip inputs whose output exists.")
+    ] = False,
+    scheduler: terminal.Scheduler = None,
+    demo: Annotated[bool, Option("--demo", help="Denoise a sample, in ./demo-output.")] = False,
+    as_json: terminal.Json = False,
+    jobs: terminal.Jobs = None,
+    quiet: terminal.Quiet = False,
+    version: terminal.Version = False,
+) -> None:
+    """Remove noise from images, by sparse coding of their patches."""
+    if bool(inputs) == demo:
+        raise UsageError("give images or folders to denoise, or else --demo")
+    if demo:
+        sigma, add_noise = _DEMO_SIGMA if sigma is None else sigma, True
+    options = terminal.checked(
+        Options, sigma, method, best, solver, strength, jobs, fast, chroma, keep_impulses
+    )
+    if add_noise and (reference or sigma is None):
+        raise UsageError("--add-noise needs --sigma, and takes the place of --reference")
+
+    from denoise.command.paths import Plan
+
+    if not inputs:
+        folder = Path(output) if output else _DEMO_FOLDER
+        inputs, output, compare = [_save_sample(folder)], None, compare or folder / "denoise.png"
+    plan = Plan(inputs, output, recursive)
+    figures = {"compare": compare, "atoms": atoms, "noise-map": noise_map}
+    wanted = {flag: path for flag, path in figures.items() if path}
+    if plan.is_batch and (wanted or (reference and not reference.is_dir())):
+        raise UsageError(
+            "--compare, --atoms, --noise-map and a --reference file go with a single image"
+        )
+    count = plan.check(filter(None, [reference, mask]), wanted.values())
+
+    from denoise.command.batch import Runner
+    from denoise.command.files import read_mask
+    from denoise.command.pictures import Settings
+
+    settings = Settings(options, add_noise, seed, not as_json, read_mask(mask) if mask else None)
+    runner = Runner(settings, reference, wanted, skip_existing, as_json)
+    if not runner.run(plan, count, scheduler):
+        raise typer.Exit(1)
+
+
+def _save_sample(folder: Path) -> Path:
+    from skimage.data import astronaut
+
+    from imaging import Picture, write_image
+    from imaging.files.atomic import require_writable
+
+    require_writable(folder)
+    write_image(path := folder / "astronaut.png", Picture(astronaut()))
+    return path
+
+
+def main() -> None:
+    terminal.run_and_exit(app)

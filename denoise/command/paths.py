@@ -1,0 +1,93 @@
+"""Which files a command reads, where each result goes, and whether that is safe."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from imaging.errors import InputError
+from imaging.files.atomic import require_writable
+from imaging.files.formats import format_of_name, images_in
+
+_MARK = ".denoised"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Iterates over (input, output) afresh each time, so that no list of files is kept."""
+
+    inputs: Sequence[Path]
+    output: str | None = None
+    recursive: bool = False
+
+    @property
+    def is_batch(self) -> bool:
+        return len(self.inputs) > 1 or self.inputs[0].is_dir()
+
+    def __iter__(self) -> Iterator[tuple[Path, Path]]:
+        # A shell's *.png also matches an earlier run's outputs. Named alone, they are meant.
+        fresh = [given for given in self.inputs if given.is_dir() or not is_output(given)]
+        for given in fresh or self.inputs:
+            if not given.is_dir():
+                yield given, self._output_for(given, Path())
+                continue
+            for source in images_in(given, recursive=self.recursive):
+                if not is_output(source):
+                    yield source, self._output_for(source, source.parent.relative_to(given))
+
+    def _output_for(self, source: Path, subfolder: Path) -> Path:
+        name = f"{source.stem}{_MARK}{source.suffix}"
+        if self.output is None:
+            return source.parent / name
+        output = Path(self.output)
+        names_a_folder = output.is_dir() or self.output.endswith(("/", os.sep)) or not output.suffix
+        if self.is_batch or names_a_folder:
+            return output / subfolder / name
+        if not format_of_name(output) and output.suffix != source.suffix:
+            raise InputError(f"{output}: no image format has this extension; try .png")
+        return output
+
+    def check(self, also_read: Iterable[Path], also_written: Iterable[Path]) -> int:
+        """Refuse any clash or unwritable folder before the work starts. Return the file count."""
+        if self.is_batch and self.output and format_of_name(self.output):
+            raise InputError(f"{self.output}: several inputs need a folder for -o, not a file")
+        read = {_identity(path) for path in also_read} | {_identity(source) for source, _ in self}
+        written, folders = set(), set()
+
+        def reserve(path: Path) -> None:
+            if (identity := _identity(path)) in read:
+                raise InputError(f"{path} is an input, and will not be overwritten")
+            if identity in written:
+                raise InputError(f"{path} would be written twice; give the inputs distinct names")
+            if path.is_dir():
+                raise InputError(f"{path} is a folder")
+            written.add(identity)
+
+        for path in also_written:
+            reserve(path)
+            folders.add(path.parent)
+        count = 0
+        for source, output in self:
+            count += 1
+            if source.exists():
+                reserve(output)
+                folders.add(output.parent)
+        if not count:
+            hint = "" if self.recursive else "; --recursive looks in subfolders"
+            raise InputError(f"{self.inputs[0]}: no images here{hint}")
+        for folder in folders:
+            require_writable(folder)
+        return count
+
+
+def is_output(path: Path) -> bool:
+    return _MARK in path.suffixes[-2:]
+
+
+def _identity(path: Path) -> int:
+    """Equal for two names of one file, links included."""
+    try:
+        status = path.stat()
+    except OSError:
+        return hash(os.path.normcase(os.path.realpath(path)))
+    return hash((status.st_dev, status.st_ino))

@@ -1,0 +1,1 @@
+"""The denoisers, which take planes of white noise; and inpainting, scales and tiles."""

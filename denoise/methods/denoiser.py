@@ -1,0 +1,77 @@
+"""The three methods, on planes of white noise whose variance is known at each pixel."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from denoise.methods.groups import schedules
+from denoise.methods.patches.coders import MAX_SNR
+from denoise.methods.patches.coding import code_plane
+from denoise.methods.patches.dct import PATCH
+from denoise.options import Options
+from imaging.files.picture import Array
+from solvers import Dictionary
+
+# The noisy pixel counts as this many patches, over σ on the 0–255 scale (Elad and Aharon, 2006).
+_NOISY_WEIGHT = 30
+# In inpainting, σ is taken to be this, so that the pixel as it stands counts as one patch.
+_INPAINTING_SIGMA = _NOISY_WEIGHT
+# Where coding the patches is not worth its time, the first groups are found on a blur this wide.
+_GUIDE_BLUR = 0.7
+# A patch this far above the noise is matched well as it is, and would take most atoms to code.
+_MAX_GUIDE_SNR = 40
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    """`sigma` is the image's noise on a scale where black to white is 255."""
+
+    options: Options
+    dictionary: Dictionary
+    sigma: float
+
+    def __call__(self, planes: Array, variances: Array, halvings: int) -> Array:
+        """Denoise (planes, H, W), of an image that has been halved this many times."""
+        options, sigma = self.options, self.sigma / 2**halvings
+        if not self._can_group(planes):
+            return self._code(planes, variances, sigma)
+        if options.fast or halvings:
+            guide = cv2.GaussianBlur(planes[0], (0, 0), _GUIDE_BLUR)
+        else:
+            guide = self._code(planes[:1], variances[:1], sigma, _MAX_GUIDE_SNR)[0]
+
+        def refined(effort: str) -> Array:
+            skip_flat = options.fast or options.sigma is None  # it pays for the estimate's time
+            stages = schedules.stages(effort, sigma, halvings > 0, skip_flat)
+            return schedules.refine(planes, variances, guide, stages, options.n_jobs)
+
+        if options.best:  # the two schedules err differently, and their mean beats either
+            return (refined("best") + refined("default")) / 2
+        return refined(options.effort)
+
+    def inpainting_round(self, planes: Array, number: int) -> Array:
+        """A single pass over planes of unit noise."""
+        variances, options = np.ones_like(planes), self.options
+        if not self._can_group(planes):
+            return self._code(planes, variances, _INPAINTING_SIGMA)
+        stage = schedules.inpainting_stage(options.effort)
+        return schedules.refine(planes, variances, planes[0], [stage], options.n_jobs, number)
+
+    def _can_group(self, planes: Array) -> bool:
+        return self.options.method == "nonlocal" and min(planes.shape[1:]) >= schedules.MIN_SIDE
+
+    def _code(
+        self, planes: Array, variances: Array, sigma: float, max_snr: float = MAX_SNR
+    ) -> Array:
+        """Code every patch over the dictionary, and average."""
+        _, height, width = planes.shape
+        if min(height, width) < PATCH:
+            missing = [(0, 0), (0, max(PATCH - height, 0)), (0, max(PATCH - width, 0))]
+            planes, variances = (np.pad(x, missing, "symmetric") for x in (planes, variances))
+        solver, n_jobs = self.options.solver, self.options.n_jobs
+        coded = [
+            code_plane(*pair, self.dictionary, solver, _NOISY_WEIGHT / sigma, max_snr, n_jobs)
+            for pair in zip(planes, variances, strict=True)
+        ]
+        return np.stack(coded)[:, :height, :width]

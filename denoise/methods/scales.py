@@ -1,0 +1,93 @@
+"""Denoising at several sizes, with the noise made white at each.
+
+A patch cannot see noise that varies more slowly than the patch is wide, but in a smaller copy of
+the image it can. The lowest frequencies of an image's DCT are such a copy. So each size is
+denoised by itself, and hands its lower frequencies up to the next (Facciolo, Pierazzo and Morel,
+2017). Dividing the same DCT by the noise's amplitude makes the noise white.
+"""
+
+from collections.abc import Callable
+
+import cv2
+import numpy as np
+from scipy.fft import dctn, idctn, next_fast_len
+
+from denoise.noise.spectrum import power_at
+from imaging.files.picture import Array
+
+# Takes (planes, H, W) of white noise, its variance at each pixel, and the number of halvings.
+WhiteDenoiser = Callable[[Array, Array, int], Array]
+
+_MAX_HALVINGS = 3
+_MIN_SIDE = 32
+# A smaller copy's weight falls from 1 at its lowest frequency to 0 at this fraction of its highest.
+# More clears smooth regions better, and rings beside edges.
+_CROSSOVER = 0.9
+# Whitening takes the noise's power to be at least this fraction of its peak in that plane. Less
+# sharpens the picture until its patches no longer match.
+_MIN_POWER = 0.003
+# And at least this fraction of its peak in any plane, for a plane with almost no noise.
+_MIN_POWER_OF_ANY = 1e-4
+# Where the noise's power is under this fraction of that floor, part of what is removed is put back.
+_ALL_NOISE = 0.4
+
+
+def noise_in(
+    planes: Array, spectra: Array, levels: Array, denoiser: WhiteDenoiser, threads: int
+) -> Array:
+    """What to take from (planes, H, W), whose noise has these spectra times these local levels."""
+
+    def at_scale(coefficients: Array, power: Array, levels: Array, halvings: int) -> Array:
+        assumed = _floored(power)
+        amplitude = np.sqrt(assumed)
+        noisy = _inverse(coefficients / amplitude, threads)
+        noise = _forward(noisy - denoiser(noisy, levels, halvings), threads)
+        # Where less noise is there than was assumed, most of what came out is picture.
+        noise *= amplitude * np.minimum(power / (_ALL_NOISE * assumed), 1)
+        height, width = (side // 2 for side in noise.shape[1:])
+        if halvings < _MAX_HALVINGS and min(height, width) >= _MIN_SIDE:
+            low = np.s_[:, :height, :width]
+            small_levels = np.array([cv2.resize(level, (width, height)) for level in levels])
+            small = at_scale(coefficients[low], power[low], small_levels, halvings + 1)
+            weight = np.maximum(1 - _frequencies(height, width) / _CROSSOVER, 0)
+            noise[low] += weight * (small - noise[low])
+        return noise
+
+    _, height, width = planes.shape
+    # Other lengths transform far slower.
+    extra = [(0, next_fast_len(side, real=True) - side) for side in (height, width)]
+    padded, levels = (np.pad(each, [(0, 0), *extra], "symmetric") for each in (planes, levels))
+    noise = at_scale(_forward(padded, threads), _power(padded, spectra), levels, 0)
+    return _inverse(noise, threads)[:, :height, :width]
+
+
+def whitened(planes: Array, spectra: Array) -> Array:
+    """The planes as the denoiser sees them at full size."""
+    return _inverse(_forward(planes, 1) / np.sqrt(_floored(_power(planes, spectra))), 1)
+
+
+def _power(planes: Array, spectra: Array) -> Array:
+    """Of the noise, in each of the planes' DCT coefficients."""
+    if not np.ptp(spectra, axis=1).any():
+        return spectra[:, :1, None].astype(np.float32)
+    steps = np.arange(1500)  # thousandths of Nyquist
+    tables = np.array([power_at(steps / 1000, spectrum) for spectrum in spectra], np.float32)
+    return tables.take((1000 * _frequencies(*planes.shape[1:])).astype(np.intp), axis=1)
+
+
+def _floored(power: Array) -> Array:
+    peaks = power[:, :1].max(axis=2, keepdims=True)
+    return np.maximum(power, np.maximum(_MIN_POWER * peaks, _MIN_POWER_OF_ANY * peaks.max()))
+
+
+def _frequencies(height: int, width: int) -> Array:
+    down, across = (np.arange(side, dtype=np.float32) / side for side in (height, width))
+    return np.sqrt(down[:, None] ** 2 + across**2)
+
+
+def _forward(planes: Array, threads: int) -> Array:
+    return dctn(planes, axes=(1, 2), norm="ortho", workers=threads)
+
+
+def _inverse(coefficients: Array, threads: int) -> Array:
+    return idctn(coefficients, axes=(1, 2), norm="ortho", workers=threads)

@@ -1,0 +1,80 @@
+"""Cutting a large image into overlapping tiles, and blending their results."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from imaging.files.picture import Array
+from solvers.running import spans, thread_map
+
+# Larger tiles waste less on margins, and take more memory.
+TILE_SIDE = 1024
+# Each tile sees this far past its own span. The inner half of the margin is cross-faded.
+_MARGIN = 32
+_FADE = _MARGIN // 2
+# Rounding to integers may change a channel's total by this fraction, and no more.
+_MAX_ROUNDING_LOSS = 0.01
+
+
+def map_tiles(
+    function: Callable[[tuple[slice, slice]], Array],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    progress: Callable[[float], None] | None,
+    at_once: int = 1,
+) -> Array:
+    """Build an (H, W, C) image from what `function` gives, as floats, for each tile's window.
+
+    Tiles that run `at_once` have one thread each.
+    """
+    height, width, channels = shape
+    out = np.empty(shape, dtype)
+    carried = np.zeros((0, width, channels))  # the last row of tiles' part in this row's fade
+    reaches = [_reach(columns, width) for columns in spans(width, TILE_SIDE)]
+    for rows in spans(height, TILE_SIDE):
+        seen_rows, kept_rows, down = _reach(rows, height)
+        band = np.zeros((len(down), width, channels), np.result_type(dtype, np.float32))
+        band[: len(carried)] = carried
+        for some in spans(len(reaches), at_once):
+            tiles = thread_map(function, [(seen_rows, x[0]) for x in reaches[some]], at_once)
+            for tile, (seen, kept, across) in zip(tiles, reaches[some], strict=True):
+                weights = np.outer(down, across).astype(band.dtype)[..., None]
+                band[:, seen][:, kept] += tile[kept_rows, kept] * weights
+            if progress:
+                progress(
+                    (rows.start + (rows.stop - rows.start) * some.stop / len(reaches)) / height
+                )
+        top, done = seen_rows.start + kept_rows.start, len(band) - 2 * _FADE * (rows.stop < height)
+        carried = band[done:].copy()
+        out[top : top + done] = _rounded(band[:done], dtype)
+    return out
+
+
+def _reach(span: slice, length: int) -> tuple[slice, slice, Array]:
+    """What a tile sees along one axis, which part of that it keeps, and that part's weights."""
+    seen = slice(max(span.start - _MARGIN, 0), min(span.stop + _MARGIN, length))
+    start, stop = max(span.start - _FADE, 0), min(span.stop + _FADE, length)
+    weights, ramp = np.ones(stop - start), (np.arange(2 * _FADE) + 0.5) / (2 * _FADE)
+    if span.start > 0:
+        weights[: 2 * _FADE] = ramp
+    if span.stop < length:
+        weights[-2 * _FADE :] = ramp[::-1]
+    return seen, slice(start - seen.start, stop - seen.start), weights
+
+
+def _rounded(values: Array, dtype: np.dtype) -> Array:
+    if dtype.kind == "f":
+        return values
+    for channel in np.moveaxis(values, 2, 0):
+        channel[:] = _whole_numbers(channel)
+    return np.clip(values, np.iinfo(dtype).min, np.iinfo(dtype).max, out=values)
+
+
+def _whole_numbers(channel: Array) -> Array:
+    """The nearest ones; but faint counts, which would all round to 0, keep their total."""
+    nearest, total = np.rint(channel), channel.sum(dtype=float)
+    if channel.min() < -0.5 or abs(nearest.sum(dtype=float) - total) <= _MAX_ROUNDING_LOSS * total:
+        return nearest
+    floors = np.floor(channel)
+    fractions = channel - floors
+    return floors + (fractions > np.quantile(fractions, 1 - fractions.mean(dtype=float)))

@@ -1,0 +1,123 @@
+"""Fitting the noise model to the network's measurements.
+
+Except where a source is given, the constants were chosen with `python -m training.score`.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from denoise.noise.features import OPPONENT
+from denoise.noise.model import NoiseModel
+from denoise.noise.network import Cells
+from denoise.noise.spectrum import RING_FRACTIONS, dct_matrix, variance_of
+from denoise.noise.stabiliser import VALUES, Limits, Stabiliser
+from imaging.files.picture import Array
+
+# The channels' noise counts as independent until the opponent planes' log powers differ from what
+# that predicts by this much. Less is tripped by the network's own errors.
+_MAX_LOG_RATIO = 0.28
+# A camera's noise reduction leaves specks, which are heavy-tailed. They need a higher threshold:
+# the power is multiplied by the first, and its log-spectrum is flattened by the second.
+_PROCESSED_GAIN = 1.3
+_PROCESSED_FLATTENING = 0.3
+# Stabilised counts have at least this variance. Less leaves single photons, and more merges spots.
+_MIN_COUNT_VARIANCE = 0.25
+# Between equal weights per ring and per coefficient: the few low frequencies matter much.
+_RING_WEIGHTS = np.sqrt(RING_FRACTIONS) / np.sqrt(RING_FRACTIONS).sum()
+
+
+def fit_model(cells: Cells, limits: list[Limits], related: bool) -> NoiseModel:
+    """`related` says whether the channels show the same structures."""
+    basis: Array
+    if len(limits) == 3 and _channels_share_noise(cells):
+        variance = cells.average(variance_of(cells.channel_powers)).mean()
+        stabilisers = [Stabiliser.constant(math.sqrt(variance), each) for each in limits]
+        basis, powers, related = OPPONENT, cells.plane_powers / variance, True
+    else:
+        stabilisers = [_stabiliser(cells, i, each) for i, each in enumerate(limits)]
+        basis = _grey_first(cells) if related else np.eye(len(limits))
+        stabilised = map(_stabilised_powers, stabilisers, cells.means, cells.channel_powers)
+        powers = np.tensordot(basis**2, list(stabilised), 1)
+    spectra = cells.average(powers)
+    levels = _levels(powers, spectra)
+    spectra = _widened(spectra, processed=float(cells.average(cells.traits.processed)))
+    return NoiseModel(tuple(stabilisers), basis, spectra, levels, related)
+
+
+def _channels_share_noise(cells: Cells) -> bool:
+    """As they do after demosaicing, a colour matrix or JPEG."""
+    if_independent = OPPONENT**2 @ cells.average(cells.channel_powers)
+    log_ratios = np.log(cells.average(cells.plane_powers) / if_independent)
+    return bool(np.abs(log_ratios).mean(axis=0) @ _RING_WEIGHTS > _MAX_LOG_RATIO)
+
+
+def _grey_first(cells: Cells) -> Array:
+    """Orthonormal mixtures of the stabilised channels, with all of a grey change in the first."""
+    sigmas = np.sqrt(cells.average(variance_of(cells.channel_powers)))
+    rows = dct_matrix(len(sigmas))
+    rows[0] = sigmas.min() / sigmas
+    return np.linalg.qr(rows.T)[0].T
+
+
+def _levels(powers: Array, spectra: Array) -> Array:
+    """Each cell's power over its plane's spectrum. Rings that hold almost no noise count little."""
+    weights = _RING_WEIGHTS * np.minimum(100 * spectra / spectra.max(axis=1, keepdims=True), 1)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return np.asarray(np.einsum("pr,prij->pij", weights / spectra, powers), np.float32)
+
+
+def _widened(spectra: Array, processed: float) -> Array:
+    """Allow for a camera's processing, in proportion to its probability."""
+    peaks = spectra.max(axis=1, keepdims=True)
+    flattened = peaks * (spectra / peaks) ** (1 - _PROCESSED_FLATTENING * processed)
+    return np.asarray(_PROCESSED_GAIN**processed * flattened)
+
+
+def _stabiliser(cells: Cells, channel: int, limits: Limits) -> Stabiliser:
+    means, variances = cells.means[channel], variance_of(cells.channel_powers)[channel]
+    if cells.average(cells.traits.signal_dependent) < 0.5 or not np.ptp(means):
+        return Stabiliser.constant(math.sqrt(cells.average(variances)), limits)
+    curve = _variance_curve(means.ravel(), variances.ravel(), cells.weights.ravel())
+    gain = (curve[1] - curve[0]) / VALUES[1]
+    counts_photons = curve[0] < gain**2  # then black is a count of zero, and nothing was clipped
+    return Stabiliser(curve, (-math.inf if counts_photons else limits[0], limits[1]))
+
+
+def _variance_curve(means: Array, variances: Array, weights: Array) -> Array:
+    """The variance at each of `VALUES`: a parabola, which covers read noise, photons and speckle.
+
+    It goes on straight past the cells' means, and stays above a line that lies under the cells.
+    """
+    parabola = _gamma_regression(means, variances, weights)
+    inside = np.clip(VALUES, means.min(), means.max())
+    curve = parabola(inside) + np.maximum(parabola.deriv()(inside), 0) * (VALUES - inside)
+    low_slope = np.quantile(variances / (means + 1e-6), 0.05)
+    floor = np.minimum(low_slope * VALUES, np.median(variances)) + 1e-7 * variances.mean()
+    return np.asarray(np.maximum(curve, floor))
+
+
+def _gamma_regression(means: Array, variances: Array, weights: Array) -> Polynomial:
+    """Fit a parabola for the least relative error, by iteratively reweighted least squares."""
+    design = np.vander((means - means.min()) / np.ptp(means), 3, increasing=True).astype(float)
+    fitted, offset = np.zeros(len(means)), 0.05 * weights @ variances
+    for _ in range(4):
+        weighted = design.T * (weights / (fitted + offset) ** 2)
+        gram = weighted @ design
+        gram[2, 2] *= 1.001  # a ridge, which chooses a line if the means take only two values
+        coefficients = np.linalg.lstsq(gram, weighted @ variances)[0]
+        fitted = np.maximum(design @ coefficients, 0)
+    return Polynomial(coefficients, domain=[means.min(), means.max()], window=[0, 1])
+
+
+def _stabilised_powers(stabiliser: Stabiliser, means: Array, powers: Array) -> Array:
+    """One channel's (RINGS, rows, columns) powers after its transform, which divides them by
+    V + ⅜V′². With few photons, the second term dominates, and the result tends to its minimum."""
+    variances, offsets = (
+        np.interp(means, VALUES, curve)
+        for curve in (stabiliser.variances, 3 / 8 * stabiliser.gains**2)
+    )
+    shape = powers.mean(axis=(1, 2), keepdims=True)
+    shape /= variance_of(shape[None])
+    return np.asarray((powers + _MIN_COUNT_VARIANCE * offsets * shape) / (variances + offsets))

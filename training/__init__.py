@@ -1,0 +1,1 @@
+"""Trains the noise estimator's network on simulated noise. See docs/training.md."""

@@ -8,13 +8,14 @@ import numpy as np
 import solvers
 from benchmarks.harness import DATA, timed
 from denoise import denoise, psnr
-from facerec.code.coders import coding_options
-from facerec.databases.loading import LabelledPhoto, database_photos
+from facerec.classify.coders import coding_options
+from facerec.databases.photos import LabelledPhoto
+from facerec.databases.readers import database_photos
 from facerec.describe.vectors import vectors_of
 from facerec.evaluation.damage import Damage
-from facerec.evaluation.protocols import random_share
+from facerec.evaluation.protocols import random_split
 from facerec.evaluation.trials import Experiment
-from facerec.frames import grey, resized
+from facerec.images import grey, resized
 from facerec.options import Query, Training
 from imaging import read_image
 from imaging.files.picture import Array
@@ -75,7 +76,7 @@ class Faces(NamedTuple):
         labels = np.array([photo.label for photo in photos(database)])
         small = np.array([resized(grey(photo.pixels), size) for photo in photos(database)])
         rows = vectors_of(small, "pixels")
-        known, others = random_share(labels, share, np.random.default_rng(seed))
+        known, others = random_split(labels, share, np.random.default_rng(seed))
         return cls(rows[known].T, rows[others].T, labels[known], labels[others])
 
     def bmpl(self, dtype: type = np.float32, n_jobs: int | None = None) -> solvers.Result:

@@ -1,97 +1,19 @@
-"""Grey images, sizes, and the similarity transforms that place a face in a photo.
+"""The similarity transforms that place a face in a photo.
 
 A frame is a 2×3 matrix. It maps a point of the face, with the origin at the face's centre and
 its width as the unit, to a point of the photo, with the origin at the photo's corner.
 """
 
 import math
-from collections.abc import Sequence
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import cv2
 import numpy as np
-from numpy.typing import ArrayLike
 
-from imaging.errors import InputError
-from imaging.files.picture import Array, white_level
+from facerec.images import Size, resized
+from imaging.files.picture import Array
 
-Size: TypeAlias = tuple[int, int]  # width, height
 Box: TypeAlias = tuple[int, int, int, int]  # x, y, width, height
-Images = TypeVar("Images", Array, Sequence[Array])
-
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-
-
-def checked_image(image: ArrayLike) -> Array:
-    pixels = np.asarray(image)
-    if pixels.dtype.kind not in "fiu" or not pixels.size or pixels.ndim not in (2, 3):
-        raise InputError(
-            f"an image must be a 2-D or 3-D array of numbers, not shape {pixels.shape}"
-        )
-    if pixels.ndim == 3 and pixels.shape[2] > 4:
-        raise InputError(f"an image's channels must come last; got shape {pixels.shape}")
-    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
-        raise InputError("an image has NaN or infinite pixels")
-    return pixels
-
-
-def white_of(pixels: Array) -> float:
-    if pixels.dtype in (np.uint8, np.uint16):
-        return white_level(pixels)
-    # A wider type says nothing of the range.
-    return next((level for level in (1, 255) if pixels.max() <= 4 * level), 65535)
-
-
-def grey(image: ArrayLike) -> Array:
-    """Any grey or RGB array as float32 grey, where white is 1."""
-    pixels = checked_image(image)
-    white = white_of(pixels)
-    if pixels.ndim == 3 and pixels.shape[2] >= 3:
-        return np.einsum(
-            "ijk,k", pixels[..., :3], _LUMA / white, dtype=np.float32, casting="unsafe"
-        )
-    return np.divide(np.atleast_3d(pixels)[..., 0], white, dtype=np.float32)
-
-
-def as_stored(faces: Array) -> Array:
-    """In 16 bits, which keep what averaging gained in the shadows."""
-    return np.rint(np.clip(faces, 0, 1) * 65535).astype(np.uint16)
-
-
-def as_floats(faces: Array) -> Array:
-    return faces * np.float32(1 / 65535) if faces.dtype == np.uint16 else faces
-
-
-def spread(images: Images, most: int) -> Images:
-    """At most that many of the images, evenly spaced."""
-    return images[:: -(-len(images) // most)]
-
-
-def evened(face: Array) -> Array:
-    """Fine detail alone, at the same contrast everywhere: what a change of light leaves."""
-    logs = np.log(np.maximum(face, 0) + np.float32(0.02))
-    detail = cv2.GaussianBlur(logs, (0, 0), 0.6) - cv2.GaussianBlur(logs, (0, 0), 2.5)
-    return detail / np.sqrt(cv2.GaussianBlur(detail * detail, (0, 0), 3) + np.float32(1e-3))
-
-
-def resized(image: Array, size: Size) -> Array:
-    shrinking = size[0] <= image.shape[1]
-    return cv2.resize(image, size, interpolation=cv2.INTER_AREA if shrinking else cv2.INTER_LINEAR)
-
-
-def within_side(photo: Array, side: int) -> Array:
-    scale = side / max(photo.shape[:2])
-    if scale >= 1:
-        return photo
-    return resized(
-        photo, (max(1, round(scale * photo.shape[1])), max(1, round(scale * len(photo))))
-    )
-
-
-def size_within(size: Size, pixels: int) -> Size:
-    """`size`, shrunk in proportion if it has more than about that many pixels."""
-    scale = min(1, math.sqrt(pixels / (size[0] * size[1])))
-    return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
 
 
 def frame_at(x: float, y: float, width: float, degrees: float = 0.0) -> Array:
@@ -132,12 +54,15 @@ def box_of(frame: Array, aspect: float, bounds: Size) -> Box:
     return left, top, right - left, bottom - top
 
 
-def cut(photo: Array, frame: Array, size: Size, *, black_beyond: bool = False) -> Array:
-    """What `frame` holds, area-filtered down to `size`. The photo's edge repeats by default."""
+def cut(photo: Array, frame: Array, size: Size, *, fill: int | None = None) -> Array:
+    """What `frame` holds, area-filtered down to `size`.
+
+    Beyond the photo is the grey level `fill`, or by default a repeat of the photo's edge.
+    """
     detail = math.ceil(width_of(frame) / size[0] - 0.01)
     width, height = max(detail, 1) * size[0], max(detail, 1) * size[1]
     from_pixels = frame_at((1 - width) / 2 / width, (1 - height) / 2 / width, 1 / width)
     motion = composed(frame, from_pixels) - [[0, 0, 0.5], [0, 0, 0.5]]
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-    border = cv2.BORDER_CONSTANT if black_beyond else cv2.BORDER_REPLICATE
-    return resized(cv2.warpAffine(photo, motion, (width, height), None, flags, border), size)
+    border = (cv2.BORDER_REPLICATE, 0) if fill is None else (cv2.BORDER_CONSTANT, (fill,) * 3)
+    return resized(cv2.warpAffine(photo, motion, (width, height), None, flags, *border), size)

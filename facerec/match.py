@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
-    from facerec.code.evidence import Evidence
+    from facerec.classify.evidence import Evidence
     from imaging.files.picture import Array
 
 Label: TypeAlias = str | int
@@ -30,7 +30,7 @@ class Match:
     box : (x, y, width, height) or None
         None for an image with no face.
     occluded : float or None
-        The share of the face that looks hidden, where the model can tell.
+        The fraction of the face that looks hidden, where the model can tell.
     candidates : tuple of (label, score)
         The nearest people, best first, whether or not the face was named.
     sci : float

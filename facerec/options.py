@@ -10,7 +10,9 @@ from solvers import SOLVERS
 FEATURES = ("auto", "learned", "gradient", "pixels")
 OCCLUSIONS = ("auto", "none", "cab", "reweighted")
 DEFAULT_THRESHOLD = 0.5
-SMALLEST_SIDE, LARGEST_SIDE = 4, 512
+# Of a stored face, in pixels.
+MIN_SIDE = 4
+MAX_SIDE = 512
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,8 @@ class Training:
             )
         if self.size and self.downsample:
             raise InputError("give a size or a downsampling rate, not both")
-        if self.size and not SMALLEST_SIDE <= min(self.size) <= max(self.size) <= LARGEST_SIDE:
-            raise InputError(f"each side of size must be from {SMALLEST_SIDE} to {LARGEST_SIDE}")
+        if self.size and not MIN_SIDE <= min(self.size) <= max(self.size) <= MAX_SIDE:
+            raise InputError(f"each side of size must be from {MIN_SIDE} to {MAX_SIDE}")
         if self.downsample is not None and not 0 < self.downsample <= 1:
             raise InputError(f"downsample must be above 0 and at most 1, not {self.downsample}")
 

@@ -12,14 +12,14 @@ import pytest
 from skimage import data as samples
 
 import denoise.command.cli
-import facerec.cli
+import facerec.command.cli
 from facerec import load_database
 from imaging import Picture, write_image
 from tests.conftest import DATA
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-APPS = {"denoise": denoise.command.cli.app, "facerec": facerec.cli.app}
+APPS = {"denoise": denoise.command.cli.app, "facerec": facerec.command.cli.app}
 
 
 def pages_with(text):

@@ -7,9 +7,9 @@ import re
 import typer
 
 import denoise.command.cli
-import facerec.cli
+import facerec.command.cli
 
-APPS = {"denoise": denoise.command.cli.app, "facerec": facerec.cli.app}
+APPS = {"denoise": denoise.command.cli.app, "facerec": facerec.command.cli.app}
 
 
 def has_flag(line):

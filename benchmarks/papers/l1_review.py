@@ -9,11 +9,12 @@ import solvers
 from benchmarks.harness import Page, beside
 from benchmarks.problems import gaussian_atoms, photos, sparse_codes
 from facerec import Gallery
-from facerec.alignment import Aligner
-from facerec.databases.loading import LabelledPhoto
+from facerec.classify.alignment import Aligner
+from facerec.databases.photos import LabelledPhoto
 from facerec.evaluation.damage import Damage
 from facerec.evaluation.protocols import light_subset
-from facerec.frames import cut, frame_at, grey, resized
+from facerec.frames import cut, frame_at
+from facerec.images import grey, resized
 from imaging.files.picture import Array
 
 # Table 1: accuracy on Multi-PIE with 50, 60 and 70% of the pixels corrupted.
@@ -88,7 +89,7 @@ def corruption(page: Page) -> None:
     gallery = Gallery.from_images(images, labels, size=_SIZE, features="pixels")
     others, shares, rows = _probes(page.pick(150, 1), rng), (0.5, 0.6, 0.7), []
     small = [resized(grey(photo.pixels), _SIZE) for photo in others]
-    probes = [Damage(corrupt=share).spoil(face, rng) for share in shares for face in small]
+    probes = [Damage(corrupt=share).apply(face, rng) for share in shares for face in small]
     for name, paper in _TABLE_1.items():
         found = gallery.identify(probes, solver=name, occlusion="cab")
         named = np.reshape([match.candidates[0].label for match in found], (len(shares), -1))
@@ -109,7 +110,7 @@ def alignment(page: Page) -> None:
     probes, covered = _probes(page.pick(60, 3), rng), []
     for probe in probes:
         covered.append(photo := grey(probe.pixels))
-        photo[16:176, 24:144] = Damage(block=0.1).spoil(photo[16:176, 24:144], rng)
+        photo[16:176, 24:144] = Damage(block=0.1).apply(photo[16:176, 24:144], rng)
 
     def aligners(shots: Sequence[str]) -> list[Aligner]:
         known = [photo for photo in photos("yaleb") if photo.shot in shots]

@@ -13,8 +13,9 @@ from benchmarks.problems import photos
 from facerec import Gallery
 from facerec.evaluation.protocols import split
 from facerec.find.photo import Photo
-from facerec.frames import resized
-from facerec.networks import SFACE, YUNET, models_folder, serial_opencv
+from facerec.images import resized
+from facerec.models.files import SFACE, YUNET, models_folder
+from facerec.models.networks import serial_opencv
 from imaging.files.picture import Array
 
 

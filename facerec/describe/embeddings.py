@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from facerec.networks import EMBEDDING_LENGTH, run_sface
+from facerec.models.networks import EMBEDDING_LENGTH, run_sface
 from imaging.files.picture import Array
 from solvers.running import thread_map
 
 # A face whose mean is below this, where white is 1, is brightened to it. SFace knows well-lit
 # faces; more helps in deep shadow, and starts to change faces that needed no help.
-_DARKEST = 0.35
+_MIN_BRIGHTNESS = 0.35
 _FACE_IN_CHIP = np.s_[30:100, 25:87]
 
 
@@ -24,7 +24,7 @@ def embed(chips: Sequence[Array], n_jobs: int | None) -> Array:
 
 def _brightened(chip: Array) -> Array:
     mean = max(chip[_FACE_IN_CHIP].mean(), 1) / 255
-    if mean >= _DARKEST:
+    if mean >= _MIN_BRIGHTNESS:
         return chip
-    gamma = math.log(_DARKEST) / math.log(mean)
+    gamma = math.log(_MIN_BRIGHTNESS) / math.log(mean)
     return cv2.LUT(chip, np.rint(255 * np.linspace(0, 1, 256) ** gamma).astype(np.uint8))

@@ -1,7 +1,7 @@
 """Faces as unit vectors: the atoms of the gallery, and the signals to be coded.
 
 There are four kinds: "pixels", "gradient", "learned", and "joined", which is the last two side by
-side. They fail on different faces, so crops, whose gradients can be trusted, get both.
+side. They fail on different faces, so a crop that the embedding cannot name is tried with both.
 """
 
 import math
@@ -13,19 +13,19 @@ import numpy as np
 from facerec.describe.embeddings import embed
 from facerec.describe.gradients import orientation_fields
 from facerec.find.framing import FoundFace
-from facerec.frames import as_floats, resized
+from facerec.images import as_floats, resized
 from imaging.files.picture import Array
 from solvers.running import spans, thread_map
 
 # The norm of a joined vector's gradient part. More suits frontal studio crops; less, turned heads.
 _GRADIENT_WEIGHT = 0.55
-_FACES_AT_ONCE = 24
+_FACES_AT_ONCE = 24  # their maps fit in the cache
 # Local cosines between a face's directions and its fit's: surely hidden, and surely not.
 _AGREEMENT = (0.1, 0.4)
 
 
 def describe(faces: Sequence[FoundFace], kind: str, n_jobs: int | None = None) -> Array:
-    """One unit row a face."""
+    """One unit row per face."""
     embeddings = embeddings_of(faces, n_jobs) if kind in ("learned", "joined") else None
     return vectors_of(np.array([face.pixels for face in faces]), kind, n_jobs, embeddings)
 

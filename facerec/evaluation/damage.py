@@ -7,27 +7,27 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from facerec.frames import resized
+from facerec.images import resized
 from imaging.errors import InputError
 from imaging.files.picture import Array
 
 # With `misalign` F, a probe also turns by up to F times this, and changes size by up to F.
-_DEGREES = 150
+_MAX_DEGREES = 150
 
 
 @dataclass(frozen=True)
 class Damage:
-    corrupt: float = 0.0  # the share of pixels that get uniform random values
-    block: float = 0.0  # the share of the face under a square, unrelated picture
-    noise: float = 0.0  # the deviation of Gaussian noise, where white is 1
-    misalign: float = 0.0  # the largest shift, as a share of the face's width
+    corrupt: float = 0.0  # the fraction of pixels that get uniform random values
+    block: float = 0.0  # the fraction of the face under a square, unrelated picture
+    noise: float = 0.0  # the standard deviation of Gaussian noise, where white is 1
+    misalign: float = 0.0  # the largest shift, as a fraction of the face's width
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if not 0 <= value <= 1:
                 raise InputError(f"{name} must be from 0 to 1, not {value}")
 
-    def spoil(self, face: Array, rng: np.random.Generator) -> Array:
+    def apply(self, face: Array, rng: np.random.Generator) -> Array:
         """Damage a face that is already at the gallery's size, with values from 0 to 1."""
         face, (height, width) = face.copy(), face.shape
         if self.block:
@@ -38,8 +38,8 @@ class Damage:
                 face[top : top + down, left : left + across] = resized(_occluder(), (across, down))
         if self.noise:
             face += rng.normal(0, self.noise, face.shape)
-        spoilt = rng.choice(face.size, round(self.corrupt * face.size), replace=False)
-        face.flat[spoilt] = rng.random(len(spoilt))
+        corrupted = rng.choice(face.size, round(self.corrupt * face.size), replace=False)
+        face.flat[corrupted] = rng.random(len(corrupted))
         return face
 
     def move(self, photo: Array, box: tuple[int, int, int, int], rng: np.random.Generator) -> Array:
@@ -49,7 +49,7 @@ class Damage:
         x, y, width, height = box
         across, down, turn, growth = rng.uniform(-self.misalign, self.misalign, 4)
         motion = cv2.getRotationMatrix2D(
-            (x + width / 2, y + height / 2), _DEGREES * turn, 1 + growth
+            (x + width / 2, y + height / 2), _MAX_DEGREES * turn, 1 + growth
         )
         motion[:, 2] += across * width, down * width
         return cv2.warpAffine(photo, motion, photo.shape[::-1], borderMode=cv2.BORDER_REPLICATE)

@@ -11,10 +11,12 @@ from imaging.errors import InputError
 from imaging.files.picture import Array
 
 if TYPE_CHECKING:
-    from facerec.databases.loading import LabelledPhoto
+    from facerec.databases.photos import LabelledPhoto
 
 _SUBSET_LIMITS = (12, 26, 52, 78)  # degrees between the light and the camera
-_WATCHED_PHOTOS, _ENROLLED_PHOTOS = 10, 5
+# Under `watchlist`, a person needs the first number of photos, and the second is enrolled.
+_WATCHED_PHOTOS = 10
+_ENROLLED_PHOTOS = 5
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,15 @@ def split(
     """The indices of the gallery and of the probes."""
     labels = np.array([photo.label for photo in photos])
     if protocol == "half":
-        return random_share(labels, 0.5, rng)
+        return random_split(labels, 0.5, rng)
     if protocol == "strangers":
         gallery, probes = split(photos, "days" if database == "ar" else "half", database, rng)
         people = rng.permutation(np.unique(labels))
         return gallery[np.isin(labels[gallery], people[: round(2 * len(people) / 3)])], probes
     if protocol == "watchlist":
         return watchlist(labels)
+    if not all(photo.shot for photo in photos):
+        raise InputError(f"the {protocol} protocol needs the file names, which a MATLAB file lacks")
     fixed = _FIXED[protocol]
     kinds = [fixed.kind(photo.shot) for photo in photos]
     return np.flatnonzero(np.isin(kinds, fixed.gallery)), np.flatnonzero(
@@ -82,10 +86,10 @@ def watchlist(labels: Array) -> tuple[Array, Array]:
     return np.flatnonzero(enrolled), np.flatnonzero(probed)
 
 
-def random_share(labels: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:
-    """That share of each person's photos, rounded down but at least one; and the rest."""
+def random_split(labels: Array, fraction: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """That fraction of each person's photos, rounded down but at least one; and the rest."""
     enrolled = np.zeros(len(labels), bool)
     for person in np.unique(labels):
         own = np.flatnonzero(labels == person)
-        enrolled[rng.choice(own, max(1, int(share * len(own))), replace=False)] = True
+        enrolled[rng.choice(own, max(1, int(fraction * len(own))), replace=False)] = True
     return np.flatnonzero(enrolled), np.flatnonzero(~enrolled)

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from facerec.code.coders import default_solver
-from facerec.databases.loading import LabelledPhoto
+from facerec.classify.coders import default_solver
+from facerec.databases.photos import LabelledPhoto
 from facerec.evaluation.damage import Damage
 from facerec.evaluation.protocols import require_protocol, split
-from facerec.frames import grey, resized
-from facerec.gallery import Gallery
+from facerec.gallery.api import Gallery
+from facerec.gallery.photos import TrainingPhotoWarning
+from facerec.images import grey, resized
 from facerec.match import Match
 from facerec.options import Query, Training
-from facerec.training.photos import TrainingPhotoWarning
 from imaging.errors import InputError
 from imaging.files.picture import Array
 
-_STRANGERS_PASSED = 0.01
+_FALSE_ACCEPT_RATE = 0.01
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,11 @@ class Experiment:
             raise InputError(f"these photos are too few for the {self.protocol} protocol")
         images, labels = zip(*(self.photos[i][:2] for i in enrolled), strict=True)
         with warnings.catch_warnings(action="ignore", category=TrainingPhotoWarning):
+            boxes = [self.photos[i].box for i in enrolled]
             options = asdict(training.for_database(self.database))
-            gallery = Gallery.from_images(images, labels, n_jobs=queries[0].n_jobs, **options)
+            gallery = Gallery.from_images(
+                images, labels, boxes=boxes, n_jobs=queries[0].n_jobs, **options
+            )
         probes = self._damaged([self.photos[i].pixels for i in probed], gallery, queries[0], rng)
         truth = [self.photos[i].label for i in probed]
         for query in queries:
@@ -65,7 +68,7 @@ class Experiment:
                 "size": list(gallery.size),
                 "occlusion": query.occlusion,
                 "solver": query.solver or usual_solver,
-                "gallery": len(gallery),
+                "gallery": len(enrolled),
                 "probes": len(probes),
                 "ms_per_probe": 1000 * seconds / len(probes),
             } | scores(found, truth, gallery, at_one_percent=self.protocol == "strangers")
@@ -88,10 +91,10 @@ class Experiment:
             photo, whole = grey(pixels), (0, 0, pixels.shape[1], len(pixels))
             if (box := clean.box or whole) == whole:
                 face = resized(self.damage.move(photo, box, rng), gallery.size)
-                damaged.append(self.damage.spoil(face, rng))
+                damaged.append(self.damage.apply(face, rng))
             else:
                 place = np.s_[box[1] : box[1] + box[3], box[0] : box[0] + box[2]]
-                photo[place] = self.damage.spoil(photo[place], rng)
+                photo[place] = self.damage.apply(photo[place], rng)
                 damaged.append(self.damage.move(photo, box, rng))
         return damaged
 
@@ -115,7 +118,7 @@ def scores(
     accurate = right
     if at_one_percent and not known.all():
         confidences = np.array([match.confidence for match in matches])
-        accurate = right & (confidences > np.quantile(confidences[~known], 1 - _STRANGERS_PASSED))
+        accurate = right & (confidences > np.quantile(confidences[~known], 1 - _FALSE_ACCEPT_RATE))
     return {
         "accuracy": 100 * accurate[known].mean(),
         "top_accuracy": 100 * np.array(listed)[known].mean(),

@@ -11,8 +11,9 @@ from solvers.running import thread_map
 
 Item = TypeVar("Item")
 
-# Images are held until they come to this many, or to this many pixels. More solves faster.
-_BATCH_IMAGES, _BATCH_PIXELS = 256, 2**25
+# Images are held until they come to this many, or to this many pixels. More is faster to solve.
+_BATCH_IMAGES = 256
+_BATCH_PIXELS = 2**25
 
 
 def batches(items: Iterable[Item], pixels_of: Callable[[Item], Array]) -> Iterator[list[Item]]:

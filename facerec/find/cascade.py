@@ -6,16 +6,18 @@ from typing import Any
 import cv2
 import numpy as np
 
-from facerec.frames import composed, cut, frame_at, resized, width_of, within_side
+from facerec.frames import composed, cut, frame_at, width_of
+from facerec.images import resized, within_side
 from imaging.files.picture import Array
 
 # The photo is searched at no more than this size, which sets the smallest face that is found.
 _SEARCH_SIDE = 800
+# A photo is not reduced below this many pixels on its shorter side.
 _SMALL_SIDE = 120
-# The cascade's square is wider than a face, so the photo is extended by this share.
+# The cascade's square is wider than a face, so the photo is extended by this fraction.
 _MARGIN = 0.3
-_WINDOW = 24
-# The cascade forgives some 12° of tilt, so a photo in which it finds nothing is also tried turned.
+_WINDOW = 24  # pixels: the size that the cascade was trained at
+# The cascade forgives some 12° of tilt, so a photo in which it finds nothing is also rotated.
 _TILTS = (-18, 18)
 
 
@@ -48,13 +50,13 @@ def _scan(photo: Array, degrees: float) -> list[Array]:
         return []
     view = frame_at(width / 2, height / 2, width + margin, degrees)
     image = cut(photo, view, size)
-    # Large and small faces are sought apart, or the cascade would merge squares of unlike sizes.
+    # Large and small faces are sought apart, or the cascade would merge squares of different sizes.
     large, found = max(_WINDOW, min(size) // 5), []
-    for least, most, growth in (
+    for smallest, largest, growth in (
         (large, min(size), 1.1),
         (max(_WINDOW, large // 3), large * 1.2, 1.2),
     ):
-        sides = (least, least), (round(most), round(most))
+        sides = (smallest, smallest), (round(largest), round(largest))
         found += _cascade().detect_multi_scale(image, growth, 1.0, *sides, 4)
     frames = []
     for box in found:

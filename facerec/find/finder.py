@@ -1,24 +1,24 @@
-"""Whether an image is one crop or a photo, and which detector searches it."""
+"""The faces of an image, which is a photo to search or one face that is already cut out."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+
+import numpy as np
 
 from facerec.find import yunet
 from facerec.find.framing import SMALL_IMAGE, FoundFace, Framing, chip_in
 from facerec.find.photo import Photo
 from facerec.find.template import Template
-from facerec.frames import box_of, composed, whole_frame, width_of
-from facerec.networks import YUNET, is_present
+from facerec.frames import Box, box_of, composed, whole_frame, width_of
+from facerec.models.files import YUNET, is_present
 from imaging.files.picture import Array
 
-# Likenesses of a whole image to the template, from which it is a crop, and may be one.
-_CROP_LIKENESS, MIN_FACE_LIKENESS = 0.3, 0.08
-_BETTER_LIKENESS = 0.08  # by which a face within a possible crop must beat the whole image
-# A detection below the score of a face is passed on as uncertain from this score and this width.
-# Less catches more masked faces, and costs an embedding for each false alarm.
-_UNCERTAIN_SCORE, _UNCERTAIN_WIDTH = 0.6, 24
-# A crop's own landmarks are used from this score; the gallery's mean ones are better than less.
-_OWN_LANDMARKS_SCORE = 0.9
+# A whole image with this similarity to the template is a crop.
+_CROP_SIMILARITY = 0.3
+# With this much it may be one, and a face within it must beat it by as much again.
+_MIN_SIMILARITY = 0.08
+# A face fills an image if it is this fraction as wide as the image's shorter side.
+_FILLING_WIDTH = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +30,10 @@ class Finder:
         """The faces of an image, largest first."""
         if photo.is_blank:
             return []
-        if self.framing.square is not None and not self.framing.crop_size:
-            faces = self._by_landmarks_alone(photo, is_crop)
+        if self.framing.square is not None:
+            faces = self._by_landmarks(photo, is_crop)
         elif is_crop or self.framing.has_crop_size(photo.size):
-            faces = [self._whole(photo)]
+            faces = [self.framing.whole(photo)]
         else:
             faces = self._as_crop_or_photo(photo)
         return sorted(faces, key=lambda face: -face.box[2] * face.box[3])
@@ -42,55 +42,64 @@ class Finder:
     def _template(self) -> Template:
         return Template(self.examples)
 
+    def _by_landmarks(self, photo: Photo, is_crop: bool) -> list[FoundFace]:
+        """For learned features, a crop is a small photo that always has a face."""
+        framing, has_crops = self.framing, self.framing.crop_size is not None
+        upright = is_crop or (has_crops and framing.has_crop_size(photo.size))
+        found = _candidates(yunet.detect(photo, upright=upright))
+        certain = [face for face in found if face.score >= yunet.MIN_FACE_SCORE]
+        filling = [face for face in certain or found if _fills(face, photo)]
+        if is_crop:
+            return [self._crop(photo, next(iter(filling or certain), None))]
+        if has_crops and framing.has_crop_shape(photo.size) and certain in ([], filling[:1]):
+            return [self._crop(photo, next(iter(filling), None))]
+        return [
+            replace(
+                framing.in_square(photo, face.square, _box(face, photo), face.yaw),
+                is_certain=face in certain or (has_crops and face in filling),
+            )
+            for face in found
+        ]
+
+    def _crop(self, photo: Photo, face: yunet.Detection | None) -> FoundFace:
+        """An image as one face, with the gallery's mean landmarks if it has none of its own."""
+        framing, box = self.framing, (0, 0, *photo.size)
+        mean_square = composed(whole_frame(photo.size), np.asarray(framing.square))
+        square, yaw = (face.square, face.yaw) if face else (mean_square, 0)
+        found = replace(framing.in_square(photo, square, box, yaw), is_crop=True)
+        if framing.crop_size is None:
+            return found
+        chip = found.chip if face and face.is_reliable else chip_in(photo, mean_square)
+        return replace(found, pixels=framing.whole(photo).pixels, registered_chip=chip)
+
     def _as_crop_or_photo(self, photo: Photo) -> list[FoundFace]:
         if not self.framing.could_be_crop(photo.size):
             return self._search(photo)
-        likeness = self._template.likeness(photo.grey)
-        is_shaped, is_like = self.framing.has_crop_shape(photo.size), likeness >= MIN_FACE_LIKENESS
-        if likeness >= _CROP_LIKENESS or (is_shaped and is_like and max(photo.size) < SMALL_IMAGE):
-            return [self._whole(photo)]
+        similarity = self._template.similarity(photo.grey)
+        has_shape, is_similar = (
+            self.framing.has_crop_shape(photo.size),
+            similarity >= _MIN_SIMILARITY,
+        )
+        if similarity >= _CROP_SIMILARITY or (
+            has_shape and is_similar and max(photo.size) < SMALL_IMAGE
+        ):
+            return [self.framing.whole(photo)]
         faces = self._search(photo)
-        likenesses = (self._template.likeness(face.pixels) for face in faces if face.is_certain)
-        if (is_shaped or is_like) and max(likenesses, default=-1) < likeness + _BETTER_LIKENESS:
-            return [self._whole(photo)]
+        best = max((self._template.similarity(f.pixels) for f in faces if f.is_certain), default=-1)
+        if (has_shape or is_similar) and best < similarity + _MIN_SIMILARITY:
+            return [self.framing.whole(photo)]
         return faces
 
-    def _by_landmarks_alone(self, photo: Photo, is_crop: bool) -> list[FoundFace]:
-        """A learned gallery of whole photos has no crops of its own to compare an image with."""
-        faces = [] if is_crop else self._search(photo)
-        if any(face.is_certain for face in faces):
-            return faces
-        filling, box = yunet.detect_in_crop(photo), (0, 0, *photo.size)
-        if filling and (is_crop or filling.score >= yunet.MIN_FACE_SCORE):
-            return [replace(self.framing.in_square(photo, filling.square, box), is_crop=True)]
-        return [self._whole(photo)] if is_crop else faces
-
-    def _whole(self, photo: Photo) -> FoundFace:
-        face = self.framing.whole(photo)
-        if self.framing.square is None:
-            return face
-        square = composed(whole_frame(photo.size), self.framing.square)
-        if (own := yunet.detect_in_crop(photo)) and own.score >= _OWN_LANDMARKS_SCORE:
-            square = own.square
-        return replace(face, chip=chip_in(photo, square), surroundings=None)
-
     def _search(self, photo: Photo) -> list[FoundFace]:
-        if self.framing.square is None and not is_present(YUNET):
+        """The template turns a detector's square into the gallery's own framing."""
+        if not is_present(YUNET):
             return self._by_cascade(photo)
-        return [
-            replace(self._framed(photo, face), is_certain=face.score >= yunet.MIN_FACE_SCORE)
-            for face in yunet.detect(photo)
-            if face.score >= yunet.MIN_FACE_SCORE
-            or (face.score >= _UNCERTAIN_SCORE and width_of(face.outline) >= _UNCERTAIN_WIDTH)
-        ]
-
-    def _framed(self, photo: Photo, face: yunet.Detection) -> FoundFace:
-        box = box_of(face.outline, face.aspect, photo.size)
-        if self.framing.square is not None:
-            return self.framing.in_square(photo, face.square, box)
-        small, scale = photo.reduced
-        place = self._template.near(small, scale * composed(face.square, yunet.SQUARE_IN_CHIP))
-        return self.framing.in_frame(small, place.frame, box)
+        (small, scale), faces = photo.reduced, []
+        for found in _candidates(yunet.detect(photo)):
+            place = self._template.near(small, scale * composed(found.square, yunet.SQUARE_IN_CHIP))
+            face = self.framing.in_frame(small, place.frame, _box(found, photo))
+            faces.append(replace(face, is_certain=found.score >= yunet.MIN_FACE_SCORE))
+        return faces
 
     def _by_cascade(self, photo: Photo) -> list[FoundFace]:
         (small, scale), faces = photo.reduced, []
@@ -99,3 +108,15 @@ class Finder:
             face = self.framing.in_frame(small, place.frame, box)
             faces.append(replace(face, is_certain=place.is_certain))
         return faces
+
+
+def _candidates(found: list[yunet.Detection]) -> list[yunet.Detection]:
+    return [face for face in found if face.is_candidate]
+
+
+def _fills(face: yunet.Detection, photo: Photo) -> bool:
+    return width_of(face.outline) >= _FILLING_WIDTH * min(photo.size)
+
+
+def _box(face: yunet.Detection, photo: Photo) -> Box:
+    return box_of(face.outline, face.aspect, photo.size)

@@ -5,26 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from facerec.find.photo import Photo
-from facerec.frames import (
-    Box,
-    Size,
-    as_stored,
-    composed,
-    cut,
-    frame_at,
-    grey,
-    inverse,
-    resized,
-    whole_frame,
-)
-from facerec.networks import CHIP_SIDE
+from facerec.find.quality import quality_of
+from facerec.frames import Box, composed, cut, frame_at, inverse, whole_frame, width_of
+from facerec.images import Size, as_stored, grey, resized
+from facerec.models.networks import CHIP_SIDE
 from imaging.files.picture import Array
 
 # Pixels a side. Below it, an image in just the shape of a gallery's faces is likely a crop.
 SMALL_IMAGE = 260
-_MOST_ENLARGED = 4  # a crop may be this many times the size of the gallery's own
-# The surroundings that are kept for alignment: in widths of the face, and pixels to each of its.
-_REACH, _DETAIL = 2.2, 2
+_MAX_ENLARGEMENT = 4  # a crop may be this many times the size of the gallery's own
+# The surroundings that are kept for alignment, in widths of the face: room for its widest search.
+_REACH = 2.2
+# Their resolution over the stored face's, so that cutting again does not blur it.
+_DETAIL = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +33,8 @@ class FoundFace:
     box: Box
     pixels: Array  # grey, at the gallery's size
     chip: Array | None = None  # what SFace takes; for learned features alone
+    quality: float = 1.0  # of the chip, from 0 to 1
+    registered_chip: Array | None = None  # of a crop: cut where the gallery's crops have theirs
     surroundings: Surroundings | None = None  # for the other features alone
     is_crop: bool = False  # the whole image is the face
     is_certain: bool = True  # if not, it counts as a face only if someone is recognised in it
@@ -60,7 +55,7 @@ class Framing:
 
     def has_crop_shape(self, size: Size) -> bool:
         """Whether an image is one of the gallery's crops in all but its scale."""
-        longest = max(SMALL_IMAGE, _MOST_ENLARGED * max(self.crop_size or (0,)))
+        longest = max(SMALL_IMAGE, _MAX_ENLARGEMENT * max(self.crop_size or (0,)))
         aspects = [own[1] / own[0] for own in (self.size, self.crop_size) if own]
         slack = max(1 / self.size[0], 1 / size[0])  # a pixel of rounding
         return max(size) < longest and any(abs(size[1] / size[0] - a) < slack for a in aspects)
@@ -85,11 +80,13 @@ class Framing:
         around = Surroundings(as_stored(wider), frame_at(width / 2, height / 2, width / reach))
         return FoundFace(box, cut(photo, frame, self.size), surroundings=around)
 
-    def in_square(self, photo: Photo, square: Array, box: Box) -> FoundFace:
+    def in_square(self, photo: Photo, square: Array, box: Box, yaw: float = 0.0) -> FoundFace:
         """The face whose landmarks put SFace's chip in `square`."""
-        frame = composed(square, inverse(np.asarray(self.square)))
-        return FoundFace(box, grey(photo.view(frame, self.size)), chip_in(photo, square))
+        frame, chip = composed(square, inverse(np.asarray(self.square))), chip_in(photo, square)
+        quality = quality_of(chip, width_of(square), yaw)
+        return FoundFace(box, grey(photo.view(frame, self.size)), chip, quality)
 
 
 def chip_in(photo: Photo, square: Array) -> Array:
-    return photo.view(square, (CHIP_SIDE, CHIP_SIDE))
+    """Black beyond the photo, as in SFace's training. Repeated edges make strangers look alike."""
+    return photo.view(square, (CHIP_SIDE, CHIP_SIDE), fill=0)

@@ -7,12 +7,15 @@ import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 
-from facerec.frames import Size, checked_image, cut, grey, white_of, width_of, within_side
+from facerec.frames import cut, width_of
+from facerec.images import Size, checked_image, grey, white_of, within_side
 from imaging.files.picture import Array
 
+# The cascade and the template work on at most this many pixels a side, to bound their time.
 _REDUCED_SIDE = 1600
-_LEAST_SIDE = 4
-_LEAST_CONTRAST = 1.5 / 255
+# An image is blank if it is narrower than this, or has under two grey levels of contrast.
+_MIN_SIDE = 4
+_MIN_CONTRAST = 1.5 / 255
 
 
 class Photo:
@@ -46,12 +49,12 @@ class Photo:
 
     @property
     def is_blank(self) -> bool:
-        if min(self.size) < _LEAST_SIDE:
+        if min(self.size) < _MIN_SIDE:
             return True
         sample = grey(self.pixels[::32, ::32])  # most photos are cleared by it, at no cost
-        return bool(np.ptp(sample) < _LEAST_CONTRAST and np.ptp(self.grey) < _LEAST_CONTRAST)
+        return bool(np.ptp(sample) < _MIN_CONTRAST and np.ptp(self.grey) < _MIN_CONTRAST)
 
-    def view(self, frame: Array, size: Size, *, black_beyond: bool = False) -> Array:
+    def view(self, frame: Array, size: Size, *, fill: int | None = None) -> Array:
         """What `frame` holds, in colour. A large frame is cut from a reduced copy."""
         level = max(0, math.floor(math.log2(width_of(frame) / size[0])))
         level = min(level, int(math.log2(min(self.size))))
@@ -62,4 +65,4 @@ class Photo:
                 cv2.resize(even, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
             )
         source = self._halved[level - 1] if level else self.colour
-        return cut(source, frame / 2**level, size, black_beyond=black_beyond)
+        return cut(source, frame / 2**level, size, fill=fill)

@@ -12,34 +12,27 @@ import cv2
 import numpy as np
 
 from facerec.find.cascade import detect
-from facerec.frames import (
-    Size,
-    as_floats,
-    composed,
-    cut,
-    evened,
-    frame_at,
-    resized,
-    spread,
-    width_of,
-)
+from facerec.frames import composed, cut, frame_at, width_of
+from facerec.images import Size, as_floats, contrast_normalised, resized, subsample
 from imaging.files.picture import Array
 
-_WIDTH = 28
-_MOST_FACES = 150  # the mean of more is no better
-_SCALES = np.geomspace(0.56, 1.08, 9)
+_WIDTH = 28  # pixels. More is slower, and less tolerant of other people's features
+_MAX_FACES = 150  # the mean of more is no better
+_SCALES = np.geomspace(0.56, 1.08, 9)  # of the detector's square; they span the databases' crops
 _ANGLES = (-18, -9, 0, 9, 18)
-# The likeness that makes a face of a large square of the detector's, of a small one, which is
-# more often a false alarm, and of a place that the detector did not propose.
-_MIN_IF_LARGE, _MIN_IF_SMALL, _MIN_IF_UNDETECTED = 0.16, 0.24, 0.33
+# The similarity that makes a face of a large square of the detector's; of a small one, which is
+# more often a false alarm; and of a place that the detector did not propose.
+_MIN_IF_LARGE = 0.16
+_MIN_IF_SMALL = 0.24
+_MIN_IF_UNDETECTED = 0.33
 _CONCLUSIVE = 0.27  # it ends the search. Less is faster, and settles for more false alarms
-# A shift of d face widths from the detector's square costs this times d⁴ of likeness.
+# A shift of d face widths from the detector's square costs this times d⁴ of similarity.
 _SHIFT_PENALTY = 4.0
 _LARGE = 0.2  # of the photo's shorter side
 
 
 class Place(NamedTuple):
-    likeness: float  # the cosine with the template
+    similarity: float  # the cosine with the template
     frame: Array
     is_certain: bool = True  # if not, it counts as a face only if someone is recognised in it
     bonus: float = 0.0  # for a large square of the cascade's, when places compete
@@ -47,33 +40,33 @@ class Place(NamedTuple):
 
 class Template:
     def __init__(self, faces: Array) -> None:
-        faces = as_floats(spread(faces, _MOST_FACES))
+        faces = as_floats(subsample(faces, _MAX_FACES))
         self.size = _WIDTH, max(4, round(_WIDTH * faces.shape[1] / faces.shape[2]))
-        mean = np.mean([_field(resized(face, self.size)) for face in faces], axis=0)
+        mean = np.mean([_orientation_field(resized(face, self.size)) for face in faces], axis=0)
         # Eyes, nose and mouth count most: the outline depends on the background and the light.
         window = np.outer(*(np.hanning(side + 2)[1:-1] for side in self.size[::-1])) ** 0.7
         self.field = ((mean - mean.mean(axis=(0, 1))) * window[..., None]).astype(np.float32)
         self.field /= np.linalg.norm(self.field) + 1e-12
 
-    def likeness(self, face: Array) -> float:
-        field = _field(resized(face, self.size))
+    def similarity(self, face: Array) -> float:
+        field = _orientation_field(resized(face, self.size))
         return float(np.vdot(field, self.field) / math.sqrt(self.size[0] * self.size[1]))
 
     def find_faces(self, photo: Array) -> list[Place]:
-        """Every face, by the cascade. Slower searches are tried only while there is doubt."""
+        """Every face, by the cascade. Slower searches are tried only until one is conclusive."""
         faces: list[Place] = []
         for relit, tilted in ((False, False), (True, False), (False, True)):
             for square in detect(photo, relit=relit, tilted=tilted):
                 large = width_of(square) > _LARGE * min(photo.shape) and not tilted
                 place = self.near(photo, square)
-                if place.likeness >= (_MIN_IF_LARGE if large else _MIN_IF_SMALL):
+                if place.similarity >= (_MIN_IF_LARGE if large else _MIN_IF_SMALL):
                     faces.append(place._replace(bonus=large * (_MIN_IF_SMALL - _MIN_IF_LARGE)))
             if any(_score(place) >= _CONCLUSIVE for place in faces):
                 return _distinct(faces)
         if faces:
             return [max(faces, key=_score)]
         anywhere = self._anywhere(photo)
-        return [anywhere._replace(is_certain=anywhere.likeness >= _MIN_IF_UNDETECTED)]
+        return [anywhere._replace(is_certain=anywhere.similarity >= _MIN_IF_UNDETECTED)]
 
     def near(self, photo: Array, frame: Array, scales: Sequence[float] | Array = _SCALES) -> Place:
         """The best place within about a third of a face of `frame`."""
@@ -81,7 +74,7 @@ class Template:
         view = round(1.7 * self.size[0]), round(1.6 * self.size[1])
         tried = [composed(shrunk * frame, frame_at(0, 0, s, a)) for s in scales for a in _ANGLES]
         best = max((self._slide(photo, frame, view, _SHIFT_PENALTY) for frame in tried), key=_score)
-        return Place(best.likeness, best.frame / shrunk)
+        return Place(best.similarity, best.frame / shrunk)
 
     def _anywhere(self, photo: Array) -> Place:
         height, width = photo.shape
@@ -97,7 +90,9 @@ class Template:
 
     def _slide(self, photo: Array, frame: Array, view: Size, penalty: float) -> Place:
         """The best shift of `frame` inside a view of that many template pixels about it."""
-        field = _field(cut(photo, composed(frame, frame_at(0, 0, view[0] / _WIDTH)), view))
+        field = _orientation_field(
+            cut(photo, composed(frame, frame_at(0, 0, view[0] / _WIDTH)), view)
+        )
         products = cv2.matchTemplate(field, self.field, cv2.TM_CCORR)
         y, x = ((np.arange(side) - (side - 1) / 2) / _WIDTH for side in products.shape)
         cosines = products / math.sqrt(self.size[0] * self.size[1])
@@ -106,12 +101,14 @@ class Template:
         return Place(float(cosines.max()), composed(frame, frame_at(x[column], y[row], 1)))
 
 
-def _field(image: Array) -> Array:
+def _orientation_field(image: Array) -> Array:
     """The direction θ of edges, and 2θ, with the shading taken out. A pixel's norm is about 1."""
-    down, across = np.gradient(evened(image))
-    turn = (across + 1j * down) / (np.hypot(across, down) + np.float32(0.1))
+    down, across = np.gradient(contrast_normalised(image))
+    direction = (across + 1j * down) / (np.hypot(across, down) + np.float32(0.1))
     channels = (
-        np.stack([0.8 * turn, 1.2 * turn * turn], axis=-1).astype(np.complex64).view(np.float32)
+        np.stack([0.8 * direction, 1.2 * direction**2], axis=-1)
+        .astype(np.complex64)
+        .view(np.float32)
     )
     return cv2.GaussianBlur(channels, (3, 3), 0.5)
 
@@ -123,7 +120,7 @@ def _reduced(photo: Array, scale: float) -> tuple[Array, float]:
 
 
 def _score(place: Place) -> float:
-    return place.likeness + place.bonus
+    return place.similarity + place.bonus
 
 
 def _distinct(places: Iterable[Place]) -> list[Place]:

@@ -1,8 +1,8 @@
-"""Faces and their landmarks, from the YuNet detector, at any size and any turn.
+"""Faces and their landmarks, from the YuNet detector, at any size and any rotation.
 
 YuNet knows upright faces of about 15 to 300 pixels, so a photo is searched at several sizes. On a
-tilted face its score falls a little, and its landmarks go wrong with no other sign. So a face in
-doubt is cut out, and detected again at several turns.
+face that is tilted, masked or cut by the photo's edge, its score falls a little, and its landmarks
+go wrong with no other sign. So such a face is detected again, in close-ups.
 """
 
 from collections.abc import Iterable
@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from facerec.find.photo import Photo
-from facerec.frames import Size, composed, frame_at, tilt_of, whole_frame, width_of
-from facerec.networks import CHIP_SIDE, run_yunet
+from facerec.frames import composed, frame_at, tilt_of, width_of
+from facerec.images import Size
+from facerec.models.networks import CHIP_SIDE, run_yunet
 from imaging.files.picture import Array
 
 # The eyes, the nose and the corners of the mouth in SFace's chip, as x + iy.
@@ -20,24 +21,39 @@ _CHIP_LANDMARKS = np.array(
     [38.29 + 51.70j, 73.53 + 51.50j, 56.03 + 71.74j, 41.55 + 92.37j, 70.73 + 92.20j]
 )
 SQUARE_IN_CHIP = frame_at(0, 0.03, 0.95)  # where the cascade would put its square
-# The longer side of the finest search and of the coarsest, and the most that neighbours differ
-# by. A finer search finds smaller faces, at a price in proportion to its pixels.
-_FINEST_SIDE, _COARSEST_SIDE, _SIZE_STEP = 1600, 320, 5
-_TURNED_SIDE = 640  # the finest search of a photo that shows no upright face
+# The longer side of the finest search. More finds smaller faces, in proportionally more time.
+_FINEST_SIDE = 1600
+# That of the coarsest, at which a face that fills the photo is within YuNet's range.
+_COARSEST_SIDE = 320
+# The largest ratio between the sizes of two searches, so that every face is in range in one.
+_MAX_SIZE_STEP = 5
+# The finest search of a photo that shows no upright face.
+_ROTATED_SIDE = 640
 # A face needs this score. Less finds more profiles, and more things that are not faces.
 MIN_FACE_SCORE = 0.8
-# Landmarks are trusted from this score and width in pixels, up to this tilt in degrees.
-_TRUSTED_SCORE, _TRUSTED_WIDTH, _TRUSTED_TILT = 0.91, 40, 8
-_CLOSE_UP, _CLOSE_UP_REACH = (128, 128), 2.3  # its size in pixels, and in widths of the face
-_UNCONFIRMED = 0.85  # what is left of a score that the close-up does not bear out
-# The turns to try in degrees, a round at a time, and the score that a face needs at them: each
-# try is one more chance for a thing that is no face.
-_TURNS = (((-30, 30), 0.85), ((-90, 90, 180, -135, 135), 0.88))
-_LEAST_TURNED_WIDTH = 24  # pixels; blown up, anything smaller looks like a face at some turn
-# A face below this share of the width of a plainly upright one is a bystander's, and gets no
-# further tries. Less finds more tilted heads in the background, at eight detections each.
-_BYSTANDER_SHARE = 0.75
-_WORTH_STRAIGHTENING = 0.02  # about what a face's score gains from being set upright
+# Below that and from this, it may be a hidden face. Less costs an embedding per false alarm.
+_MIN_CANDIDATE_SCORE = 0.6
+# Landmarks need no close-up from this score and width in pixels, up to this tilt in degrees.
+_RELIABLE_SCORE = 0.91
+_RELIABLE_WIDTH = 40
+_RELIABLE_TILT = 8
+# A close-up's side in pixels, and in widths of the face. Masked faces need some 70 pixels.
+_CLOSE_UP_SIDE = 128
+_CLOSE_UP_REACH = 1.7
+# Beyond the photo. A repeat of its edge would draw streaks, which move the landmarks.
+_GREY = 128
+# What is left of a score that the close-up does not confirm.
+_UNCONFIRMED = 0.85
+# The rotations to try in degrees, a round at a time, and the score that a face needs at them:
+# each try is one more chance for a false alarm.
+_ROTATIONS = (((-30, 30), 0.85), ((-90, 90, 180, -135, 135), 0.88))
+# In pixels. Enlarged, anything smaller looks like a face at some rotation.
+_MIN_CLOSE_UP_WIDTH = 24
+# A face below this fraction of the width of a reliable one is a bystander's, and is not rotated.
+# Less finds more tilted heads in the background, at eight detections each.
+_BYSTANDER_WIDTH = 0.75
+# About what a face's score gains from being set upright.
+_UPRIGHT_GAIN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,23 +61,55 @@ class Detection:
     score: float
     outline: Array  # a frame as wide as the face
     aspect: float  # the face's height over its width
-    square: Array  # the frame of SFace's chip, fitted to the landmarks
-    is_trusted: bool  # whether the landmarks need no closer look
+    landmarks: Array  # the eyes, the nose and the corners of the mouth, as x + iy
+    is_reliable: bool  # whether the landmarks need no close-up
+
+    @property
+    def square(self) -> Array:
+        """The frame of SFace's chip: the least-squares similarity from its landmarks to these."""
+        ideal = (_CHIP_LANDMARKS + (0.5 - CHIP_SIDE / 2) * (1 + 1j)) / CHIP_SIDE
+        centred = ideal - ideal.mean()
+        scale = np.vdot(centred, self.landmarks) / np.vdot(centred, centred)
+        centre = self.landmarks.mean() - scale * ideal.mean()
+        return frame_at(centre.real, centre.imag, abs(scale), np.degrees(np.angle(scale)))
+
+    @property
+    def is_candidate(self) -> bool:
+        """Whether it is a face, or is worth describing in case someone is recognised in it."""
+        is_large = width_of(self.outline) >= _MIN_CLOSE_UP_WIDTH
+        return self.score >= (_MIN_CANDIDATE_SCORE if is_large else MIN_FACE_SCORE)
+
+    @property
+    def yaw(self) -> float:
+        """The nose's distance from the midline, in widths of the chip: 0 for a frontal face."""
+        square, others = self.square, np.delete(self.landmarks, 2)
+        return float(abs(((self.landmarks[2] - others.mean()) / complex(*square[:, 0])).real))
 
 
-def detect(photo: Photo) -> list[Detection]:
-    """Whatever may be a face, best first. Those below `MIN_FACE_SCORE` are mostly not."""
+def detect(photo: Photo, *, upright: bool = False) -> list[Detection]:
+    """Whatever may be a face, best first. Those below `MIN_FACE_SCORE` are mostly not.
+
+    A photo that shows no upright face is searched again rotated, unless it is `upright`.
+    """
     found = _search(photo, _FINEST_SIDE, 0)
+    if not _shows_upright_face(found) and (filling := _filling_face(photo)):
+        found = _distinct([*found, filling])
     for degrees in (90, -90, 180):
-        if any(face.score >= MIN_FACE_SCORE and abs(tilt_of(face.square)) < 60 for face in found):
+        if upright or _shows_upright_face(found):
             break
-        found = _distinct(found + _search(photo, _TURNED_SIDE, degrees))
+        found = _distinct(found + _search(photo, _ROTATED_SIDE, degrees))
     return found
 
 
-def detect_in_crop(photo: Photo) -> Detection | None:
-    """The face that fills an image."""
-    return _close_up(photo, composed(whole_frame(photo.size), frame_at(0, 0, 0.8)), 0)
+def _filling_face(photo: Photo) -> Detection | None:
+    """The face of a head shot, at the size that YuNet knows best."""
+    width, height = photo.size
+    face = _close_up(photo, frame_at(width / 2, height / 2, max(photo.size) / _CLOSE_UP_REACH), 0)
+    return face and _refined(photo, face, ())
+
+
+def _shows_upright_face(found: list[Detection]) -> bool:
+    return any(face.score >= MIN_FACE_SCORE and abs(tilt_of(face.square)) < 60 for face in found)
 
 
 def _search(photo: Photo, finest: int, degrees: float) -> list[Detection]:
@@ -71,11 +119,11 @@ def _search(photo: Photo, finest: int, degrees: float) -> list[Detection]:
     for side in _sides(min(longest, finest)):
         size = max(1, round(width * side / longest)), max(1, round(height * side / longest))
         found += _detect_in_view(photo, frame, size)
-    widest = max((width_of(face.outline) for face in found if face.is_trusted), default=0)
+    widest = max((width_of(face.outline) for face in found if face.is_reliable), default=0)
     kept = []
     for face in _distinct(found):
-        is_bystander = width_of(face.outline) < _BYSTANDER_SHARE * widest
-        better = _looked_at_closely(photo, face, () if is_bystander else _TURNS)
+        is_bystander = width_of(face.outline) < _BYSTANDER_WIDTH * widest
+        better = _refined(photo, face, () if is_bystander else _ROTATIONS)
         if better.score >= MIN_FACE_SCORE or not is_bystander:
             kept.append(better)
     return _distinct(kept)
@@ -84,76 +132,86 @@ def _search(photo: Photo, finest: int, degrees: float) -> list[Detection]:
 def _sides(finest: int) -> list[float]:
     if finest <= _COARSEST_SIDE:
         return [finest]
-    steps = int(np.ceil(np.log(finest / _COARSEST_SIDE) / np.log(_SIZE_STEP) - 1e-9))
+    steps = int(np.ceil(np.log(finest / _COARSEST_SIDE) / np.log(_MAX_SIZE_STEP) - 1e-9))
     return np.geomspace(finest, _COARSEST_SIDE, steps + 1).tolist()
 
 
-def _looked_at_closely(
+def _refined(
     photo: Photo, face: Detection, rounds: Iterable[tuple[tuple[int, ...], float]]
 ) -> Detection:
-    """The face at the turn in which it scores best."""
-    if face.is_trusted or width_of(face.outline) < _LEAST_TURNED_WIDTH:
+    """The face in the close-up in which it scores best."""
+    if face.is_reliable or width_of(face.outline) < _MIN_CLOSE_UP_WIDTH:
         return face
-    tilt = tilt_of(face.square)
+    tilt, others = tilt_of(face.square), [face]
     best = _close_up(photo, face.outline, tilt) or replace(face, score=_UNCONFIRMED * face.score)
-    for turns, least_score in rounds:
-        if best.is_trusted:
+    for rotations, min_score in rounds:
+        if best.is_reliable:
             break
-        turned = _best(_close_up(photo, face.outline, tilt + turn) for turn in turns)
-        if turned and not turned.is_trusted and turned.score > best.score - _WORTH_STRAIGHTENING:
-            turned = _best([turned, _close_up(photo, turned.outline, tilt_of(turned.square))])
-        if turned and turned.score > max(best.score, least_score):
-            best = turned
-    return best
+        rotated = _best(_close_up(photo, face.outline, tilt + degrees) for degrees in rotations)
+        if rotated and not rotated.is_reliable and rotated.score > best.score - _UPRIGHT_GAIN:
+            rotated = _best([rotated, _close_up(photo, rotated.outline, tilt_of(rotated.square))])
+        if rotated and rotated.score > max(best.score + _UPRIGHT_GAIN, min_score):
+            best, others = rotated, []
+    if best.is_reliable or best.score < _MIN_CANDIDATE_SCORE:
+        return best
+    mirrored = _close_up(photo, best.outline, tilt_of(best.square), mirrored=True)
+    return _averaged(best, [*others, *filter(None, [mirrored])])
+
+
+def _averaged(face: Detection, others: list[Detection]) -> Detection:
+    """Hidden landmarks are guesses, which err differently in each view. Weights are the odds."""
+    views = [face, *others]
+    odds = [view.score / (1.001 - view.score) for view in views]
+    return replace(face, landmarks=np.average([view.landmarks for view in views], 0, odds))
 
 
 def _best(faces: Iterable[Detection | None]) -> Detection | None:
     return max(filter(None, faces), key=lambda face: face.score, default=None)
 
 
-def _close_up(photo: Photo, outline: Array, degrees: float) -> Detection | None:
-    """The face in `outline`, as it is detected in a view turned by `degrees`."""
+def _close_up(
+    photo: Photo, outline: Array, degrees: float, mirrored: bool = False
+) -> Detection | None:
+    """The face in `outline`, as it is detected in a view that is rotated by `degrees`."""
     centre, width = outline[:, 2], width_of(outline)
     frame = frame_at(centre[0], centre[1], _CLOSE_UP_REACH * width, degrees)
-    for face in _detect_in_view(photo, frame, _CLOSE_UP):
+    for face in _detect_in_view(photo, frame, (_CLOSE_UP_SIDE, _CLOSE_UP_SIDE), mirrored):
         is_near = np.linalg.norm(face.outline[:, 2] - centre) < 0.5 * width
         if is_near and width_of(face.outline) > 0.5 * width:
             return face
     return None
 
 
-def _detect_in_view(photo: Photo, frame: Array, size: Size) -> list[Detection]:
+def _detect_in_view(
+    photo: Photo, frame: Array, size: Size, mirrored: bool = False
+) -> list[Detection]:
     to_photo = composed(frame, frame_at(-0.5, -size[1] / size[0] / 2, 1 / size[0]))
-    found = []
-    for row in run_yunet(photo.view(frame, size)):
+    view, found = photo.view(frame, size, fill=_GREY), []
+    for row in run_yunet(view[:, ::-1] if mirrored else view):
         (left, top, width, height), score = row[:4], row[14]
-        square = _square_of(row[4:14:2] + 1j * row[5:14:2])
-        if min(width, height, width_of(square)) < 1:
-            continue
+        landmarks = row[4:14:2] + 1j * row[5:14:2] + (0.5 + 0.5j)
+        if mirrored:
+            left, landmarks = size[0] - left - width, size[0] - landmarks.conj()[[1, 0, 2, 4, 3]]
         outline = frame_at(left + width / 2, top + height / 2, width)
-        is_trusted = (
-            score >= _TRUSTED_SCORE
-            and width >= _TRUSTED_WIDTH
-            and abs(tilt_of(square)) <= _TRUSTED_TILT
+        in_view = Detection(score, outline, height / width, landmarks, False)
+        if min(width, height, width_of(in_view.square)) < 1:
+            continue
+        is_reliable = (
+            score >= _RELIABLE_SCORE
+            and width >= _RELIABLE_WIDTH
+            and abs(tilt_of(in_view.square)) <= _RELIABLE_TILT
         )
-        outline, square = composed(to_photo, outline), composed(to_photo, square)
-        found.append(Detection(score, outline, height / width, square, is_trusted))
+        landmarks = landmarks * complex(*to_photo[:, 0]) + complex(*to_photo[:, 2])
+        found.append(
+            Detection(score, composed(to_photo, outline), height / width, landmarks, is_reliable)
+        )
     return found
-
-
-def _square_of(landmarks: Array) -> Array:
-    """The similarity that best takes the chip's landmarks to these, by least squares."""
-    ideal = (_CHIP_LANDMARKS + (0.5 - CHIP_SIDE / 2) * (1 + 1j)) / CHIP_SIDE
-    spread = ideal - ideal.mean()
-    turn = np.vdot(spread, landmarks) / np.vdot(spread, spread)
-    centre = landmarks.mean() + (0.5 + 0.5j) - turn * ideal.mean()
-    return frame_at(centre.real, centre.imag, abs(turn), np.degrees(np.angle(turn)))
 
 
 def _distinct(faces: Iterable[Detection]) -> list[Detection]:
     """Of detections that overlap, the best alone."""
     kept: list[Detection] = []
-    for face in sorted(faces, key=lambda face: (not face.is_trusted, -face.score)):
+    for face in sorted(faces, key=lambda face: (not face.is_reliable, -face.score)):
         if not any(_overlap(face.outline, other.outline) for other in kept):
             kept.append(face)
     return kept

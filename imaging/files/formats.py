@@ -34,7 +34,13 @@ _SUFFIXES = {
     "AVIF": "avif",
     "HEIF": "heic heif",
 }
-_CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir"}
+# What systems leave behind: macOS, Windows, Linux, AFP and NetApp; then Synology and QNAP.
+_CLUTTER = re.compile(
+    r"__macosx|thumbs\.db|desktop\.ini|\$recycle\.bin|recycler|system volume information"
+    r"|lost\+found|network trash folder|temporary items|~snapshot"
+    r"|[#@](recycle|snapshots?|eadir|tmp|sharebin|sharesnap|recently-snapshot|transcode)|@__\w+",
+    re.IGNORECASE,
+)
 
 
 def format_of_content(head: bytes) -> str | None:
@@ -74,7 +80,7 @@ def codec(kind: str) -> Codec:
 
 def is_clutter(name: str) -> bool:
     """Whether a file or folder is hidden, or is something that a system leaves behind."""
-    return name.startswith(".") or name.lower() in _CLUTTER
+    return name.startswith(".") or bool(_CLUTTER.fullmatch(name))
 
 
 def images_in(folder: Path, *, recursive: bool = False) -> Iterator[Path]:

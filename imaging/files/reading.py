@@ -72,8 +72,12 @@ def decode_image(content: bytes, name: str) -> Picture:
 
 
 def decode_pixels(content: bytes, name: str) -> Array:
-    """A file's grey or RGB pixels, for work that needs every one of them and no further band."""
-    pixels = decode_image(content, name).pixels
+    return visible_pixels(decode_image(content, name), name)
+
+
+def visible_pixels(picture: Picture, name: str) -> Array:
+    """Grey or RGB pixels, for work that needs every one of them and no further band."""
+    pixels = picture.pixels
     if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
         raise InputError(f"{name}: it has NaN or infinite pixels")
     if pixels.dtype.kind == "i" and pixels.min() < 0:  # then black is the bottom of the range

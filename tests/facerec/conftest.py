@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from facerec import Gallery, load_database
-from facerec.cli import app
+from facerec.command.cli import app
 
 
 @pytest.fixture(scope="session")

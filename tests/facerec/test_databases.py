@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 from facerec import load_database
 from facerec.databases.catalogue import DATABASES
-from facerec.databases.loading import database_photos
+from facerec.databases.readers import database_photos
 from facerec.evaluation.damage import Damage
 from facerec.evaluation.protocols import light_subset, watchlist
 from imaging import InputError
@@ -59,7 +59,7 @@ def test_a_damaged_archive_gives_a_clear_error_or_true_faces(tmp_path_factory, p
 def test_damage_covers_the_share_that_it_says():
     face, rng = np.full((96, 84), -1, np.float32), np.random.default_rng(0)
     for damage in (Damage(corrupt=0.7), Damage(block=0.7)):
-        assert np.mean(damage.spoil(face, rng) >= 0) == pytest.approx(0.7, abs=0.01)
+        assert np.mean(damage.apply(face, rng) >= 0) == pytest.approx(0.7, abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -163,10 +163,10 @@ def test_a_learned_gallery_never_falls_back(six, lfw):
         six.identify(lfw[1][:1])
 
 
-def test_auto_is_gradient_for_crops_and_learned_can_be_asked_for(models, orl):
+def test_auto_is_learned_for_crops_too(models, orl):
     images, labels = orl[:8, :3].reshape(-1, 112, 92), np.repeat(range(8), 3)
-    assert Gallery.from_images(images, labels).features == "gradient"
-    gallery, masked = Gallery.from_images(images, labels, features="learned"), orl[1, 7].copy()
+    gallery, masked = Gallery.from_images(images, labels), orl[1, 7].copy()
+    assert (gallery.features, gallery.crop_size) == ("learned", (92, 112))
     masked[72:] = 20
     photo = scene((orl[5, 7], 370, 190, 1.7, 30))
     assert names_in(gallery, [orl[2, 7], masked, photo]) == [{2}, {1}, {5}]

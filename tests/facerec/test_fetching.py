@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 import typer
 
-from facerec import fetching
 from facerec.databases.catalogue import DATABASES
-from facerec.networks import SFACE, YUNET
+from facerec.models import download
+from facerec.models.files import SFACE, YUNET
 from imaging import Picture, write_image
 from imaging.commands import terminal
 from tests.facerec.scenes import scene, zipped
@@ -32,7 +32,7 @@ def mirror(tmp_path, monkeypatch):
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         home = f"http://127.0.0.1:{server.server_port}"
-        monkeypatch.setattr(fetching, "MODEL_URLS", (f"{home}/gone", f"{home}/{{name}}"))
+        monkeypatch.setattr(download, "MODEL_URLS", (f"{home}/gone", f"{home}/{{name}}"))
         monkeypatch.setenv("FACEREC_MODELS", str(tmp_path / "models"))
         yield home
         server.shutdown()
@@ -45,7 +45,8 @@ def test_a_fetched_database_is_found_by_train(facerec, mirror):
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("gone", "HTTP 404"), ("cut", "not a sound zip"), ("other", "0 of 4 faces")]
+    ("name", "words"),
+    [("gone", "HTTP 404"), ("cut", "not a complete zip"), ("other", "0 of 4 faces")],
 )
 def test_a_bad_download_is_explained_and_leaves_nothing(facerec, mirror, name, words):
     ran = facerec("fetch", "yaleb", "-q", "--data", "here", "--url", f"{mirror}/{name}.zip")
@@ -87,9 +88,9 @@ def test_a_terminal_is_asked_first(facerec, publisher, people, monkeypatch, answ
 
 
 def test_progress_runs_to_the_end(publisher, tmp_path):
-    shares = []
-    fetching.fetch_models(tmp_path / "here", publisher, shares.append)
-    assert (min(shares) < 0.1, shares[-1]) == (True, 1)
+    fractions = []
+    download.fetch_models(tmp_path / "here", publisher, fractions.append)
+    assert (min(fractions) < 0.1, fractions[-1]) == (True, 1)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +101,7 @@ def test_progress_runs_to_the_end(publisher, tmp_path):
         (lambda path: path.write_bytes(path.read_bytes()[::-1]), "digest is wrong"),
     ],
 )
-def test_a_bad_model_is_named_and_fetch_mends_it(facerec, publisher, people, spoil, words):
+def test_a_bad_model_is_named_and_fetch_repairs_it(facerec, publisher, people, spoil, words):
     facerec("fetch", "models")
     spoil(Path("models", SFACE.name))
     ran = facerec("train", "people", "--features", "learned")

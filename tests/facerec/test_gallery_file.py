@@ -12,7 +12,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from facerec import Gallery, storage
+from facerec import Gallery
+from facerec.gallery import storage
 from imaging import InputError
 from tests.facerec.scenes import pattern
 

@@ -12,8 +12,8 @@ import pytest
 from PIL import Image
 
 from facerec import Gallery
-from facerec.outputs.fonts import rendered
 from imaging import Picture, read_image, write_image
+from imaging.fonts import rendered
 from tests.facerec.scenes import scene
 
 NAMES = ["<script>alert(1)</script>", "../Zoë 山田"]

@@ -5,9 +5,10 @@ import pytest
 from skimage import data as samples
 
 from facerec import Gallery
-from facerec.alignment import Aligner
+from facerec.classify.alignment import Aligner
 from facerec.evaluation.damage import Damage
-from facerec.frames import cut, frame_at, grey, resized
+from facerec.frames import cut, frame_at
+from facerec.images import grey, resized
 from facerec.options import OCCLUSIONS, usable_solvers
 from tests.facerec.scenes import scene
 
@@ -67,7 +68,7 @@ def test_grain_is_seen_through_with_no_option(gallery, orl):
 def test_a_crop_gets_candidates_however_much_is_hidden(gallery, orl, size):
     rng, face = np.random.default_rng(0), resized(grey(orl[1, 1]), size)
     damages = Damage(block=0.5), Damage(block=0.95), Damage(corrupt=1)
-    half, most, noise = gallery.identify([damage.spoil(face, rng) for damage in damages])
+    half, most, noise = gallery.identify([damage.apply(face, rng) for damage in damages])
     assert half.candidates[0].label == "s2"
     assert half.box == most.box == noise.box == (0, 0, *size)
     assert (most.label, noise.label) == (None, None)

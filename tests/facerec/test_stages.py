@@ -3,15 +3,17 @@
 import numpy as np
 import pytest
 
-from facerec.code.atoms import Atoms
-from facerec.code.evidence import Evidence
-from facerec.code.plain import code_plain
-from facerec.decide import Decider, usual_threshold
+from facerec.classify.atoms import Atoms
+from facerec.classify.decision import Decider
+from facerec.classify.enrolled import Enrolled
+from facerec.classify.evidence import Evidence
+from facerec.classify.plain import code_plain
 from facerec.describe.vectors import vectors_of
 from facerec.find.finder import Finder
 from facerec.find.framing import Framing
 from facerec.find.photo import Photo
-from facerec.frames import frame_at, grey, resized
+from facerec.frames import frame_at
+from facerec.images import grey, resized
 from facerec.options import Query
 from solvers import Dictionary
 from tests.facerec.scenes import scene
@@ -65,11 +67,39 @@ def test_an_opposite_embedding_is_nobody_and_candidates_are_still_the_nearest():
     assert (evidence.explained, evidence.ranking.tolist()) == (0, [2, 1, 0])
 
 
+def decided(*explained, quality=1.0, enrolled_quality=1.0):
+    """The matches in one photo, given how much of each face ann and her sister explain."""
+    qualities = np.full(2, enrolled_quality)
+    decider = Decider(
+        Enrolled(None, None, qualities, np.arange(2), ("ann", "sister"), "learned", 1)
+    )
+    faces = [
+        Evidence("learned", np.arange(2), np.ones(2), np.sqrt(1 - np.array(e))) for e in explained
+    ]
+    return decider.matches([decider.allowing_for(face, quality) for face in faces], Query())
+
+
 def test_two_relatives_do_not_hide_each_other():
-    decider = Decider(["ann", "sister"], np.arange(2), usual_threshold("learned", 2, 2))
+    assert [decided(explained)[0].label for explained in [(0.5, 0.49), (0.08, 0)]] == ["ann", None]
 
-    def match(*residuals):
-        evidence = Evidence("learned", np.arange(2), np.ones(2), np.array(residuals))
-        return decider.match(evidence, Query())
 
-    assert (match(0.70, 0.71).label, match(0.96, 1.0).label) == ("ann", None)
+@pytest.mark.parametrize(
+    ("first", "second", "labels"),
+    [
+        (0.25, 0.55, [None, "ann"]),  # a look-alike
+        (0.25, 0.24, ["ann", "ann"]),  # a mirror
+        (0.7, 0.45, ["ann", "ann"]),  # a collage
+    ],
+)
+def test_a_second_face_needs_more_evidence_for_the_same_name(first, second, labels):
+    matches = decided((first, 0), (second, 0))
+    assert [match.label for match in matches] == labels
+    assert [match.confidence >= 0.5 for match in matches] == list(map(bool, labels))
+
+
+def test_a_poor_face_needs_more_evidence_and_most_against_poor_photos():
+    good, poor, both = (
+        decided((0.2, 0), quality=probe, enrolled_quality=enrolled)[0].confidence
+        for probe, enrolled in [(1, 0.1), (0.1, 1), (0.1, 0.1)]
+    )
+    assert good > poor > 0.5 > both

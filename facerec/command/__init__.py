@@ -1,0 +1,1 @@
+"""The `facerec` command: its options, and what it prints and saves."""

@@ -1,0 +1,276 @@
+"""The `facerec` command. It parses options; the modules beside it do the work."""
+
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Context, Exit, Option
+
+from facerec.databases.catalogue import DATABASES
+from facerec.options import (
+    DEFAULT_THRESHOLD,
+    FEATURES,
+    OCCLUSIONS,
+    Query,
+    Training,
+    parse_rate,
+    parse_size,
+)
+from imaging.commands import terminal
+from imaging.commands.terminal import Jobs, Json, Quiet, UsageError, Version, checked
+from solvers import SOLVERS
+
+app = terminal.new_app()
+
+Model = Annotated[
+    Path, Option("--model", envvar="FACEREC_MODEL", metavar="FILE", help="The gallery file.")
+]
+Folder = Annotated[
+    Path | None,
+    Argument(metavar="[FOLDER]", help="One subfolder per person; or an archive, or a .mat file."),
+]
+Db = Annotated[str | None, Option(metavar="|".join(DATABASES), help="A research database.")]
+Data = Annotated[Path | None, Option(metavar="PATH", help="Its folder, archive or .mat file.")]
+Size = Annotated[str | None, Option(metavar="WxH", help="Of the stored faces.")]
+Downsample = Annotated[str | None, Option(metavar="1/4", help="A fraction of the faces' own size.")]
+Features = Annotated[str, Option(metavar="|".join(FEATURES))]
+Crop = Annotated[bool, Option("--crop", help="Each image is one face, already cut out.")]
+Solver = Annotated[
+    str | None,
+    Option(metavar="NAME", help=f"One of {', '.join(SOLVERS)}. [default: bmpl; with cab, dalm]"),
+]
+Occlusion = Annotated[str, Option(metavar="|".join(OCCLUSIONS))]
+Threshold = Annotated[float, Option(metavar="T", help="The confidence that a name needs.")]
+Top = Annotated[int | None, Option(metavar="K", help="List this many candidates.")]
+Images = Annotated[list[Path], Argument(metavar="IMAGE|FOLDER...")]
+_GALLERY = Path("gallery.npz")
+
+
+@app.callback()
+def common(
+    context: Context, jobs: Jobs = None, quiet: Quiet = False, version: Version = False
+) -> None:
+    """Name the people in photos, by sparse representation over a gallery."""
+    if jobs and context.invoked_subcommand:
+        context.default_map = {context.invoked_subcommand: {"jobs": jobs}}
+
+
+@app.command()
+def train(
+    folder: Folder = None,
+    db: Db = None,
+    data: Data = None,
+    model: Model = _GALLERY,
+    size: Size = None,
+    downsample: Downsample = None,
+    features: Features = "auto",
+    crop: Crop = False,
+    as_json: Json = False,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Make a gallery from a folder of people, or from a database."""
+    _require_one_source(folder, db, data)
+    training = _training(size, downsample, features, crop).for_database(db)
+    from facerec.command import downloads, galleries
+
+    downloads.offering_models(
+        lambda: galleries.train(downloads.photos(folder, db, data), training, model, as_json, jobs)
+    )
+
+
+@app.command()
+def identify(
+    inputs: Images,
+    model: Model = _GALLERY,
+    top: Top = None,
+    threshold: Threshold = DEFAULT_THRESHOLD,
+    solver: Solver = None,
+    occlusion: Occlusion = "auto",
+    explain: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Save a picture of each face's evidence.")
+    ] = None,
+    annotate: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Save copies with boxes and names.")
+    ] = None,
+    report: Annotated[
+        Path | None, Option(metavar="PAGE.html", help="Write one page of the faces, by person.")
+    ] = None,
+    crop: Crop = False,
+    as_json: Json = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print CSV, one row per face.")] = False,
+    recursive: terminal.Recursive = False,
+    scheduler: terminal.Scheduler = None,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Name the faces in images."""
+    if as_json and as_csv:
+        raise UsageError("give --json or --csv, not both")
+    query = checked(Query, 5 if top is None else top, threshold, solver, occlusion, jobs, crop)
+    if report and report.exists() and report.suffix.lower() not in (".html", ".htm"):
+        raise UsageError(f"--report would replace {report}, which is not an .html page")
+    from facerec.command import identification
+    from facerec.command.lines import Lines
+
+    lines = Lines("json" if as_json else "csv" if as_csv else "text", top)
+    outputs = identification.Outputs(lines, explain, annotate, report)
+    if not identification.identify(inputs, recursive, model, query, outputs, scheduler):
+        raise Exit(1)
+
+
+@app.command()
+def enroll(
+    name: str,
+    inputs: Images,
+    model: Model = _GALLERY,
+    crop: Crop = False,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Add photos of a new or a known person."""
+    from facerec.command import downloads, galleries
+
+    if not downloads.offering_models(lambda: galleries.enroll(name, inputs, model, crop, jobs)):
+        raise Exit(1)
+
+
+@app.command()
+def remove(name: str, model: Model = _GALLERY, jobs: Jobs = None, quiet: Quiet = False) -> None:
+    """Forget a person."""
+    from facerec.command import galleries
+
+    galleries.remove(name, model, jobs)
+
+
+@app.command()
+def rename(
+    old: str, new: str, model: Model = _GALLERY, jobs: Jobs = None, quiet: Quiet = False
+) -> None:
+    """Give a person another name, or merge them into someone who has it."""
+    from facerec.command import galleries
+
+    galleries.rename(old, new, model, jobs)
+
+
+@app.command()
+def info(
+    model: Model = _GALLERY, as_json: Json = False, jobs: Jobs = None, quiet: Quiet = False
+) -> None:
+    """Show who is in the gallery."""
+    from facerec.command import galleries
+
+    galleries.info(model, as_json)
+
+
+@app.command()
+def evaluate(
+    folder: Folder = None,
+    db: Db = None,
+    data: Data = None,
+    protocol: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="half, strangers or watchlist; for yaleb, subsets or extreme;"
+            " for ar, days, sunglasses, scarf or disguises.",
+        ),
+    ] = "half",
+    repeats: Annotated[int, Option(metavar="N", min=1)] = 1,
+    seed: Annotated[int, Option(metavar="N", min=0)] = 0,
+    corrupt: Annotated[float, Option(metavar="F", help="Randomise this fraction of pixels.")] = 0.0,
+    block: Annotated[float, Option(metavar="F", help="Cover this fraction of the face.")] = 0.0,
+    noise: Annotated[float, Option(metavar="S", help="Gaussian noise, where white is 1.")] = 0.0,
+    misalign: Annotated[
+        float, Option(metavar="F", help="Shift and scale by up to F; turn by up to F × 150°.")
+    ] = 0.0,
+    size: Size = None,
+    downsample: Downsample = None,
+    features: Features = "auto",
+    crop: Crop = False,
+    solver: Solver = None,
+    occlusion: Occlusion = "auto",
+    threshold: Threshold = DEFAULT_THRESHOLD,
+    top: Annotated[int, Option(metavar="K", help="Also score the first K candidates.")] = 1,
+    as_json: Json = False,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Measure accuracy under a protocol.
+
+    To compare settings in one table, give --solver, --occlusion, --features, --size or
+    --downsample a list with commas.
+    """
+    _require_one_source(folder, db, data)
+    trainings = [
+        _training(*chosen, crop)
+        for chosen in product(_each(size), _each(downsample), features.split(","))
+    ]
+    queries = [
+        checked(Query, top, threshold, *chosen, jobs, crop)
+        for chosen in product(_each(solver), occlusion.split(","))
+    ]
+    from facerec.command import downloads, evaluation
+    from facerec.evaluation.damage import Damage
+    from facerec.evaluation.protocols import require_protocol
+    from facerec.evaluation.trials import Experiment
+
+    checked(require_protocol, protocol, db)
+    damage = checked(Damage, corrupt, block, noise, misalign)
+    photos = list(downloads.photos(folder, db, data))
+    experiment = Experiment(photos, db, protocol, damage, repeats, seed)
+    downloads.offering_models(lambda: evaluation.evaluate(experiment, trainings, queries, as_json))
+
+
+@app.command()
+def fetch(
+    name: Annotated[str, Argument(metavar="yaleb|models")],
+    data: Annotated[Path | None, Option(metavar="FOLDER", help="[default: the cache]")] = None,
+    url: Annotated[str | None, Option("--url", metavar="URL", help="Use this mirror.")] = None,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Download the two face models, or Extended Yale B, which is for research use only."""
+    if name not in ("yaleb", "models"):
+        hint = f"; for {name}, {DATABASES[name].how_to_get}" if name in DATABASES else ""
+        raise UsageError(f"only yaleb and models can be fetched{hint}")
+    from facerec.command import downloads
+
+    fetch_it = downloads.fetch_models if name == "models" else downloads.fetch_yaleb
+    terminal.say(str(fetch_it(data, url)))
+
+
+@app.command()
+def demo(
+    output: Annotated[Path, Option("--output", "-o", metavar="FOLDER")] = Path("demo-output"),
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Enrol half of the ORL faces, and name the other half."""
+    from facerec.command import evaluation
+
+    evaluation.demo(output, jobs)
+
+
+def _require_one_source(folder: Path | None, db: str | None, data: Path | None) -> None:
+    if (folder is None) == (db is None):
+        raise UsageError("give a folder of people or --db, one of the two")
+    if data and db is None:
+        terminal.warn(f"--data goes with --db, so {data} is not read")
+    if db is not None and db not in DATABASES:
+        raise UsageError(f"--db must be one of {', '.join(DATABASES)}; not {db!r}")
+
+
+def _training(size: str | None, downsample: str | None, features: str, crop: bool) -> Training:
+    sides = None if size is None else checked(parse_size, size)
+    rate = None if downsample is None else checked(parse_rate, downsample)
+    return checked(Training, sides, rate, features, crop)
+
+
+def _each(listed: str | None) -> Sequence[str | None]:
+    return [None] if listed is None else listed.split(",")
+
+
+def main() -> None:
+    terminal.run_and_exit(app)

@@ -1,1 +1,0 @@
-"""What the commands of `facerec` do once their options are parsed."""

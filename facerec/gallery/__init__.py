@@ -1,0 +1,1 @@
+"""The gallery: its public class, its contents and file, and enrolment."""

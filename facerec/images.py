@@ -1,0 +1,89 @@
+"""Grey images: their depth, size and contrast."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias, TypeVar
+
+import cv2
+import numpy as np
+from numpy.typing import ArrayLike
+
+from imaging.errors import InputError
+from imaging.files.picture import Array, white_level
+
+Size: TypeAlias = tuple[int, int]  # width, height
+Images = TypeVar("Images", Array, Sequence[Array])
+
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
+
+
+def checked_image(image: ArrayLike) -> Array:
+    pixels = np.asarray(image)
+    if pixels.dtype.kind not in "fiu" or not pixels.size or pixels.ndim not in (2, 3):
+        raise InputError(
+            f"an image must be a 2-D or 3-D array of numbers, not shape {pixels.shape}"
+        )
+    if pixels.ndim == 3 and pixels.shape[2] > 4:
+        raise InputError(f"an image's channels must come last; got shape {pixels.shape}")
+    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
+        raise InputError("an image has NaN or infinite pixels")
+    return pixels
+
+
+def white_of(pixels: Array) -> float:
+    if pixels.dtype in (np.uint8, np.uint16):
+        return white_level(pixels)
+    # A wider type says nothing of the range.
+    return next((level for level in (1, 255) if pixels.max() <= 4 * level), 65535)
+
+
+def grey(image: ArrayLike) -> Array:
+    """Any grey or RGB array as float32 grey, where white is 1."""
+    pixels = checked_image(image)
+    white = white_of(pixels)
+    if pixels.ndim == 3 and pixels.shape[2] >= 3:
+        return np.einsum(
+            "ijk,k", pixels[..., :3], _LUMA / white, dtype=np.float32, casting="unsafe"
+        )
+    return np.divide(np.atleast_3d(pixels)[..., 0], white, dtype=np.float32)
+
+
+def as_stored(faces: Array) -> Array:
+    """In 16 bits, which keep what averaging gained in the shadows."""
+    return np.rint(np.clip(faces, 0, 1) * 65535).astype(np.uint16)
+
+
+def as_floats(faces: Array) -> Array:
+    return faces * np.float32(1 / 65535) if faces.dtype == np.uint16 else faces
+
+
+def subsample(images: Images, count: int) -> Images:
+    """At most that many of the images, evenly spaced."""
+    return images[:: -(-len(images) // count)]
+
+
+def contrast_normalised(face: Array) -> Array:
+    """Fine detail alone, at the same contrast everywhere: what a change of light leaves."""
+    logs = np.log(np.maximum(face, 0) + np.float32(0.02))
+    detail = cv2.GaussianBlur(logs, (0, 0), 0.6) - cv2.GaussianBlur(logs, (0, 0), 2.5)
+    return detail / np.sqrt(cv2.GaussianBlur(detail * detail, (0, 0), 3) + np.float32(1e-3))
+
+
+def resized(image: Array, size: Size) -> Array:
+    shrinking = size[0] <= image.shape[1]
+    return cv2.resize(image, size, interpolation=cv2.INTER_AREA if shrinking else cv2.INTER_LINEAR)
+
+
+def within_side(photo: Array, side: int) -> Array:
+    scale = side / max(photo.shape[:2])
+    if scale >= 1:
+        return photo
+    return resized(
+        photo, (max(1, round(scale * photo.shape[1])), max(1, round(scale * len(photo))))
+    )
+
+
+def size_within(size: Size, pixels: int) -> Size:
+    """`size`, shrunk in proportion if it has more than about that many pixels."""
+    scale = min(1, math.sqrt(pixels / (size[0] * size[1])))
+    return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))

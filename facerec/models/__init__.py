@@ -1,0 +1,1 @@
+"""The two pretrained networks: their files, their download, and running them."""

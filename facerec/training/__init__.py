@@ -1,1 +1,0 @@
-"""Making and changing a gallery's contents, with the first two stages."""

@@ -24,8 +24,8 @@ from solvers.running import thread_map
 _DENOISING_BLUR = 0.8  # in pixels of the face. More removes more noise, and more of the face
 # People to whose photos a face is aligned. More finds more, in proportionally more time.
 _SHORTLIST = 4
-# Alignment lets a stranger look more like someone too, so its evidence must be this much stronger.
-_ALIGNED_HANDICAP = 1.25
+# A second alignment is a second chance for a stranger too, so it needs this much more evidence.
+_REALIGNED_HANDICAP = 1.25
 
 
 class Attempt(NamedTuple):
@@ -60,7 +60,8 @@ def _is_registered_crop(classifier: Classifier, attempt: Attempt, query: Query) 
 def _joined(classifier: Classifier, attempts: list[Attempt], query: Query) -> list[Attempt]:
     """Shadow and disguise mislead the landmarks. A crop can do without, and has gradients too."""
     faces = [replace(face, chip=face.registered_chip) for face, _ in attempts]
-    return list(map(Attempt, faces, classifier.evidence(faces, "joined", query)))
+    coded = zip(faces, classifier.evidence(faces, "joined", query), strict=True)
+    return [Attempt(face, replace(e, handicap=_REALIGNED_HANDICAP * e.handicap)) for face, e in coded]
 
 
 def _may_be_noisy(classifier: Classifier, attempt: Attempt, query: Query) -> bool:
@@ -135,7 +136,7 @@ def _aligned_to_likely_people(classifier: Classifier, attempt: Attempt, query: Q
     if query.occlusion in ("cab", "reweighted"):
         return Attempt(faces[best], classifier.evidence([faces[best]], query.occlusion, query)[0])
     # Each person is judged in its own best frame too, or any stranger would gain a margin.
-    evidence = replace(tried[best], residuals=residuals.min(axis=0), handicap=_ALIGNED_HANDICAP)
+    evidence = replace(tried[best], residuals=residuals.min(axis=0), handicap=_REALIGNED_HANDICAP)
     return Attempt(faces[best], evidence)
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from facerec.find import yunet
-from facerec.find.framing import SMALL_IMAGE, FoundFace, Framing, chip_in
+from facerec.find.framing import SMALL_IMAGE, FoundFace, Framing
 from facerec.find.photo import Photo
 from facerec.find.template import Template
 from facerec.frames import Box, box_of, composed, whole_frame, width_of
@@ -46,6 +46,8 @@ class Finder:
         """For learned features, a crop is a small photo that always has a face."""
         framing, has_crops = self.framing, self.framing.crop_size is not None
         upright = is_crop or (has_crops and framing.has_crop_size(photo.size))
+        if upright and framing.is_aligned:
+            return [self._crop(photo, yunet.detect_in_crop(photo))]
         found = _candidates(yunet.detect(photo, upright=upright))
         certain = [face for face in found if face.score >= yunet.MIN_FACE_SCORE]
         filling = [face for face in certain or found if _fills(face, photo)]
@@ -65,11 +67,13 @@ class Finder:
         """An image as one face, with the gallery's mean landmarks if it has none of its own."""
         framing, box = self.framing, (0, 0, *photo.size)
         mean_square = composed(whole_frame(photo.size), np.asarray(framing.square))
+        if framing.is_aligned and face and not face.is_reliable:
+            face = None
         square, yaw = (face.square, face.yaw) if face else (mean_square, 0)
         found = replace(framing.in_square(photo, square, box, yaw), is_crop=True)
         if framing.crop_size is None:
             return found
-        chip = found.chip if face and face.is_reliable else chip_in(photo, mean_square)
+        chip = found.chip if face and face.is_reliable else framing.chip_in(photo, mean_square)
         return replace(found, pixels=framing.whole(photo).pixels, registered_chip=chip)
 
     def _as_crop_or_photo(self, photo: Photo) -> list[FoundFace]:

@@ -45,6 +45,7 @@ class Framing:
     size: Size  # of the stored faces
     crop_size: Size | None = None  # of the training images, where they were crops
     square: Array | None = None  # SFace's chip within a face's frame; for learned features alone
+    is_aligned: bool = False  # the crops are trusted to place every face alike, as a studio's do
 
     @property
     def aspect(self) -> float:
@@ -82,11 +83,13 @@ class Framing:
 
     def in_square(self, photo: Photo, square: Array, box: Box, yaw: float = 0.0) -> FoundFace:
         """The face whose landmarks put SFace's chip in `square`."""
-        frame, chip = composed(square, inverse(np.asarray(self.square))), chip_in(photo, square)
+        frame, chip = composed(square, inverse(np.asarray(self.square))), self.chip_in(photo, square)
         quality = quality_of(chip, width_of(square), yaw)
         return FoundFace(box, grey(photo.view(frame, self.size)), chip, quality)
 
+    def chip_in(self, photo: Photo, square: Array) -> Array:
+        """Black beyond the photo, as in SFace's training: repeated edges make strangers look alike.
 
-def chip_in(photo: Photo, square: Array) -> Array:
-    """Black beyond the photo, as in SFace's training. Repeated edges make strangers look alike."""
-    return photo.view(square, (CHIP_SIDE, CHIP_SIDE), fill=0)
+        Aligned crops all end at the same place, and in deep shadow they do better with their edges.
+        """
+        return photo.view(square, (CHIP_SIDE, CHIP_SIDE), fill=None if self.is_aligned else 0)

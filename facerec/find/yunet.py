@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from facerec.find.photo import Photo
-from facerec.frames import composed, frame_at, tilt_of, width_of
+from facerec.frames import composed, frame_at, tilt_of, whole_frame, width_of
 from facerec.images import Size
 from facerec.models.networks import CHIP_SIDE, run_yunet
 from imaging.files.picture import Array
@@ -92,8 +92,10 @@ def detect(photo: Photo, *, upright: bool = False) -> list[Detection]:
     A photo that shows no upright face is searched again rotated, unless it is `upright`.
     """
     found = _search(photo, _FINEST_SIDE, 0)
-    if not _shows_upright_face(found) and (filling := _filling_face(photo)):
-        found = _distinct([*found, filling])
+    if not _shows_upright_face(found):  # a head shot may show its face at the size of a close-up
+        centre = frame_at(photo.size[0] / 2, photo.size[1] / 2, max(photo.size) / _CLOSE_UP_REACH)
+        if face := _close_up(photo, centre, 0):
+            found = _distinct([*found, _refined(photo, face, ())])
     for degrees in (90, -90, 180):
         if upright or _shows_upright_face(found):
             break
@@ -101,11 +103,9 @@ def detect(photo: Photo, *, upright: bool = False) -> list[Detection]:
     return found
 
 
-def _filling_face(photo: Photo) -> Detection | None:
-    """The face of a head shot, at the size that YuNet knows best."""
-    width, height = photo.size
-    face = _close_up(photo, frame_at(width / 2, height / 2, max(photo.size) / _CLOSE_UP_REACH), 0)
-    return face and _refined(photo, face, ())
+def detect_in_crop(photo: Photo) -> Detection | None:
+    """The face of an image that is all face, from one close-up."""
+    return _close_up(photo, whole_frame(photo.size), 0)
 
 
 def _shows_upright_face(found: list[Detection]) -> bool:

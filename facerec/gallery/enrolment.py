@@ -53,7 +53,11 @@ def enrol(
     contents: Contents, photos: Iterable[TrainingPhoto], are_crops: bool, n_jobs: int | None
 ) -> Contents:
     if not contents.names:
-        training = Training(contents.framing.size, None, contents.features, are_crops)
+        was_auto = contents.features == "learned" and not contents.framing.is_aligned
+        if was_auto:
+            require_models()
+        features = "auto" if was_auto else contents.features
+        training = Training(contents.framing.size, None, features, are_crops)
         return train(photos, training, n_jobs)
     if contents.features == "learned":
         require_models()

@@ -37,7 +37,8 @@ def _identify_batch(
 ) -> list[list[Match]]:
     found = find_in_each(finder, images, query.crop, query.n_jobs)
     faces, is_plain = list(chain(*found)), query.occlusion in ("auto", "none")
-    model = classifier.enrolled.features if is_plain else query.occlusion
+    kind = "joined" if finder.framing.is_aligned else classifier.enrolled.features
+    model = kind if is_plain else query.occlusion
     attempts = list(map(Attempt, faces, classifier.evidence(faces, model, query)))
     final = iter(with_fallbacks(classifier, attempts, query))
     return [_matches(classifier, islice(final, len(own)), query) for own in found]

@@ -92,7 +92,7 @@ def _frame_crops(images: Sequence[Array], training: Training, is_learned: bool) 
     size, sample = _face_size((width, height), training), subsample(images, _TEMPLATE_IMAGES)
     square = _mean_square(sample) if is_learned else None
     examples = np.array([resized(Photo(image).grey, size) for image in sample])
-    return Finder(Framing(size, (width, height), square), examples)
+    return Finder(Framing(size, (width, height), square, training.features == "learned"), examples)
 
 
 def _mean_square(crops: Sequence[Array]) -> Array:
@@ -100,8 +100,7 @@ def _mean_square(crops: Sequence[Array]) -> Array:
     squares = [
         composed(inverse(whole_frame(photo.size)), face.square)
         for photo in map(Photo, crops)
-        for face in yunet.detect(photo, upright=True)[:1]
-        if face.score >= yunet.MIN_FACE_SCORE
+        if (face := yunet.detect_in_crop(photo)) and face.score >= yunet.MIN_FACE_SCORE
     ]
     if not squares:
         return _CHIP_IN_FRAME

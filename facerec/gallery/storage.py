@@ -37,11 +37,12 @@ def _from_version_2(fields: Fields) -> Fields:
     """It has no qualities or digests. For embeddings alone it has a threshold on signed codes,
     which would not suit non-negative ones."""
     count = len(fields["faces"])
-    has_threshold = fields["features"] != "learned" or fields["crop_size"] is not None
+    is_learned, has_crops = fields["features"] == "learned", fields["crop_size"] is not None
     return fields | {
         "qualities": np.ones(count, np.float32),
         "digests": np.zeros(count, np.uint64),
-        "threshold": fields["threshold"] if has_threshold else 1.0,
+        "threshold": 1.0 if is_learned and not has_crops else fields["threshold"],
+        "aligned": is_learned and has_crops,
     }
 
 
@@ -65,6 +66,7 @@ def write_gallery(path: Path, contents: Contents) -> None:
         "threshold": contents.threshold,
         "crop_size": contents.framing.crop_size,
         "square": None if square is None else square.tolist(),
+        "aligned": contents.framing.is_aligned,
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with replacing(path, private=True) as file:
@@ -188,4 +190,6 @@ def _framing(fields: Fields) -> Framing:
         square = np.array(fields["square"], float).reshape(2, 3)
         if not (np.abs(square).max() < 10 and width_of(square) > 0.05):
             raise ValueError("an absurd square")
-    return Framing(fields["faces"].shape[:0:-1], crop_size, square)
+    if fields["aligned"] and (square is None or crop_size is None):
+        raise ValueError("aligned crops with no place for the chip")
+    return Framing(fields["faces"].shape[:0:-1], crop_size, square, bool(fields["aligned"]))

@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.harness import DATA, Page
+from imaging.commands.terminal import counted
 from solvers.running import thread_count
 
 PAGES = {
@@ -17,6 +18,7 @@ PAGES = {
     "real-noise": "peers.real_noise",
     "recognition": "peers.recognition",
     "everyday": "peers.everyday",
+    "watchlists": "peers.watchlists",
     "dlib": "peers.embedding",
     "growth": "peers.growth",
     "commands": "peers.commands",
@@ -31,7 +33,7 @@ def machine() -> str:
     facts = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = re.search(r"model name\s*: (.*)", facts)
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba"))
-    cores = f"{thread_count(None)} cores of {name[1] if name else platform.machine()}"
+    cores = f"{counted(thread_count(None), 'core')} of {name[1] if name else platform.machine()}"
     cores += " (AVX-512)" * ("avx512f" in facts)
     return f"{cores}, Python {platform.python_version()}, {libraries}"
 

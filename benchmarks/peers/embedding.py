@@ -72,7 +72,7 @@ def whole_photos(page: Page, resnet: object, landmarks: object) -> None:
     page.table([*header, "One thread ÷ bare", "dlib ÷ one thread", "dlib ÷ all threads"], rows)
     page.say(
         "Times are for a photo, in a batch given to `identify_all`. The bare networks are YuNet"
-        " once a photo and SFace once a face, on one thread. dlib is its HOG detector with one"
+        " once per photo and SFace once per face, on one thread. dlib is its HOG detector with one"
         " upsampling, its five landmarks and its ResNet, as `face_recognition` calls them."
     )
 
@@ -83,7 +83,7 @@ def crops(page: Page, resnet: object) -> None:
         faces = photos(database)
         known, others = split(faces, protocol, database, np.random.default_rng(0))
         gallery = Gallery.from_images(
-            [faces[i].pixels for i in known], [faces[i].label for i in known]
+            [faces[i].pixels for i in known], [faces[i].label for i in known], features="gradient"
         )
         probes = [faces[i].pixels for i in others[:: page.pick(1, 4)]]
         ours = 1000 * timed(gallery.identify, probes, repeats=tries)[1] / len(probes)
@@ -93,8 +93,8 @@ def crops(page: Page, resnet: object) -> None:
             [f"{database} {protocol}", ours, theirs, page.check(protocol, theirs / ours, 20)]
         )
     page.say("## Aligned crops")
-    page.table(["Protocol", "`identify`, ms a probe", "dlib, ms a face", "Times as fast"], rows)
+    page.table(["Protocol", "`identify`, ms per probe", "dlib, ms per face", "Times as fast"], rows)
     page.say(
         "dlib's time is its ResNet's alone, on a batch of 20 ready-made chips. Ours includes the"
-        " few probes that stay in doubt and are then aligned, which are more on AR."
+        " few probes of low confidence that are then aligned, which are more on AR."
     )

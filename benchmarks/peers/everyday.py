@@ -1,4 +1,4 @@
-"""Everyday photos: naming people in LFW, finding faces in WIDER, and awkward forms of both."""
+"""Everyday photos: naming people in awkward forms of LFW, and finding faces in WIDER."""
 
 import functools
 import json
@@ -11,22 +11,21 @@ import numpy as np
 
 from benchmarks.harness import DATA, Page
 from benchmarks.problems import photos
-from facerec import Gallery, Match
+from facerec import Gallery
 from facerec.evaluation.protocols import watchlist
-from facerec.evaluation.trials import central_face
 from imaging.files.picture import Array
 from imaging.files.reading import decode_image
 
-_LEAST_SIDE, _LEAST_OVERLAP = 40, 0.4  # of a WIDER face that counts, and of a box that finds it
+_MIN_SIDE = 40  # of a WIDER face that counts
+_MIN_OVERLAP = 0.4  # of a box that finds it
 
 
 def run(page: Page) -> None:
     page.say("# Everyday photos")
     page.say(
         "Each figure is a percentage from `Gallery.identify_all` with the default options."
-        " The thresholds were chosen on these same photos."
+        " The detector's settings were chosen on these same photos."
     )
-    watchlists(page)
     awkward_forms(page)
     finding(page)
 
@@ -48,46 +47,6 @@ def trained(indices: Sequence[int]) -> Gallery:
 @functools.cache
 def whole_gallery() -> Gallery:
     return trained(lfw()[0])
-
-
-def subjects(gallery: Gallery, indices: Sequence[int]) -> list[Match]:
-    images = [photos("lfw")[i].pixels for i in indices]
-    return list(map(central_face, gallery.identify_all(images), images))
-
-
-def watchlists(page: Page) -> None:
-    (enrolled, known, strangers), faces, rows = lfw(), photos("lfw"), []
-    people = list(dict.fromkeys(faces[i].label for i in enrolled))
-    targets = [(79, 5, 99.5, 98.5), (10, 5, 0, 98), (3, 5, 0, 98), (1, 5, 0, 98), (79, 1, 99, 94)]
-    for size, each, rank_target, named_target in page.pick(targets, targets[1:2]):
-        groups = [people[i : i + size] for i in range(0, len(people) - size + 1, size)]
-        first, named, passed = [], [], []
-        for number, group in enumerate(groups[: page.pick(None, 1)]):
-            gallery = trained([i for i in enrolled if faces[i].label in group][:: 5 // each])
-            probes = [i for i in known if faces[i].label in group]
-            for i, match in zip(probes, subjects(gallery, probes), strict=True):
-                first.append([c.label for c in match.candidates[:1]] == [faces[i].label])
-                named.append(match.label == faces[i].label)
-            others = subjects(gallery, strangers[number :: len(groups)])
-            passed += [match.label is not None for match in others]
-        rank = 100 * np.mean(first)
-        rows.append(
-            [
-                *(size, each, len(groups)),
-                page.check(f"rank 1 of {size}", rank, rank_target) * (size > 1),
-                page.check(f"named right, of {size}", 100 * np.mean(named), named_target),
-                page.check(f"strangers named, by {size}", 100 * np.mean(passed), 1, at_most=True),
-            ]
-        )
-    page.say("## Watchlists on LFW")
-    page.table(
-        ["People", "Photos each", "Galleries", "Rank 1", "Named right", "Strangers named"], rows
-    )
-    page.say(
-        f"The [`watchlist` protocol](../databases.md#protocols), with {len(known)} probes of"
-        f" {len(people)} people, and {len(strangers)} strangers. For small galleries the people are"
-        " cut into groups, and the strangers are shared out among them."
-    )
 
 
 def selfie(photo: Array) -> Array:
@@ -121,7 +80,6 @@ _FORMS: dict[str, Callable[[Array], Array]] = {
     "On its side": np.rot90,
     "Upside down": lambda photo: photo[::-1, ::-1],
     "Grey": lambda photo: cv2.cvtColor(photo, cv2.COLOR_RGB2GRAY),
-    "With a drawn mask over nose and mouth": masked,
 }
 
 
@@ -153,15 +111,13 @@ def finding(page: Page) -> None:
         found = whole_gallery().identify_all(images)
     hits, n_false = [], 0
     for boxes, faces in zip(truth.values(), found, strict=True):
-        meets = np.array([[overlap(b, f.box) >= _LEAST_OVERLAP for f in faces] for b in boxes])
-        hits += [
-            row.any() for row, b in zip(meets, boxes, strict=True) if min(b[2:]) >= _LEAST_SIDE
-        ]
+        meets = np.array([[overlap(b, f.box) >= _MIN_OVERLAP for f in faces] for b in boxes])
+        hits += [row.any() for row, b in zip(meets, boxes, strict=True) if min(b[2:]) >= _MIN_SIDE]
         n_false += int(np.sum(~meets.any(axis=0)))
     n_named = sum(face.label is not None for faces in found for face in faces)
     page.say("## Finding faces")
     page.table(
-        ["Photos", f"Faces of {_LEAST_SIDE} pixels or more", "Found", "False faces, a count"],
+        ["Photos", f"Faces of {_MIN_SIDE} pixels or more", "Found", "False faces, a count"],
         [
             [
                 len(truth),
@@ -173,6 +129,6 @@ def finding(page: Page) -> None:
     )
     page.say(
         "The photos and their boxes are from WIDER FACE (Yang, Luo, Loy and Tang, 2016). A box"
-        f" finds a face if their intersection is at least {_LEAST_OVERLAP} of their union."
+        f" finds a face if their intersection is at least {_MIN_OVERLAP} of their union."
         f" All are strangers to the gallery; {n_named} of the {sum(map(len, found))} got a name."
     )

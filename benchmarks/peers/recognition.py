@@ -80,7 +80,7 @@ def accuracy(page: Page, experiments: list) -> None:
         rows.append(
             [database, " ".join([protocol, *flags]), size, runs, score, record["ms_per_probe"]]
         )
-    page.table(["Database", "Protocol", "Size", "Runs × probes", "Accuracy", "ms a probe"], rows)
+    page.table(["Database", "Protocol", "Size", "Runs × probes", "Accuracy", "ms per probe"], rows)
 
 
 def strangers(page: Page) -> None:

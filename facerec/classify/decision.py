@@ -1,7 +1,7 @@
 """Evidence in, a name or "unknown" out.
 
-`python -m benchmarks everyday` measures what these thresholds give, on people whom they were not
-set on; `recognition` does so for the studio databases.
+`python -m benchmarks watchlists` measures what these thresholds give, on people whom they were
+not set on; `recognition` does so for the studio databases.
 """
 
 import math

@@ -61,7 +61,9 @@ def _joined(classifier: Classifier, attempts: list[Attempt], query: Query) -> li
     """Shadow and disguise mislead the landmarks. A crop can do without, and has gradients too."""
     faces = [replace(face, chip=face.registered_chip) for face, _ in attempts]
     coded = zip(faces, classifier.evidence(faces, "joined", query), strict=True)
-    return [Attempt(face, replace(e, handicap=_REALIGNED_HANDICAP * e.handicap)) for face, e in coded]
+    return [
+        Attempt(face, replace(e, handicap=_REALIGNED_HANDICAP * e.handicap)) for face, e in coded
+    ]
 
 
 def _may_be_noisy(classifier: Classifier, attempt: Attempt, query: Query) -> bool:

@@ -56,6 +56,34 @@ def test_the_unknown_decision_holds_at_any_size(models, lfw, n_people, each):
     assert sum(map(bool, names_in(gallery, strangers))) <= 1
 
 
+def head_shot(photo, side):
+    start = 125 - side // 2
+    return cv2.resize(photo[start : start + side, start : start + side], (160, 160))
+
+
+@pytest.mark.parametrize("side", [90, 120, 150])
+def test_head_shots_are_named_with_no_option_even_in_a_mask(models, lfw, side):
+    people = lfw[0][20:32]
+    gallery = trained([[head_shot(photo, side) for photo in own[:3]] for own in people], 3)
+    assert (gallery.features, gallery.crop_size) == ("learned", (160, 160))
+    plain = gallery.identify([head_shot(own[5], side) for own in people])
+    masked = [
+        cv2.rectangle(own[6].copy(), (84, 132), (166, 190), (200, 220, 240), -1) for own in people
+    ]
+    hidden = gallery.identify([head_shot(photo, side) for photo in masked])
+    assert sum(match.label == i for i, match in enumerate(plain)) >= 11
+    assert sum(match.candidates[0].label == i for i, match in enumerate(hidden)) >= 11
+
+
+def test_a_blurred_photo_is_left_out_unless_there_is_no_better(models, lfw):
+    sharp, blurred = lfw[0][5][0], cv2.GaussianBlur(lfw[0][5][1], (0, 0), 5)
+    with pytest.warns(UserWarning, match="skipped image 1: the face is too small, blurred"):
+        assert len(Gallery.from_images([sharp, blurred], "aa")) == 1
+    alone = Gallery.from_images([blurred], "a")
+    strangers = [cv2.GaussianBlur(photo, (0, 0), 5) for photo in lfw[1][:40]]
+    assert sum(map(bool, names_in(alone, strangers))) <= 1
+
+
 def in_a_corner(photo):
     wall = cv2.resize(samples.rocket(), (4000, 3000))
     wall[2500:2750, 300:550] = photo

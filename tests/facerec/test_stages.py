@@ -61,6 +61,15 @@ def test_code_finds_a_planted_person_and_reports_true_residuals(n_people):
     assert (atoms.dictionary.gram_if_it_pays(0, 1) is None) == (n_people > 5)
 
 
+def test_many_photos_of_one_person_do_not_span_a_stranger():
+    rng = np.random.default_rng(0)
+    rows = unit(unit(rng.normal(size=128)) + rng.normal(0, 0.07, (2000, 128)))
+    atoms = Atoms("learned", Dictionary(rows.T), np.zeros(2000, int), np.empty(0))
+    coded = code_plain(atoms, unit(rng.normal(size=(50, 128))), None, 1)
+    assert min(evidence.weights.min(initial=0) for evidence in coded) == 0
+    assert np.quantile([evidence.explained for evidence in coded], 0.9) < 0.1
+
+
 def test_an_opposite_embedding_is_nobody_and_candidates_are_still_the_nearest():
     atoms = Atoms("learned", Dictionary(np.eye(3, dtype=np.float32)), np.arange(3), np.empty(0))
     (evidence,) = code_plain(atoms, unit(np.array([[-1, 0.02, 0.05]])), None, 1)

@@ -14,7 +14,8 @@ Window = tuple[slice, slice]
 # Channels share one range, as colours do, unless it is this many times as wide as one's own.
 _MAX_RANGE_RATIO = 8
 # A large image's statistics are taken from this many crops along each side, of this size.
-_CROPS, _CROP_SIDE = 6, 128
+_CROPS = 6
+_CROP_SIDE = 128
 # Channels show one scene if their band-pass details have at least this mean correlation.
 _MIN_CHANNEL_CORRELATION = 0.25
 

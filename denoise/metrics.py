@@ -13,7 +13,8 @@ from imaging.errors import InputError
 from imaging.files.picture import Array
 from solvers.running import spans
 
-_WINDOW, _WINDOW_SIGMA = 11, 1.5
+_WINDOW = 11
+_WINDOW_SIGMA = 1.5
 _STRIP_ROWS = 128
 
 

@@ -71,7 +71,7 @@ def start_up(page: Page) -> None:
     for i, photo in enumerate(photos("yaleb")[::2]):
         save(f"half/{photo.label}/{i}.pgm", photo.pixels)
     save("crop.png", photos("yaleb")[1].pixels)
-    seconds("facerec train half", 1)
+    seconds("facerec train half --features gradient", 1)
     repeats = page.pick(5, 1)
     light = seconds("python -c 'import typer'", repeats)
     heavy = seconds("python -c 'import numba, scipy.linalg'", repeats)
@@ -144,7 +144,8 @@ def gallery_size(page: Page) -> list:
             save(f"crowd/{photo.label}-{copy}/{i}.pgm", warped)
         if copy in (0, 9):
             size = f"{(copy + 1) * len(faces):,} faces"
-            trained.append(["`facerec train`", size, *cost("facerec train crowd")])
+            line = "facerec train crowd --features gradient"
+            trained.append(["`facerec train --features gradient`", size, *cost(line)])
             line = f"facerec identify {probes}"
             identified.append(["`facerec identify`", f"{probes[5:]} crops, {size}", *cost(line)])
     page.check(

@@ -12,7 +12,8 @@ from imaging.commands import terminal
 from imaging.commands.terminal import UsageError
 
 app = terminal.new_app()
-_DEMO_FOLDER, _DEMO_SIGMA = Path("demo-output"), 25.0
+_DEMO_FOLDER = Path("demo-output")
+_DEMO_SIGMA = 25.0
 
 
 @app.command(no_args_is_help=True)

@@ -22,8 +22,12 @@ _MAX_LINES = 384
 _MIN_SIDE = 32
 # Estimates of the offsets' variance must agree within this factor, which allows for sampling.
 _MAX_DISAGREEMENT = 4
-# A step of more than this many standard deviations is an edge in the scene.
+# A step of more than this many standard deviations is an edge in the picture.
 _MAX_STEP = 4
+# The profile's power is averaged over this many frequencies. Fewer follow the picture's own peaks.
+_SMOOTHING = 15
+# Up to this multiple of the offsets' power, which chance reaches, all of it is removed.
+_MAX_EXCESS = 1.5
 
 
 class Stripes(NamedTuple):
@@ -64,9 +68,9 @@ def _column_offsets(plane: Array) -> Array:
         return np.zeros(plane.shape[1])
     steps[np.abs(steps) > _MAX_STEP * np.sqrt(2 * variance)] = 0
     spectrum = _profile_spectrum(steps)
-    power = uniform_filter1d(spectrum**2, 15)
+    power = uniform_filter1d(spectrum**2, _SMOOTHING)
     gains = variance / np.maximum(power, variance)
-    gains[power < 1.5 * variance] = 1
+    gains[power < _MAX_EXCESS * variance] = 1
     kept_steps = idst(gains * spectrum * _step_gains(len(steps)), type=1, norm="ortho")
     offsets = np.r_[0, np.cumsum(kept_steps)]
     return np.asarray(offsets - offsets.mean())

@@ -111,10 +111,9 @@ def learn_dictionary(
     image: ArrayLike, sigma: float | None = None, *, channel_axis: int | None = None
 ) -> Dictionary:
     """The 256 atoms, each an 8×8 patch, that the "ksvd" method learns from a noisy image."""
-    normalised, options = _normalised(image, channel_axis), Options(sigma, "ksvd")
-    return pipeline.dictionary_for(
-        normalised, pipeline.noise_of(normalised, options).model, options
-    )
+    options = Options(sigma, "ksvd")
+    noise = pipeline.noise_of(_normalised(image, channel_axis), options)
+    return pipeline.dictionary_for(noise, options)
 
 
 def _normalised(image: ArrayLike, channel_axis: int | None) -> NormalisedImage:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from denoise.image import NormalisedImage, Window
-from denoise.interpolation import smooth_fill
 from denoise.methods import scales
 from denoise.methods.denoiser import Denoiser
 from denoise.methods.inpainting import inpaint, thresholds_for
@@ -56,24 +55,27 @@ def run(
         grey = run(pixels[..., :1], options, progress, first_mask, first_absent)
         report = replace(grey.noise, sigmas=grey.noise.sigmas * pixels.shape[2])
         return Outcome(grey.image.repeat(pixels.shape[2], axis=2), report, grey.dictionary)
-    image = NormalisedImage.of(pixels, mask, absent)
+    given = NormalisedImage.of(pixels, mask, absent)
     mask = np.broadcast_to(False if mask is None else mask, pixels.shape)
     # A patch that a solver gives up on is still a fair estimate, and one of 64 for each pixel.
     with serial_blas(), quietly():
-        noise = noise_of(image, options)
-        dictionary = dictionary_for(image, noise.model, options)
-        has_work = noise.model or noise.stripes or noise.impulses is not None or mask.any()
+        noise = noise_of(given, options)
+        image, dictionary = noise.image, dictionary_for(noise, options)
+        if noise.report.impulses > _MAX_INTERPOLATED_IMPULSES and not options.fast:
+            holes = mask | noise.impulses
+        else:
+            holes = mask
+        has_work = noise.model or noise.stripes or holes.any()
         if has_work and len(image.varying):
             denoiser = Denoiser(options, dictionary, _sigma_of_255(image, noise.report))
-            tile = _TileDenoiser(image, mask, noise, denoiser)
+            tile = _TileDenoiser(image, holes, noise, denoiser)
             result = map_tiles(tile, pixels.shape, pixels.dtype, progress, _tiles_at_once(options))
         else:
             result = image.pixels.copy()
     if options.keep_impulses and noise.impulses is not None:
-        for channel, found in zip(image.varying, noise.impulses, strict=True):
-            np.copyto(result[..., channel], pixels[..., channel], where=found)
-    if image.pixels is not pixels:
-        np.copyto(result, pixels, where=image.unknown & ~mask)
+        np.copyto(result, pixels, where=noise.impulses)
+    if given.pixels is not pixels:
+        np.copyto(result, pixels, where=given.unknown & ~mask)
     return Outcome(result, noise.report, dictionary)
 
 
@@ -89,9 +91,8 @@ def noise_of(image: NormalisedImage, options: Options) -> NoiseEstimate:
     return replace(noise, report=report, model=model)
 
 
-def dictionary_for(
-    image: NormalisedImage, model: NoiseModel | None, options: Options
-) -> Dictionary:
+def dictionary_for(noise: NoiseEstimate, options: Options) -> Dictionary:
+    image, model = noise.image, noise.model
     if options.method != "ksvd" or min(image.size) < PATCH or not model:
         return dct_dictionary()
     planes = scales.whitened(model.planes(model.stabilise(image.sample)), model.spectra)
@@ -130,14 +131,6 @@ class _TileDenoiser:
         noise, holes = self.noise, np.moveaxis(self.mask[window], 2, 0)[self.image.varying]
         if noise.stripes:
             channels = noise.stripes.removed(channels, window)
-        if noise.impulses is not None:
-            impulses = noise.impulses[:, *window]
-            channels = np.array(list(map(smooth_fill, channels, impulses)))
-            if (
-                noise.report.impulses > _MAX_INTERPOLATED_IMPULSES
-                and not self.denoiser.options.fast
-            ):
-                holes |= impulses
         if holes.any():
             channels = self._inpainted(channels, holes)
         if noise.model:

@@ -35,14 +35,15 @@ _IMPULSE_TILE = 1024
 class NoiseEstimate:
     """What is to be removed from an image. A part that was not found is None."""
 
+    image: NormalisedImage  # with any impulses interpolated; the other parts are in its units
     report: NoiseReport
     model: NoiseModel | None = None
     stripes: Stripes | None = None
-    impulses: Array | None = None  # marks them in the image's (C, H, W) varying channels
+    impulses: Array | None = None  # marks them, as (H, W, C)
 
 
 def no_noise(image: NormalisedImage) -> NoiseEstimate:
-    return NoiseEstimate(NoiseReport((0.0,) * image.pixels.shape[2], _size=image.size))
+    return NoiseEstimate(image, NoiseReport((0.0,) * image.pixels.shape[2], _size=image.size))
 
 
 def known_noise(image: NormalisedImage, sigma: float | Array) -> NoiseEstimate:
@@ -53,26 +54,31 @@ def known_noise(image: NormalisedImage, sigma: float | Array) -> NoiseEstimate:
     limits = _limits_of_type(image)
     clipped = any(each != UNCLIPPED for each in limits)
     report = NoiseReport(_per_channel(image, sigmas), clipped=clipped, _size=image.size)
-    return NoiseEstimate(report, NoiseModel.white(sigmas, limits, image.has_related_channels()))
+    return NoiseEstimate(
+        image, report, NoiseModel.white(sigmas, limits, image.has_related_channels())
+    )
 
 
-def estimate(image: NormalisedImage, n_jobs: int | None) -> NoiseEstimate:
+def estimate(
+    image: NormalisedImage, n_jobs: int | None, *, seek_impulses: bool = True
+) -> NoiseEstimate:
     if not len(image.varying):
         return no_noise(image)
     if min(image.size) < CELL:
         return known_noise(image, _median_step_sigma(image))
-    stripes = find_stripes(image)
-    groups = _channel_groups(image)
+    stripes, groups = find_stripes(image), _channel_groups(image)
     measured = [_measure_group(image, stripes, group, n_jobs) for group in groups]
-    impulses = _impulses(image, groups, measured, n_jobs)
-    cells = _merged(groups, measured)
-    result = _random_noise(image, cells)
-    report = replace(
-        result.report,
-        impulses=0.0 if impulses is None else float(impulses.any(axis=0).mean()),
-        stripes=float(np.sqrt(np.mean((stripes.sigmas * image.spans) ** 2))),
+    if seek_impulses and (impulses := _impulses(image, groups, measured, n_jobs)) is not None:
+        # Impulses can outweigh the noise and stretch the range, so the rest is measured anew.
+        repaired = NormalisedImage.of(image.pixels, image.unknown, impulses)
+        rest = estimate(repaired, n_jobs, seek_impulses=False)
+        report = replace(rest.report, impulses=float(impulses.any(axis=2).mean()))
+        return replace(rest, report=report, impulses=impulses)
+    result = _random_noise(image, _merged(groups, measured))
+    sigma = float(np.sqrt(np.mean((stripes.sigmas * image.spans) ** 2)))
+    return replace(
+        result, report=replace(result.report, stripes=sigma), stripes=stripes if sigma else None
     )
-    return NoiseEstimate(report, result.model, stripes if report.stripes else None, impulses)
 
 
 def _channel_groups(image: NormalisedImage) -> list[slice]:
@@ -119,12 +125,13 @@ def _impulses(
 ) -> Array | None:
     if not any(suspected(cells).any() for cells in measured):
         return None
-    found = np.zeros((len(image.varying), *image.size), bool)
+    found = np.zeros(image.pixels.shape, bool)
 
     def search(window: Window) -> None:
         channels, known = image.channels(window), ~image.holes(window)
         for group, cells in zip(groups, measured, strict=True):
-            found[group, *window] = find_impulses(channels[group], cells, window) & known
+            marks = find_impulses(channels[group], cells, window) & known
+            found[window][..., image.varying[group]] = np.moveaxis(marks, 0, 2)
 
     rows, columns = (spans(length, _IMPULSE_TILE) for length in image.size)
     thread_map(search, list(itertools.product(rows, columns)), n_jobs)
@@ -152,7 +159,7 @@ def _random_noise(image: NormalisedImage, cells: Cells) -> NoiseEstimate:
         _size=image.size,
         _levels=levels / np.average(levels, weights=weights),
     )
-    return NoiseEstimate(report, model)
+    return NoiseEstimate(image, report, model)
 
 
 def _median_step_sigma(image: NormalisedImage) -> Array:

@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial
 from denoise.noise.features import OPPONENT
 from denoise.noise.model import NoiseModel
 from denoise.noise.network import Cells
-from denoise.noise.spectrum import RING_FRACTIONS, dct_matrix, variance_of
+from denoise.noise.spectrum import RING_FRACTIONS, RING_FREQUENCIES, dct_matrix, variance_of
 from denoise.noise.stabiliser import VALUES, Limits, Stabiliser
 from imaging.files.picture import Array
 
@@ -19,11 +19,13 @@ from imaging.files.picture import Array
 # that predicts by this much. Less is tripped by the network's own errors.
 _MAX_LOG_RATIO = 0.28
 # A camera's noise reduction leaves specks, which are heavy-tailed. They need a higher threshold:
-# the power is multiplied by the first, and its log-spectrum is flattened by the second.
+# the power is multiplied by the first, and its log-spectrum is flattened by the second. They
+# make little difference in the simulation; they come from trials on real cameras.
 _PROCESSED_GAIN = 1.3
 _PROCESSED_FLATTENING = 0.3
-# Stabilised counts have at least this variance. Less leaves single photons, and more merges spots.
-_MIN_COUNT_VARIANCE = 0.25
+# The least power of stabilised counts, in each ring. Less leaves single photons, and more merges
+# spots. It falls toward low frequencies, which sum many pixels and so are nearly Gaussian.
+_MIN_COUNT_POWERS = 0.5 * np.minimum(2 * RING_FREQUENCIES, 1) ** 2
 # Between equal weights per ring and per coefficient: the few low frequencies matter much.
 _RING_WEIGHTS = np.sqrt(RING_FRACTIONS) / np.sqrt(RING_FRACTIONS).sum()
 
@@ -92,7 +94,17 @@ def _variance_curve(means: Array, variances: Array, weights: Array) -> Array:
     """
     parabola = _gamma_regression(means, variances, weights)
     inside = np.clip(VALUES, means.min(), means.max())
-    curve = parabola(inside) + np.maximum(parabola.deriv()(inside), 0) * (VALUES - inside)
+    # No noise grows faster than speckle, as the square of the value above black. Stars on an even
+    # background leave the cells' means so close together that the fit can be far steeper.
+    black = max(means.min() - 4 * math.sqrt(variances.min()), 0)
+    above, mean_above = inside - black + 1e-9, weights @ means - black + 1e-9
+    fitted = np.minimum(
+        parabola(inside), weights @ variances * np.maximum(above / mean_above, 1) ** 2
+    )
+    slopes = np.clip(
+        parabola.deriv()(inside), 0, np.where(inside < VALUES, 2 * np.abs(fitted) / above, np.inf)
+    )
+    curve = fitted + slopes * (VALUES - inside)
     low_slope = np.quantile(variances / (means + 1e-6), 0.05)
     floor = np.minimum(low_slope * VALUES, np.median(variances)) + 1e-7 * variances.mean()
     return np.asarray(np.maximum(curve, floor))
@@ -120,4 +132,5 @@ def _stabilised_powers(stabiliser: Stabiliser, means: Array, powers: Array) -> A
     )
     shape = powers.mean(axis=(1, 2), keepdims=True)
     shape /= variance_of(shape[None])
-    return np.asarray((powers + _MIN_COUNT_VARIANCE * offsets * shape) / (variances + offsets))
+    minimum = shape * _MIN_COUNT_POWERS[:, None, None]
+    return np.asarray((powers + offsets * minimum) / (variances + offsets))

@@ -8,7 +8,7 @@ of any value.
 
 import cv2
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import ndtr
 
 from denoise.image import Window
 from denoise.interpolation import smooth_fill
@@ -20,12 +20,20 @@ from imaging.files.picture import Array
 _DEGREES_OF_FREEDOM = 4
 # The least error that is expected, as a fraction of the range: about one level of 8 bits.
 _MIN_ERROR = 0.004
+# From the neighbours' median absolute error to a standard deviation, as for a Gaussian.
+_TEXTURE_GAIN = 1.48
+# Texture hides impulses from the network, so a cell has at least the mean rate of a square of this
+# many cells a side; unless that is under this many impulses per cell, as beside one hot pixel.
+_NEIGHBOURHOOD = 7
+_MIN_SHARED_IMPULSES = 0.3
 
 
 def suspected(cells: Cells) -> Array:
     """The prior probability that a pixel is an impulse, for each cell."""
     traits = cells.traits
-    return np.where(traits.has_impulses > 0.5, np.maximum(traits.impulse_rate, CELL**-2), 0)
+    own = np.where(traits.has_impulses > 0.5, np.maximum(traits.impulse_rate, CELL**-2), 0)
+    nearby = cv2.blur(own, (_NEIGHBOURHOOD, _NEIGHBOURHOOD))
+    return np.maximum(own, np.where(nearby * CELL**2 > _MIN_SHARED_IMPULSES, nearby, 0))
 
 
 def find_impulses(channels: Array, cells: Cells, window: Window) -> Array:
@@ -44,7 +52,7 @@ def _in_channel(channel: Array, noise_variance: Array, prior: Array) -> Array:
         repaired = smooth_fill(channel, found)
         predicted = cv2.medianBlur(repaired, side)
         texture = cv2.blur(cv2.medianBlur(np.abs(repaired - predicted), 3), (3, 3))
-        errors = np.sqrt(noise_variance + (2 * texture) ** 2 + _MIN_ERROR**2)
+        errors = np.sqrt(noise_variance + (_TEXTURE_GAIN * texture) ** 2 + _MIN_ERROR**2)
         found[candidates] = _are_impulses(
             *(x[candidates] for x in (channel, predicted, errors, prior))
         )
@@ -52,12 +60,12 @@ def _in_channel(channel: Array, noise_variance: Array, prior: Array) -> Array:
 
 
 def _are_impulses(values: Array, predicted: Array, errors: Array, prior: Array) -> Array:
-    """Compare the two likelihoods: densities, or at black and white, probabilities. The mix of the
-    three kinds of impulse is fitted by expectation–maximisation."""
+    """Compare the two likelihoods: densities, or at black and white, the probability of being
+    clipped there. The mix of the three kinds of impulse is fitted by expectation–maximisation."""
     kinds = (values == 0) + 2 * (values == 1)
     scores = np.abs(values - predicted) / errors
     likelihoods = 3 / 8 * (1 + scores**2 / _DEGREES_OF_FREEDOM) ** -2.5 / errors
-    likelihoods[kinds > 0] = stdtr(_DEGREES_OF_FREEDOM, -scores[kinds > 0])
+    likelihoods[kinds > 0] = ndtr(-scores[kinds > 0])
     odds, mix = prior / (1 - prior + 1e-6) / (likelihoods + 1e-20), np.full(3, 1 / 3)
     for _ in range(3):
         posteriors = 1 - 1 / (1 + odds * mix[kinds])

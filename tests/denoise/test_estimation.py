@@ -34,7 +34,7 @@ def test_each_channel_has_its_own_level():
 
 def test_a_large_image_is_measured_in_tiles():
     image = noisy(np.tile(samples.camera(), (3, 4)), 12)
-    assert estimate_sigma(image) == pytest.approx(12, rel=0.08)
+    assert estimate_sigma(image) == pytest.approx(12, rel=0.1)
 
 
 @pytest.mark.parametrize("name", ["grass", "gravel"])

@@ -31,7 +31,7 @@ def start(tmp_path, monkeypatch):
 
         def launch(line, before=""):
             name, *arguments = line.split()
-            module = "dask.__main__" if name == "dask" else f"{name}.cli"
+            module = "dask.__main__" if name == "dask" else f"{name}.command.cli"
             program = f"import os, sys\n{before}\nfrom {module} import main\nmain()"
             pipes = subprocess.DEVNULL if name == "dask" else subprocess.PIPE
             process = subprocess.Popen(

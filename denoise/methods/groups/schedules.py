@@ -78,7 +78,7 @@ class Stage(NamedTuple):
 def stages(effort: str, sigma: float, halved: bool, skip_flat: bool) -> list[Stage]:
     """`skip_flat` replaces a colour's flat groups by their mean, to save a tenth of the time."""
     rows = (_HALVED if halved else _FULL_SIZE)[effort]
-    return [_stage(row if skip_flat else row._replace(flat=0), sigma) for row in rows]
+    return [_stage(row if skip_flat else row._replace(flat=0.0), sigma) for row in rows]
 
 
 def inpainting_stage(effort: str) -> Stage:

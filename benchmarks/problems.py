@@ -72,11 +72,13 @@ class Faces(NamedTuple):
     truth: Array
 
     @classmethod
-    def of(cls, database: str, size: tuple[int, int], share: float = 0.5, seed: int = 0) -> "Faces":
+    def of(
+        cls, database: str, size: tuple[int, int], fraction: float = 0.5, seed: int = 0
+    ) -> "Faces":
         labels = np.array([photo.label for photo in photos(database)])
         small = np.array([resized(grey(photo.pixels), size) for photo in photos(database)])
         rows = vectors_of(small, "pixels")
-        known, others = random_split(labels, share, np.random.default_rng(seed))
+        known, others = random_split(labels, fraction, np.random.default_rng(seed))
         return cls(rows[known].T, rows[others].T, labels[known], labels[others])
 
     def bmpl(self, dtype: type = np.float32, n_jobs: int | None = None) -> solvers.Result:
@@ -87,9 +89,11 @@ class Faces(NamedTuple):
     def accuracy(self, codes: Array) -> float:
         """The percentage of probes whose own person's atoms leave the least residual."""
         names, gram = np.unique(self.enrolled), self.gallery.T @ self.gallery
-        pulls, gains = self.gallery.T @ self.probes, []
+        correlations, gains = self.gallery.T @ self.probes, []
         for own in self.enrolled == names[:, None]:
-            gains.append((codes[own] * (2 * pulls[own] - gram[own][:, own] @ codes[own])).sum(0))
+            gains.append(
+                (codes[own] * (2 * correlations[own] - gram[own][:, own] @ codes[own])).sum(0)
+            )
         return 100 * float(np.mean(names[np.argmax(gains, axis=0)] == self.truth))
 
 

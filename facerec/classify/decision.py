@@ -59,17 +59,14 @@ class Decider:
 
     def matches(self, photo: Sequence[Evidence], query: Query) -> list[Match]:
         """For the faces of one photo, all of each match but its place."""
-        excesses, best, matches = list(map(self.excess, photo)), dict[int, int](), []
-        for i in np.argsort(excesses, kind="stable"):
-            best[photo[i].ranking[0]] = i
-        for i, evidence in enumerate(photo):
-            first = best[evidence.ranking[0]]
-            needed = np.clip(_SECOND_FACE_RATIO * excesses[first], 1, _SECOND_FACE_EXCESS)
-            is_outranked = i != first and excesses[i] < needed
-            matches.append(
-                self._match(evidence, excesses[i] / (needed if is_outranked else 1), query)
-            )
-        return matches
+        excesses = np.array([self.excess(evidence) for evidence in photo])
+        people = np.array([evidence.ranking[0] for evidence in photo])
+        for person in np.unique(people):
+            faces = np.flatnonzero(people == person)
+            best = faces[excesses[faces].argmax()]
+            needed = np.clip(_SECOND_FACE_RATIO * excesses[best], 1, _SECOND_FACE_EXCESS)
+            excesses[faces[(faces != best) & (excesses[faces] < needed)]] /= needed
+        return [self._match(*pair, query) for pair in zip(photo, excesses, strict=True)]
 
     def _threshold(self, evidence: Evidence) -> float:
         if evidence.model != "learned":
@@ -79,10 +76,8 @@ class Decider:
         return base + per_face * math.log(len(people)) + per_own_face * math.log(own_faces)
 
     def _match(self, evidence: Evidence, excess: float, query: Query) -> Match:
-        scores, confidence = (
-            np.clip(1 - evidence.residuals, 0, 1),
-            float(excess**2 / (1 + excess**2)),
-        )
+        scores = np.clip(1 - evidence.residuals, 0, 1)
+        confidence = float(excess**2 / (1 + excess**2))
         best = evidence.ranking[: query.top]
         candidates = tuple(Candidate(self.enrolled.names[i], float(scores[i])) for i in best)
         return Match(

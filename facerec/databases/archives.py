@@ -39,7 +39,7 @@ def members_of(source: Path, max_depth: int | None = None) -> Iterator[Members]:
         yield {n: read for n, read in members.items() if not any(map(is_clutter, n.split("/")))}
 
 
-def file_reader(path: Path) -> Callable[[], bytes]:
+def _file_reader(path: Path) -> Callable[[], bytes]:
     """Of a file that is neither an image nor a sidecar, only the start is read."""
     return path.read_bytes if path.suffix.lower() == ".xmp" else functools.partial(read_bytes, path)
 
@@ -131,6 +131,6 @@ def _walk(
         found = sorted((e.name, e.is_dir()) for e in entries if not is_clutter(e.name))
     for name, is_folder in found:
         if not is_folder:
-            yield prefix + name, file_reader(folder / name)
+            yield prefix + name, _file_reader(folder / name)
         elif depth != 0:
             yield from _walk(folder / name, f"{prefix}{name}/", depth and depth - 1, (*above, real))

@@ -11,7 +11,7 @@ from facerec.databases.photos import name_key
 from imaging.errors import InputError
 
 _DATE = re.compile(r"(19|20)\d\d(\d{4}|[-_. ].*)?")
-_NUMBERING = re.compile(r"([-_. ]*(\(\d+\)|\d+))+$")
+_NUMBERING = re.compile(r"([-_. ]*(\(\d+\)|\d))+$")
 # What cameras, phones and scanners call a file, once its number is gone.
 _NAMELESS = re.compile(
     r"[\W\d_]*((img|mvimg|dsc[fn]?|dcim|pxl|gopr|pict?|p|image|photo|scan|screenshot|untitled)"

@@ -73,17 +73,15 @@ class Finder:
         found = replace(framing.in_square(photo, square, box, yaw), is_crop=True)
         if framing.crop_size is None:
             return found
-        chip = found.chip if face and face.is_reliable else framing.chip_in(photo, mean_square)
+        chip = framing.chip_in(photo, mean_square) if face and not face.is_reliable else found.chip
         return replace(found, pixels=framing.whole(photo).pixels, registered_chip=chip)
 
     def _as_crop_or_photo(self, photo: Photo) -> list[FoundFace]:
         if not self.framing.could_be_crop(photo.size):
             return self._search(photo)
         similarity = self._template.similarity(photo.grey)
-        has_shape, is_similar = (
-            self.framing.has_crop_shape(photo.size),
-            similarity >= _MIN_SIMILARITY,
-        )
+        has_shape = self.framing.has_crop_shape(photo.size)
+        is_similar = similarity >= _MIN_SIMILARITY
         if similarity >= _CROP_SIMILARITY or (
             has_shape and is_similar and max(photo.size) < SMALL_IMAGE
         ):

@@ -83,10 +83,8 @@ class Framing:
 
     def in_square(self, photo: Photo, square: Array, box: Box, yaw: float = 0.0) -> FoundFace:
         """The face whose landmarks put SFace's chip in `square`."""
-        frame, chip = (
-            composed(square, inverse(np.asarray(self.square))),
-            self.chip_in(photo, square),
-        )
+        frame = composed(square, inverse(np.asarray(self.square)))
+        chip = self.chip_in(photo, square)
         quality = quality_of(chip, width_of(square), yaw)
         return FoundFace(box, grey(photo.view(frame, self.size)), chip, quality)
 

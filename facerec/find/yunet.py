@@ -7,6 +7,7 @@ go wrong with no other sign. So such a face is detected again, in close-ups.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,10 @@ from imaging.files.picture import Array
 # The eyes, the nose and the corners of the mouth in SFace's chip, as x + iy.
 _CHIP_LANDMARKS = np.array(
     [38.29 + 51.70j, 73.53 + 51.50j, 56.03 + 71.74j, 41.55 + 92.37j, 70.73 + 92.20j]
+)
+# From landmarks to the (scale, centre) for which scale · chip's landmarks + centre is nearest them.
+_FIT_SIMILARITY = np.linalg.pinv(
+    np.column_stack([(_CHIP_LANDMARKS + (0.5 - CHIP_SIDE / 2) * (1 + 1j)) / CHIP_SIDE, np.ones(5)])
 )
 SQUARE_IN_CHIP = frame_at(0, 0.03, 0.95)  # where the cascade would put its square
 # The longer side of the finest search. More finds smaller faces, in proportionally more time.
@@ -52,7 +57,8 @@ _MIN_CLOSE_UP_WIDTH = 24
 # A face below this fraction of the width of a reliable one is a bystander's, and is not rotated.
 # Less finds more tilted heads in the background, at eight detections each.
 _BYSTANDER_WIDTH = 0.75
-# About what a face's score gains from being set upright.
+# About what a face's score gains from being set upright. A rotated view of doubtful landmarks
+# must lead by as much, since a masked face scores alike at every rotation.
 _UPRIGHT_GAIN = 0.02
 
 
@@ -64,13 +70,10 @@ class Detection:
     landmarks: Array  # the eyes, the nose and the corners of the mouth, as x + iy
     is_reliable: bool  # whether the landmarks need no close-up
 
-    @property
+    @cached_property
     def square(self) -> Array:
         """The frame of SFace's chip: the least-squares similarity from its landmarks to these."""
-        ideal = (_CHIP_LANDMARKS + (0.5 - CHIP_SIDE / 2) * (1 + 1j)) / CHIP_SIDE
-        centred = ideal - ideal.mean()
-        scale = np.vdot(centred, self.landmarks) / np.vdot(centred, centred)
-        centre = self.landmarks.mean() - scale * ideal.mean()
+        scale, centre = _FIT_SIMILARITY @ self.landmarks
         return frame_at(centre.real, centre.imag, abs(scale), np.degrees(np.angle(scale)))
 
     @property
@@ -150,7 +153,8 @@ def _refined(
         rotated = _best(_close_up(photo, face.outline, tilt + degrees) for degrees in rotations)
         if rotated and not rotated.is_reliable and rotated.score > best.score - _UPRIGHT_GAIN:
             rotated = _best([rotated, _close_up(photo, rotated.outline, tilt_of(rotated.square))])
-        if rotated and rotated.score > max(best.score + _UPRIGHT_GAIN, min_score):
+        lead = 0 if rotated and rotated.is_reliable else _UPRIGHT_GAIN
+        if rotated and rotated.score > max(best.score + lead, min_score):
             best, others = rotated, []
     if best.is_reliable or best.score < _MIN_CANDIDATE_SCORE:
         return best

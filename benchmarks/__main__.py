@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.harness import DATA, Page
 from imaging.commands.terminal import counted
-from solvers.running import thread_count
+from solvers.runtime import thread_count
 
 PAGES = {
     "solvers": "peers.coding",

@@ -12,7 +12,7 @@ from denoise.options import Options
 from imaging.errors import InputError
 from imaging.files.picture import Array
 from solvers import Dictionary
-from solvers.running import serial_blas
+from solvers.runtime import serial_blas
 
 
 def denoise(

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from imaging.errors import InputError
 from imaging.files.picture import Array
-from solvers.running import spans
+from solvers.runtime import spans
 
 _WINDOW = 11
 _WINDOW_SIGMA = 1.5

@@ -20,7 +20,7 @@ from denoise.options import Options
 from imaging.errors import InputError
 from imaging.files.picture import Array
 from solvers import Dictionary
-from solvers.running import quietly, serial_blas, thread_count
+from solvers.runtime import quietly, serial_blas, thread_count
 
 # Above this fraction of the pixels, impulses are worth inpainting by sparse coding, as a mask is.
 _MAX_INTERPOLATED_IMPULSES = 0.01

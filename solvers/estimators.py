@@ -79,7 +79,7 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Coding):
     lam, n_nonzero, max_residual : optional
         Passed to the solver. With none of them, `lam` is 0.01 for a solver that has a penalty,
         and `n_nonzero` is a tenth of the features for one that counts atoms. `lam` may hold one
-        penalty an atom.
+        penalty per atom.
     nonnegative : bool
         Whether to allow no negative coefficient.
     n_jobs : int, optional

@@ -14,7 +14,7 @@ from benchmarks.harness import Page, timed
 from benchmarks.peers.matrix_free import sparse_lasso, through_an_operator
 from benchmarks.problems import Faces, compressed_signal, lasso_objective, sparse_codes
 from imaging.files.picture import Array
-from solvers.running import spans, thread_map
+from solvers.runtime import spans, thread_map
 
 _LAM = 5e-4
 _SAME_OBJECTIVE, _PATIENCE = 1e-6, 20

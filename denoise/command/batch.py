@@ -14,7 +14,7 @@ from imaging.commands.batch import run_batch
 from imaging.errors import InputError, explain
 from imaging.files.atomic import write_bytes
 from imaging.files.reading import read_bytes
-from solvers.running import thread_count
+from solvers.runtime import thread_count
 
 
 @dataclass

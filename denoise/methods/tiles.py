@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from imaging.files.picture import Array
-from solvers.running import spans, thread_map
+from solvers.runtime import spans, thread_map
 
 # Larger tiles waste less on margins, and take more memory.
 TILE_SIDE = 1024

@@ -17,7 +17,7 @@ from denoise.noise.spectrum import CELL, correlation_of, variance_of
 from denoise.noise.stabiliser import UNCLIPPED, Limits, clipping_limits
 from denoise.noise.stripes import Stripes, find_stripes
 from imaging.files.picture import Array
-from solvers.running import spans, thread_map
+from solvers.runtime import spans, thread_map
 
 # Noise below this fraction of a channel's range is lost in float32's rounding.
 _MIN_RELATIVE_SIGMA = 1e-6

@@ -9,7 +9,7 @@ from denoise.noise.network import per_pixel
 from denoise.noise.spectrum import RINGS, dct_matrix
 from denoise.noise.stabiliser import Limits, Stabiliser
 from imaging.files.picture import Array
-from solvers.running import thread_map
+from solvers.runtime import thread_map
 
 
 @dataclass(frozen=True)

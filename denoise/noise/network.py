@@ -15,7 +15,7 @@ from denoise.noise.features import PLANES, block_means, features_of
 from denoise.noise.spectrum import CELL, RINGS
 from imaging.files.picture import Array
 from imaging.networks import NetworkPool
-from solvers.running import spans, thread_map
+from solvers.runtime import spans, thread_map
 
 # The side of a tile, in cells. The network compares the cells of one tile, so a larger tile is
 # likelier to hold a flat region, and a smaller one is closer to the crops that it was trained on.

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from denoise.image import NormalisedImage, Window
 from imaging.files.picture import Array
-from solvers.running import spans
+from solvers.runtime import spans
 
 # Offsets are measured on at most this many lines across them. More are more exact, and slower.
 _MAX_LINES = 384

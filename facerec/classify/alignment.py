@@ -16,7 +16,7 @@ from facerec.describe.vectors import vectors_of
 from facerec.frames import composed, cut, frame_at
 from facerec.images import Size, contrast_normalised, resized
 from imaging.files.picture import Array
-from solvers.running import quietly
+from solvers.runtime import quietly
 
 _WIDTHS = (16, 32)  # of the levels, in pixels
 _MAX_STEPS = 6  # per level; nearly all faces settle sooner

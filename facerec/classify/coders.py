@@ -6,7 +6,7 @@ from typing import Any
 
 from imaging.files.picture import Array
 from solvers import SOLVERS, Result
-from solvers.running import packed
+from solvers.runtime import packed
 
 # λ for each kind of vector. More is faster and sparser, and blurs the margin between people.
 _PENALTY = {"gradient": 0.01, "pixels": 5e-4, "learned": 0.2, "joined": 0.05}

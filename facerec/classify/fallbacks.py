@@ -19,7 +19,7 @@ from facerec.frames import cut
 from facerec.images import as_floats
 from facerec.options import Query
 from imaging.files.picture import Array
-from solvers.running import thread_map
+from solvers.runtime import thread_map
 
 _DENOISING_BLUR = 0.8  # in pixels of the face. More removes more noise, and more of the face
 # People to whose photos a face is aligned. More finds more, in proportionally more time.

@@ -9,7 +9,7 @@ from facerec.classify.atoms import Atoms
 from facerec.classify.coders import codes_of, coding_options, default_solver
 from facerec.classify.evidence import Evidence
 from imaging.files.picture import Array
-from solvers.running import spans, thread_map
+from solvers.runtime import spans, thread_map
 
 _SIGNALS_AT_ONCE = 128  # enough for a fast matrix product, and few enough to share among threads
 

@@ -17,7 +17,7 @@ from facerec.classify.atoms import Atoms, principal_rows
 from facerec.classify.coders import coding_options
 from facerec.classify.evidence import Evidence
 from imaging.files.picture import Array
-from solvers.running import thread_map
+from solvers.runtime import thread_map
 
 # The σ of a face pixel's error, where white is 1, shrinks each round. A wide, slow start finds a
 # face under scattered corruption; a narrow end tells people apart.

@@ -8,7 +8,7 @@ import numpy as np
 
 from facerec.models.networks import EMBEDDING_LENGTH, run_sface
 from imaging.files.picture import Array
-from solvers.running import thread_map
+from solvers.runtime import thread_map
 
 # A face whose mean is below this, where white is 1, is brightened to it. SFace knows well-lit
 # faces; more helps in deep shadow, and starts to change faces that needed no help.

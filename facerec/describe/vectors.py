@@ -15,7 +15,7 @@ from facerec.describe.gradients import orientation_fields
 from facerec.find.framing import FoundFace
 from facerec.images import as_floats, resized
 from imaging.files.picture import Array
-from solvers.running import spans, thread_map
+from solvers.runtime import spans, thread_map
 
 # The norm of a joined vector's gradient part. More suits frontal studio crops; less, turned heads.
 _GRADIENT_WEIGHT = 0.55

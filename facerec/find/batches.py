@@ -7,7 +7,7 @@ from facerec.find.finder import Finder
 from facerec.find.framing import FoundFace
 from facerec.find.photo import Photo
 from imaging.files.picture import Array
-from solvers.running import thread_map
+from solvers.runtime import thread_map
 
 Item = TypeVar("Item")
 

@@ -9,7 +9,7 @@ from facerec.describe.vectors import unit_rows
 from facerec.gallery.contents import Contents
 from facerec.gallery.photos import warn_about_photo
 from imaging.files.picture import Array
-from solvers.running import spans
+from solvers.runtime import spans
 
 # Cosines between embeddings. A photo is out of place if its median with the person's others is
 # below the first, and looks like another person from the second. One person's are about 0.65

@@ -24,7 +24,7 @@ from facerec.models.networks import require_models, serial_opencv
 from facerec.options import Training
 from imaging.errors import InputError
 from imaging.files.picture import Array
-from solvers.running import serial_blas
+from solvers.runtime import serial_blas
 
 # A poorer face attracts poor faces of strangers more than it helps to name its own person.
 _MIN_QUALITY = 0.35

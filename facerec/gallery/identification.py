@@ -15,7 +15,7 @@ from facerec.match import Match
 from facerec.models.networks import require_models, serial_opencv
 from facerec.options import Query
 from imaging.files.picture import Array
-from solvers.running import quietly, serial_blas
+from solvers.runtime import quietly, serial_blas
 
 
 def identify(

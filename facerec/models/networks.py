@@ -17,7 +17,7 @@ from facerec.models.files import (
 )
 from imaging.files.picture import Array
 from imaging.networks import NetworkPool
-from solvers.running import SharedLimit
+from solvers.runtime import SharedLimit
 
 CHIP_SIDE = 112  # SFace takes a square of this many pixels
 EMBEDDING_LENGTH = 128

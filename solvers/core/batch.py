@@ -1,4 +1,4 @@
-"""From a caller's `A` and `b` to a `Result`: validation, chunks over threads, and the ending."""
+"""From a caller's `A` and `b` to a `Result`: validation, chunks over threads, and verification."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,33 +10,34 @@ from numpy.typing import ArrayLike
 from solvers.core.checks import Array, count, real_array, require_finite
 from solvers.core.codes import Codes, empty_codes, join_codes, trim_codes
 from solvers.core.dictionary import Dictionary, as_dictionary
-from solvers.core.ending import Ended, end
-from solvers.core.goal import Answer, Goal
 from solvers.core.interruption import stop_if_interrupted
+from solvers.core.problem import Candidate, Problem
 from solvers.core.result import Result
 from solvers.core.threads import spans, thread_count, thread_map
+from solvers.core.verification import Verified, verify
 
 # An array, a `Dictionary`, and for some solvers a SciPy sparse matrix or a `LinearOperator`.
 Atoms: TypeAlias = ArrayLike | Dictionary | Any
 
-# A chunk's correlations should stay in the cache, yet be worth a matrix product.
+# Correlations per chunk. Fewer stay in the cache; more make a faster matrix product.
 _CHUNK_ENTRIES = 2**17
-_LEAST_CHUNK = 64
-# Over a small dictionary, a chunk must also outweigh Python's share, which no thread can overlap.
-_LEAST_PRODUCTS = 2**27
+# Signals per chunk. With fewer, BLAS runs well below its peak.
+_MIN_CHUNK_SIZE = 64
+# A chunk's work must outweigh Python's overhead, which threads cannot overlap.
+_MIN_CHUNK_FLOPS = 2**27
 
 
 class Chunk(NamedTuple):
-    """Some signals, one a row."""
+    """Some signals, one per row."""
 
     signals: Array  # C-ordered, in the working precision
-    energies: Array  # their squared norms, in float64
+    squared_norms: Array  # in float64
     starts: Array | None  # their `x0`
 
 
 @dataclass(frozen=True)
 class Batch:
-    """A checked dictionary and its signals, one a row."""
+    """A checked dictionary and its signals, one per row."""
 
     dictionary: Dictionary
     signals: Array
@@ -59,9 +60,13 @@ class Batch:
         return replace(self, dictionary=self.dictionary.with_true_norms)
 
     def support_limit(self, n_nonzero: int | None) -> int:
-        """`n_nonzero`, cut to the most atoms that can be independent."""
-        most = min(self.dictionary.shape)
-        return most if n_nonzero is None else min(count("n_nonzero", n_nonzero, least=0), most)
+        """`n_nonzero`, capped at the largest possible rank."""
+        max_rank = min(self.dictionary.shape)
+        return (
+            max_rank
+            if n_nonzero is None
+            else min(count("n_nonzero", n_nonzero, minimum=0), max_rank)
+        )
 
     def asked_limit(self, n_nonzero: int | None) -> int | None:
         """`n_nonzero`, if a support can grow so large."""
@@ -69,46 +74,46 @@ class Batch:
 
     def solve(
         self,
-        goal: Goal,
-        solve_chunk: Callable[[Chunk], Codes | Answer],
+        problem: Problem,
+        solve_chunk: Callable[[Chunk], Codes | Candidate],
         n_jobs: int | None,
         *,
         chunk_size: int | None = None,
         dictionary: Dictionary | None = None,
     ) -> Result:
-        """Run `solve_chunk` over the batch, and hold its answers to the goal.
+        """Run `solve_chunk` over the batch, and verify its codes against the problem.
 
         It works in the precision of `dictionary`, if that is given. Chunks are cut the same way
         for any `n_jobs`. A lone signal leaves the cores to BLAS instead.
         """
         (n, m), working = self.dictionary.shape, (dictionary or self.dictionary).dtype
 
-        def run(span: slice) -> Ended:
+        def run(span: slice) -> Verified:
             given = np.require(self.signals[span], requirements=["C", "W"])
             signals = given.astype(working, copy=False)
-            energies = np.einsum("ij,ij->i", signals, signals).astype(np.float64)
-            require_finite("b", energies)
+            squared_norms = np.einsum("ij,ij->i", signals, signals).astype(np.float64)
+            require_finite("b", squared_norms)
             starts = None if self.starts is None else self.starts[span]
-            answer = solve_chunk(Chunk(signals, energies, starts))
+            candidate = solve_chunk(Chunk(signals, squared_norms, starts))
             stop_if_interrupted()
-            answer = answer if isinstance(answer, Answer) else Answer(answer)
-            answer = answer._replace(codes=trim_codes(answer.codes))
-            return end(self.dictionary, goal, given, np.sqrt(energies), answer)
+            candidate = candidate if isinstance(candidate, Candidate) else Candidate(candidate)
+            candidate = candidate._replace(codes=trim_codes(candidate.codes))
+            return verify(self.dictionary, problem, given, np.sqrt(squared_norms), candidate)
 
-        usual = max(_LEAST_CHUNK, _CHUNK_ENTRIES // m, _LEAST_PRODUCTS // (m * max(n, 64)))
+        usual = max(_MIN_CHUNK_SIZE, _CHUNK_ENTRIES // m, _MIN_CHUNK_FLOPS // (m * max(n, 64)))
         chunks = spans(len(self), chunk_size or usual)
         if len(self) == 1 and thread_count(n_jobs) > 1:
             parts = [run(chunks[0])]
         else:  # a caller's operator may not be safe on two threads at once
             parts = thread_map(run, chunks, n_jobs if self.dictionary.is_thread_safe else 1)
-        nothing = Ended(empty_codes(0, 0, self.dictionary.dtype), np.empty(0), np.empty(0))
-        codes, residuals, gaps = zip(*parts or [nothing], strict=True)
-        all_gaps = np.concatenate(gaps) if goal.convex else None
+        empty = Verified(empty_codes(0, 0, self.dictionary.dtype), np.empty(0), np.empty(0))
+        codes, residuals, gaps = zip(*parts or [empty], strict=True)
+        all_gaps = np.concatenate(gaps) if problem.convex else None
         return Result(join_codes(codes), m, self.single, np.concatenate(residuals), all_gaps)
 
 
 def unsolved(chunk: Chunk) -> Codes:
-    """Zero codes that are still RUNNING, which leaves all the work to the goal's `refine`."""
+    """Zero codes that are still RUNNING, which leaves all the work to the problem's `polisher`."""
     return empty_codes(len(chunk.signals), 0, chunk.signals.dtype)
 
 

@@ -35,9 +35,9 @@ def _from_pandas(name: str, table: Any) -> Array:
     return np.asarray(table.astype(np.float32 if single else np.float64))
 
 
-def require_finite(name: str, energies: Array) -> None:
+def require_finite(name: str, squared_norms: Array) -> None:
     """Check an array by its sums of squares, which the solvers need anyway."""
-    if not np.isfinite(energies).all():
+    if not np.isfinite(squared_norms).all():
         raise ValueError(f"{name} holds NaN, infinity or values too large to square")
 
 
@@ -52,12 +52,12 @@ def amount(name: str, value: object, *, positive: bool = False) -> float:
     return number
 
 
-def count(name: str, value: object, *, least: int = 1) -> int:
-    """A whole number that is at least `least`."""
+def count(name: str, value: object, *, minimum: int = 1) -> int:
+    """A whole number that is at least `minimum`."""
     if not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}")
     return int(value)
 
 

@@ -1,4 +1,4 @@
-"""Sparse codes as solvers pass them about, each with the reason that its solver stopped."""
+"""Sparse codes in packed form, each with the reason that its solver stopped."""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -12,7 +12,7 @@ from solvers.core.checks import Array
 class Stop(IntEnum):
     """Why a solver stopped; `Result.reason` is the name in lower case."""
 
-    RUNNING = 0  # in an answer, that the ending is to finish it
+    RUNNING = 0  # in a candidate, it is left for the polisher
     OPTIMAL = 1  # the optimality conditions hold, to `tol`
     N_NONZERO = 2
     MAX_RESIDUAL = 3
@@ -68,7 +68,7 @@ def sum_by_signal(codes: Codes, values: Array) -> Array:
 
 
 def dense_codes(codes: Codes, n_atoms: int) -> Array:
-    """One a row."""
+    """The codes as a matrix, one per row."""
     rows = np.zeros((len(codes.stops), n_atoms), codes.weights.dtype)
     rows[owners(codes), codes.atoms] = codes.weights
     return rows
@@ -95,26 +95,26 @@ def replace_codes(codes: Codes, signals: Array, others: Codes) -> Codes:
     )
 
 
-def empty_codes(n_signals: int, most_atoms: int, dtype: np.dtype[Any]) -> Codes:
-    """Room for a kernel to write codes into, in order. Pages it leaves alone cost nothing."""
+def empty_codes(n_signals: int, max_atoms: int, dtype: np.dtype[Any]) -> Codes:
+    """Buffers for a kernel to write codes into, in order. Untouched pages use no memory."""
     return Codes(
         starts=np.zeros(n_signals + 1, np.int64),
-        atoms=np.empty(n_signals * most_atoms, np.int32),
-        weights=np.empty(n_signals * most_atoms, dtype),
+        atoms=np.empty(n_signals * max_atoms, np.int32),
+        weights=np.empty(n_signals * max_atoms, dtype),
         n_iter=np.zeros(n_signals, np.int64),
         stops=np.zeros(n_signals, np.int8),
     )
 
 
 def pack_codes(rows: Array, n_iter: Array, stops: Array) -> Codes:
-    """Pack dense codes, one a row."""
+    """Pack dense codes, one per row."""
     used = rows != 0
     starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
     return Codes(starts, used.nonzero()[1].astype(np.int32), rows[used], n_iter, stops)
 
 
 def trim_codes(codes: Codes) -> Codes:
-    """Let go of the room that a kernel did not use."""
+    """Release the part of the buffers that a kernel did not use."""
     end = codes.starts[-1]
     return codes._replace(atoms=codes.atoms[:end].copy(), weights=codes.weights[:end].copy())
 

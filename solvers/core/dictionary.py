@@ -4,23 +4,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from solvers.core.checks import Array, read_only, real_array, require_finite
+from solvers.core.checks import Array, read_only, real_array
 from solvers.core.interruption import interruption_flag
-from solvers.core.threads import spans, thread_map
+from solvers.core.operators import LinearMap, Scaled, Widened, linear_map
+from solvers.core.products import column_norms, gram_matrix
 from solvers.kernels.gram import GramSource
-from solvers.kernels.vectors import aligned_empty
 
 # The largest Gram matrix that a solver builds unasked: 16,384 atoms in float32.
 GRAM_LIMIT_BYTES = 2**30
-# A matrix product does about this many times the flops a second of a matrix-vector product.
+# A matrix product does about this many times the flops per second of a matrix-vector product.
 _PRODUCT_SPEEDUP = 20
-# Blocks are fixed, not set by the thread count, so that rounding is the same on any machine.
-_GRAM_BLOCK = 304
-_SCAN_BYTES = 2**25
-# The largest matrix that is copied, or factorised, just to check an answer.
-_SMALL_BYTES, _SMALL_FLOPS = 2**27, 2**33
+# The largest matrix that is copied just to verify a result.
+_SMALL_BYTES = 2**27
+# The costliest factorisation that is made for the same purpose.
+_SMALL_FLOPS = 2**33
 
 
 class Dictionary:
@@ -54,12 +53,8 @@ class Dictionary:
     is_matrix_free = False  # so that no kernel can read it
     is_thread_safe = True
 
-    def __new__(cls, A: Any = None) -> "Dictionary":
-        if cls is Dictionary and is_matrix_free(A):
-            from solvers.core.operators import Operator, SparseMatrix
-
-            return super().__new__(SparseMatrix if hasattr(A, "tocsc") else Operator)
-        return super().__new__(cls)
+    def __new__(cls, A: Any = None, *_: Any) -> "Dictionary":
+        return super().__new__(MatrixFree if cls is Dictionary and is_matrix_free(A) else cls)
 
     def __init__(self, A: ArrayLike) -> None:
         matrix = real_array("A", A)
@@ -70,7 +65,7 @@ class Dictionary:
         self.matrix = read_only(matrix)
         self.shape: tuple[int, int] = (matrix.shape[0], matrix.shape[1])
         self.dtype = self.given_dtype = matrix.dtype  # a copy in float64 keeps the second
-        self.norms = _column_norms(self.matrix)
+        self.norms = column_norms(self.matrix)
         self._gram: Array | None = None
         self.with_identity: Dictionary | None = None  # [A, I], once `cab` has needed it
 
@@ -83,7 +78,7 @@ class Dictionary:
 
     def build_gram(self, n_jobs: int | None) -> Array:
         if self._gram is None:
-            self._gram = read_only(_gram_by_blocks(self.matrix, n_jobs))
+            self._gram = read_only(gram_matrix(self.matrix, n_jobs))
         return self._gram
 
     def gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> Array | None:
@@ -120,7 +115,7 @@ class Dictionary:
 
     @property
     def given_noise(self) -> float:
-        """The share of a signal that rounding to the caller's precision can hide."""
+        """The fraction of a signal that rounding to the caller's precision can hide."""
         return max(8 * float(np.finfo(self.given_dtype).eps), 1e-12)
 
     @property
@@ -129,7 +124,7 @@ class Dictionary:
 
     @property
     def pivot_floor(self) -> float:
-        """The share of an atom's energy that must be new for it to count as independent."""
+        """The smallest Cholesky pivot of an independent atom, relative to its squared norm."""
         return 4e-6 if self.dtype == np.float32 else 1e-13
 
     def correlate(self, signals: Array) -> Array:
@@ -155,9 +150,9 @@ class Dictionary:
     @property
     def precise(self) -> "Dictionary":
         """Like `in_double`, but only for products and atoms, so that a large one is not copied."""
-        from solvers.core.operators import Widened
-
-        return self.in_double() if self.is_small or self.dtype == np.float64 else Widened(self)
+        if self.is_small or self.dtype == np.float64:
+            return self.in_double()
+        return MatrixFree(Widened(self.matrix, self.norms), self.dtype).in_double()
 
     @property
     def with_true_norms(self) -> "Dictionary":
@@ -179,10 +174,12 @@ class Dictionary:
         """U, s and Vᵀ of the thin singular value decomposition, cut at the numerical rank."""
         left, values, right = np.linalg.svd(self.matrix, full_matrices=False)
         rank = np.sum(values > values[0] * self.rounding * max(self.shape) ** 0.5)
-        blur = 2 * np.finfo(self.given_dtype).eps
-        if rank and values[rank - 1] < blur * values[0]:  # a short atom is not a rounding error
-            evened = np.linalg.svd(self.matrix * self.inverse_norms, compute_uv=False)
-            rank = min(rank, np.sum(evened > blur * evened[0]))
+        resolution = 2 * np.finfo(self.given_dtype).eps
+        if (
+            rank and values[rank - 1] < resolution * values[0]
+        ):  # a short atom is not a rounding error
+            unit_values = np.linalg.svd(self.matrix * self.inverse_norms, compute_uv=False)
+            rank = min(rank, np.sum(unit_values > resolution * unit_values[0]))
         return left[:, :rank], values[:rank], right[:rank]
 
     def least_residuals(self, signals: Array) -> Array | None:
@@ -210,7 +207,7 @@ class Dictionary:
         return scaled @ scaled.T
 
     def least_norm(self, signals: Array) -> Array:
-        """A⁺b for each row b: the shortest code among those that fit best."""
+        """A⁺b for each row b: the least-squares solution of minimum norm."""
         left, values, right = self.svd
         return (signals @ left / values) @ right
 
@@ -225,6 +222,60 @@ class Dictionary:
         return (codes @ right.T) @ right
 
 
+class MatrixFree(Dictionary):
+    """A dictionary over a `LinearMap`. It multiplies in float64, and returns codes in `dtype`."""
+
+    is_stored, is_matrix_free = False, True
+
+    def __init__(self, A: Any, dtype: DTypeLike | None = None) -> None:
+        given = np.dtype(getattr(A, "dtype", None) if dtype is None else dtype)
+        if given.kind not in "fiub":
+            raise TypeError(f"A must hold real numbers, not {given}")
+        self.dtype = self.given_dtype = np.dtype("f4" if given.char in "ef" else "f8")
+        self._map = A if isinstance(A, LinearMap) else linear_map(A)
+        self.shape, self.norms = self._map.shape, self._map.norms
+        self.is_thread_safe = self._map.is_thread_safe
+
+    def gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> None:
+        """Never: it would be dense."""
+
+    def least_residuals(self, signals: Array) -> None:
+        """Unknown without a factorisation."""
+
+    def correlate(self, signals: Array) -> Array:
+        return self._map.correlate(signals)
+
+    def synthesize(self, codes: Array) -> Array:
+        return self._map.synthesize(codes)
+
+    def atoms(self, indices: Array) -> Array:
+        return self._map.atoms(indices)
+
+    @property
+    def precise(self) -> Dictionary:
+        return self.in_double()
+
+    @cached_property
+    def _double(self) -> Dictionary:
+        double = MatrixFree(self._map, self.given_dtype)
+        double.dtype = np.dtype(np.float64)
+        return double
+
+    @cached_property
+    def unit(self) -> Dictionary:
+        return MatrixFree(Scaled(self._map, self.inverse_norms), self.dtype)
+
+    @cached_property
+    def with_true_norms(self) -> Dictionary:
+        measured = self._map.with_true_norms()
+        return self if measured is self._map else MatrixFree(measured, self.given_dtype)
+
+
+def map_of(dictionary: Dictionary) -> LinearMap | None:
+    """What a matrix-free dictionary multiplies by."""
+    return dictionary._map if isinstance(dictionary, MatrixFree) else None
+
+
 def is_matrix_free(A: object) -> bool:
     if isinstance(A, Dictionary):
         return A.is_matrix_free
@@ -233,32 +284,3 @@ def is_matrix_free(A: object) -> bool:
 
 def as_dictionary(A: "ArrayLike | Dictionary") -> Dictionary:
     return A if isinstance(A, Dictionary) else Dictionary(A)
-
-
-def _column_norms(matrix: Array) -> Array:
-    """One pass over the matrix, in its own memory order, with no temporary of its size."""
-    by_atom = not matrix.flags.c_contiguous
-    lines = matrix.T if by_atom else matrix
-    pieces = max(1, min(16, matrix.nbytes // _SCAN_BYTES))
-
-    def energies(span: slice) -> Array:
-        return np.einsum("ij,ij->i" if by_atom else "ij,ij->j", lines[span], lines[span])
-
-    parts = thread_map(energies, spans(len(lines), -(-len(lines) // pieces)), None)
-    total = np.concatenate(parts) if by_atom else np.sum(parts, axis=0)
-    require_finite("A", total)
-    return np.sqrt(total)
-
-
-def _gram_by_blocks(matrix: Array, n_jobs: int | None) -> Array:
-    m = matrix.shape[1]
-    gram = aligned_empty((m, m), matrix.dtype)
-
-    def fill(block: tuple[slice, slice]) -> None:
-        rows, columns = block
-        gram[rows, columns] = product = matrix[:, rows].T @ matrix[:, columns]
-        gram[columns, rows] = product.T
-
-    cuts = spans(m, max(_GRAM_BLOCK, m // 8))
-    thread_map(fill, [(a, b) for i, a in enumerate(cuts) for b in cuts[i:]], n_jobs)
-    return gram

@@ -1,4 +1,4 @@
-"""Ctrl-C, which Python heeds only on the main thread, and only between calls to compiled code.
+"""Ctrl-C, which Python handles only on the main thread, and only between calls to compiled code.
 
 So long work runs on other threads while the main one waits, and it watches a flag.
 """
@@ -16,8 +16,10 @@ from solvers.core.checks import Array
 
 Outcome = TypeVar("Outcome")
 
-# Seconds between looks at the keyboard, and to wait for interrupted work to let go.
-_POLL, _GRACE = 0.2, 0.5
+# Seconds between checks for Ctrl-C.
+_POLL = 0.2
+# Seconds to wait for interrupted work to stop.
+_GRACE = 0.5
 _NEVER = np.zeros(1, np.bool_)
 _flag = contextvars.ContextVar("interrupted", default=_NEVER)
 
@@ -47,7 +49,7 @@ def watched() -> Iterator[None]:
 
 
 def interruptibly(work: Callable[[], Outcome]) -> Outcome:
-    is_one_of_many = _flag.get() is not _NEVER  # then Ctrl-C is heeded between them
+    is_one_of_many = _flag.get() is not _NEVER  # then Ctrl-C is handled between them
     if is_one_of_many or threading.current_thread() is not threading.main_thread():
         return work()
     outcome: Future[Outcome] = Future()

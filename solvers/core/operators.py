@@ -1,63 +1,59 @@
-"""Dictionaries that are known only by their products: sparse matrices and linear operators."""
+"""Matrices that are known only by their products. Signals and codes are rows, in float64."""
 
-import copy
-from functools import cached_property
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
 from solvers.core.checks import Array, require_finite
-from solvers.core.dictionary import Dictionary
 from solvers.core.threads import spans
 
 # Entries of float64 in each block of a product that is taken piece by piece.
 _BLOCK = 2**20
-# An operator's norms are estimated from this many products, or found from at most this many.
-_PROBES, _MOST_PRODUCTS = 16, 4096
-# Estimates within this factor of the typical norm are taken to be it: chance would only hurt.
-_ALIKE = 5
+# An operator's norms are estimated from this many random products.
+_N_PROBES = 16
+# Its exact norms are computed only if that takes at most this many products.
+_MAX_NORM_PRODUCTS = 4096
+# An estimate within this factor of the median norm is set to it, which removes sampling noise.
+_TYPICAL_NORM_RATIO = 5
 
 
-class MatrixFree(Dictionary):
-    """It multiplies in float64, whatever precision its codes come back in."""
+class LinearMap(ABC):
+    """What a matrix-free `Dictionary` multiplies by."""
 
-    is_stored, is_matrix_free = False, True
+    shape: tuple[int, int]
+    norms: Array
+    is_thread_safe = True
 
-    def _describe(self, shape: tuple[int, ...], dtype: Any) -> None:
-        kind = np.dtype(dtype)
-        if kind.kind not in "fiub":
-            raise TypeError(f"A must hold real numbers, not {kind}")
-        if len(shape) != 2 or 0 in shape:
-            raise ValueError(f"A must be a matrix with atoms as columns, not shape {shape}")
-        self.shape = (int(shape[0]), int(shape[1]))
-        self.dtype = self.given_dtype = np.dtype("f4" if kind.char in "ef" else "f8")
+    @abstractmethod
+    def correlate(self, signals: Array) -> Array:
+        """Aᵀr for each row r."""
 
-    def gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> None:
-        """Never: it would be dense."""
+    @abstractmethod
+    def synthesize(self, codes: Array) -> Array:
+        """Ax for each row x."""
 
-    def least_residuals(self, signals: Array) -> None:
-        """Unknown without a factorisation."""
+    @abstractmethod
+    def atoms(self, indices: Array) -> Array:
+        """The chosen columns, along a new last axis."""
 
-    @property
-    def precise(self) -> Dictionary:
-        return self.in_double()
-
-    @cached_property
-    def _double(self) -> Dictionary:
-        double = copy.copy(self)
-        double.dtype = np.dtype(np.float64)
-        return double
-
-    @cached_property
-    def unit(self) -> Dictionary:
-        return _Scaled(self)
+    def with_true_norms(self) -> "LinearMap":
+        """Where `norms` are only estimates, the same map with exact ones."""
+        return self
 
 
-class SparseMatrix(MatrixFree):
+def linear_map(A: Any) -> LinearMap:
+    """Wrap a SciPy sparse matrix, or anything with `shape`, `matvec` and `rmatvec`."""
+    if len(A.shape) != 2 or 0 in A.shape:
+        raise ValueError(f"A must be a matrix with atoms as columns, not shape {A.shape}")
+    return SparseMatrix(A) if hasattr(A, "tocsc") else Operator(A)
+
+
+class SparseMatrix(LinearMap):
     def __init__(self, A: Any) -> None:
         from scipy.sparse import csc_array
 
-        self._describe(A.shape, A.dtype)
+        self.shape = (int(A.shape[0]), int(A.shape[1]))
         self.columns = csc_array(A, dtype=np.float64)
         if not self.columns.has_canonical_format:
             self.columns = self.columns.copy()
@@ -65,8 +61,8 @@ class SparseMatrix(MatrixFree):
         squares = csc_array(
             (self.columns.data**2, self.columns.indices, self.columns.indptr), A.shape
         )
-        require_finite("A", energies := squares.T @ np.ones(self.shape[0]))
-        self.norms = np.sqrt(energies)
+        require_finite("A", squared_norms := squares.T @ np.ones(self.shape[0]))
+        self.norms = np.sqrt(squared_norms)
 
     def correlate(self, signals: Array) -> Array:
         return np.ascontiguousarray((self.columns.T @ signals.T).T)
@@ -75,46 +71,18 @@ class SparseMatrix(MatrixFree):
         return np.ascontiguousarray((self.columns @ codes.T).T)
 
     def atoms(self, indices: Array) -> Array:
-        return (
-            self.columns[:, np.ravel(indices)]
-            .T.toarray()
-            .reshape(*np.shape(indices), self.shape[0])
-        )
+        rows = self.columns[:, np.ravel(indices)].T.toarray()
+        return rows.reshape(*np.shape(indices), self.shape[0])
 
 
-class Operator(MatrixFree):
-    """Anything with `shape`, `matvec` and `rmatvec`. Its norms are only estimates."""
+class Operator(LinearMap):
+    """A caller's `LinearOperator`. Its norms are estimates unless they are given."""
 
     is_thread_safe = False
 
-    def __init__(self, A: Any) -> None:
-        self._describe(A.shape, getattr(A, "dtype", None))
-        self.operator = A
-        probes = np.random.default_rng(0).standard_normal((_PROBES, self.shape[0]))
-        try:
-            energies = np.mean(self.correlate(probes) ** 2, axis=0)
-        except NotImplementedError:
-            raise TypeError("A must have an rmatvec, which multiplies by its transpose") from None
-        require_finite("A", energies)
-        typical = np.median(energies)
-        alike = (energies < _ALIKE**2 * typical) & (typical < _ALIKE**2 * energies)
-        self.norms = np.sqrt(np.where(alike, typical, energies))
-
-    @cached_property
-    def with_true_norms(self) -> Dictionary:
-        n, m = self.shape
-        if min(n, m) > _MOST_PRODUCTS:
-            return self
-        energies = np.zeros(m)
-        for span in spans(min(n, m), max(1, _BLOCK // max(n, m))):
-            spikes = np.eye(span.stop - span.start, min(n, m), span.start)
-            if n < m:
-                energies += np.sum(self.correlate(spikes) ** 2, axis=0)
-            else:
-                energies[span] = np.sum(self.synthesize(spikes) ** 2, axis=1)
-        measured = Operator(self.operator)
-        measured.norms = np.sqrt(energies)
-        return measured
+    def __init__(self, A: Any, norms: Array | None = None) -> None:
+        self.operator, self.shape = A, (int(A.shape[0]), int(A.shape[1]))
+        self.norms = self._estimate_norms() if norms is None else norms
 
     def correlate(self, signals: Array) -> Array:
         return _by_row(self.operator.rmatvec, signals, self.shape[1])
@@ -129,6 +97,30 @@ class Operator(MatrixFree):
             atom[:] = self.synthesize(np.eye(1, self.shape[1], index))[0]
         return atoms[places.reshape(np.shape(indices))]
 
+    def with_true_norms(self) -> LinearMap:
+        n, m = self.shape
+        if min(n, m) > _MAX_NORM_PRODUCTS:
+            return self
+        squared_norms = np.zeros(m)
+        for span in spans(min(n, m), max(1, _BLOCK // max(n, m))):
+            unit_vectors = np.eye(span.stop - span.start, min(n, m), span.start)
+            if n < m:
+                squared_norms += np.sum(self.correlate(unit_vectors) ** 2, axis=0)
+            else:
+                squared_norms[span] = np.sum(self.synthesize(unit_vectors) ** 2, axis=1)
+        return Operator(self.operator, np.sqrt(squared_norms))
+
+    def _estimate_norms(self) -> Array:
+        probes = np.random.default_rng(0).standard_normal((_N_PROBES, self.shape[0]))
+        try:
+            squares = np.mean(self.correlate(probes) ** 2, axis=0)
+        except NotImplementedError:
+            raise TypeError("A must have an rmatvec, which multiplies by its transpose") from None
+        require_finite("A", squares)
+        typical, ratio = np.median(squares), _TYPICAL_NORM_RATIO**2
+        is_typical = (squares < ratio * typical) & (typical < ratio * squares)
+        return np.sqrt(np.where(is_typical, typical, squares))
+
 
 def _by_row(product: Any, rows: Array, length: int) -> Array:
     out = np.empty((len(rows), length))
@@ -137,27 +129,30 @@ def _by_row(product: Any, rows: Array, length: int) -> Array:
     return out
 
 
-class _Scaled(MatrixFree):
-    """Another's atoms, over their norms."""
+class Scaled(LinearMap):
+    """Another map's atoms, each times its own factor."""
 
-    def __init__(self, source: Dictionary) -> None:
-        self._describe(source.shape, source.dtype)
-        self.source, self.norms = source, source.norms * source.inverse_norms
+    def __init__(self, source: LinearMap, factors: Array) -> None:
+        self.source, self.factors = source, factors
+        self.shape, self.norms = source.shape, source.norms * factors
+        self.is_thread_safe = source.is_thread_safe
 
     def correlate(self, signals: Array) -> Array:
-        return self.source.correlate(signals) * self.source.inverse_norms
+        return self.source.correlate(signals) * self.factors
 
     def synthesize(self, codes: Array) -> Array:
-        return self.source.synthesize(codes * self.source.inverse_norms)
+        return self.source.synthesize(codes * self.factors)
+
+    def atoms(self, indices: Array) -> Array:
+        return self.source.atoms(indices) * self.factors[indices, None]
 
 
-class Widened(MatrixFree):
+class Widened(LinearMap):
     """A float32 matrix that is too large to copy, multiplied in float64 a block at a time."""
 
-    def __init__(self, source: Dictionary) -> None:
-        self._describe(source.shape, np.float64)
-        self.source, self.given_dtype = source, source.dtype
-        self.norms = source.norms.astype(np.float64)
+    def __init__(self, matrix: Array, norms: Array) -> None:
+        self.matrix, self.norms = matrix, norms.astype(np.float64)
+        self.shape = (matrix.shape[0], matrix.shape[1])
         self.blocks = spans(self.shape[1], max(1, _BLOCK // self.shape[0]))
 
     def correlate(self, signals: Array) -> Array:
@@ -167,7 +162,7 @@ class Widened(MatrixFree):
         return np.sum([codes[:, block] @ self._block(block).T for block in self.blocks], axis=0)
 
     def atoms(self, indices: Array) -> Array:
-        return self.source.atoms(indices).astype(np.float64)
+        return self.matrix.T[indices].astype(np.float64)
 
     def _block(self, block: slice) -> Array:
-        return self.source.matrix[:, block].astype(np.float64)
+        return self.matrix[:, block].astype(np.float64)

@@ -11,12 +11,12 @@ from solvers.core.dictionary import Dictionary
 from solvers.kernels.gram import add_rows
 from solvers.kernels.jit import kernel
 
-# From this share of the atoms on, a code is multiplied faster as a dense one.
-_DENSE = 0.4
+# From this fraction of the atoms on, a code is multiplied faster as a dense one.
+_DENSE_FRACTION = 0.4
 
 
-class Misfits(NamedTuple):
-    """One entry a signal."""
+class Residuals(NamedTuple):
+    """One entry per signal."""
 
     vectors: Array  # r = b − Ax, if they were asked for
     norms: Array
@@ -24,9 +24,11 @@ class Misfits(NamedTuple):
     sizes: Array  # of the code over unit atoms, which sets how far its rounding moves Ax
 
 
-def misfits(dictionary: Dictionary, signals: Array, codes: Codes, vectors: bool) -> Misfits:
+def compute_residuals(
+    dictionary: Dictionary, signals: Array, codes: Codes, vectors: bool
+) -> Residuals:
     weights, m = codes.weights.astype(np.float64), dictionary.shape[1]
-    if not dictionary.is_stored or len(weights) > _DENSE * m * len(signals):
+    if not dictionary.is_stored or len(weights) > _DENSE_FRACTION * m * len(signals):
         fits = dictionary.precise.synthesize(dense_codes(codes._replace(weights=weights), m))
     elif dictionary.matrix.flags.f_contiguous or (len(signals) > 1 and dictionary.is_small):
         rows, sums = (
@@ -35,13 +37,13 @@ def misfits(dictionary: Dictionary, signals: Array, codes: Codes, vectors: bool)
         )
         code = read_only(codes.starts), read_only(codes.atoms), weights
         _subtract(dictionary.by_atom, dictionary.norms, read_only(signals), *code, rows, sums)
-        return Misfits(rows, np.sqrt(sums[0]), sums[1], np.sqrt(sums[2]))
+        return Residuals(rows, np.sqrt(sums[0]), sums[1], np.sqrt(sums[2]))
     else:
         parts = (slice(*ends) for ends in pairwise(codes.starts))
         fits = np.array([weights[part] @ dictionary.atoms(codes.atoms[part]) for part in parts])
     rows = signals - fits
     sizes = np.sqrt(sum_by_signal(codes, (weights * dictionary.norms[codes.atoms]) ** 2))
-    return Misfits(rows, np.linalg.norm(rows, axis=1), np.einsum("ij,ij->i", rows, fits), sizes)
+    return Residuals(rows, np.linalg.norm(rows, axis=1), np.einsum("ij,ij->i", rows, fits), sizes)
 
 
 @kernel
@@ -62,10 +64,10 @@ def _subtract(
         for j in range(row.size):
             row[j] = signal[j]
         add_rows(row, -1.0, by_atom, support, x)
-        energy = overlap = size = 0.0
+        squared_norm = overlap = size = 0.0
         for j in range(row.size):
-            energy += row[j] * row[j]
+            squared_norm += row[j] * row[j]
             overlap += row[j] * (signal[j] - row[j])
         for j in range(x.size):
             size += (x[j] * norms[support[j]]) ** 2
-        sums[0, i], sums[1, i], sums[2, i] = energy, overlap, size
+        sums[0, i], sums[1, i], sums[2, i] = squared_norm, overlap, size

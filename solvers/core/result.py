@@ -38,7 +38,8 @@ class Result:
     residual : float, or ndarray of shape (p,)
         ‖b − Ax‖, computed afresh from `coef`.
     gap : float, ndarray of shape (p,), or None
-        For a convex problem, the duality gap: no code's objective is lower by more than this share.
+        For a convex problem, the duality gap: no code's objective is lower by more than this
+        fraction.
     """
 
     def __init__(

@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Batch, Chunk
-from solvers.core.calling import public
 from solvers.core.checks import amount
 from solvers.core.codes import Codes, Stop, pack_codes
-from solvers.core.goal import Goal
+from solvers.core.interface import public
+from solvers.core.problem import Problem
 from solvers.core.result import Result
-from solvers.exact.active_set import go_on
+from solvers.exact.active_set import solve_from
 
 
 @public
@@ -32,5 +32,5 @@ def ridge(A: Atoms, b: ArrayLike, *, lam: float = 0.0, n_jobs: int | None = None
         stops = np.full(len(chunk.signals), Stop.OPTIMAL, np.int8)
         return pack_codes((chunk.signals @ left * gains) @ right, steps, stops)
 
-    goal = Goal() if lam else Goal(fits_support=True, refine=go_on)
-    return batch.solve(goal, solve_chunk, n_jobs, dictionary=dictionary)
+    problem = Problem() if lam else Problem(fits_support=True, polisher=solve_from)
+    return batch.solve(problem, solve_chunk, n_jobs, dictionary=dictionary)

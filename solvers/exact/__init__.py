@@ -1,1 +1,1 @@
-"""Slow and sure methods, in float64 on a QR factorisation, for answers that fail their check."""
+"""The polishers: exact methods in float64 on a QR factorisation, for codes that fail to verify."""

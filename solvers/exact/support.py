@@ -10,10 +10,10 @@ from scipy.linalg import qr_delete, solve_triangular
 from solvers.core.checks import Array
 from solvers.core.dictionary import Dictionary
 
-# An atom is independent if this share of its length lies outside the span of the others.
-LEAST_NEW = 1e-13
+# An atom is independent if this fraction of its norm lies outside the span of the others.
+MIN_INDEPENDENCE = 1e-13
 # Past this many entries of Q, a support is too large to be held.
-_MOST_ENTRIES = 2**26
+_MAX_ENTRIES = 2**26
 
 
 class Support:
@@ -23,21 +23,21 @@ class Support:
         self.dictionary, self.signal = dictionary, signal
         self.atoms, self.signs = np.empty(0, np.intp), np.empty(0)
         self.q, self.r = np.empty((len(signal), 0), order="F"), np.empty((0, 0))
-        self.room = min(*dictionary.shape, _MOST_ENTRIES // len(signal))
+        self.capacity = min(*dictionary.shape, _MAX_ENTRIES // len(signal))
 
     def __len__(self) -> int:
         return len(self.atoms)
 
-    def add(self, atom: int, sign: float, least_new: float = LEAST_NEW) -> bool:
-        """Give `atom` the next slot, unless less than this share of it is new."""
+    def add(self, atom: int, sign: float, min_independence: float = MIN_INDEPENDENCE) -> bool:
+        """Give `atom` the next slot, unless less than this fraction is out of the span."""
         size, column = len(self), self.column(atom)
         known, new = self.split(column)
-        length = norm(new)
-        if length <= least_new * norm(column) or size == self.room:
+        new_norm = norm(new)
+        if new_norm <= min_independence * norm(column) or size == self.capacity:
             return False
         q, r = np.empty((len(new), size + 1), order="F"), np.zeros((size + 1, size + 1))
-        q[:, :size], q[:, size] = self.q, new / length
-        r[:size, :size], r[:size, size], r[size, size] = self.r, known, length
+        q[:, :size], q[:, size] = self.q, new / new_norm
+        r[:size, :size], r[:size, size], r[size, size] = self.r, known, new_norm
         self.q, self.r = q, r
         self.atoms, self.signs = np.append(self.atoms, atom), np.append(self.signs, sign)
         return True

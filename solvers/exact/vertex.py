@@ -11,64 +11,70 @@ from solvers.core.checks import Array
 from solvers.core.codes import Code, Stop
 from solvers.core.dictionary import Dictionary
 from solvers.core.gaps import pursuit_bounds
-from solvers.core.goal import Goal
+from solvers.core.problem import Problem
 from solvers.exact.active_set import ActiveSet
-from solvers.exact.support import LEAST_NEW, Support
+from solvers.exact.support import MIN_INDEPENDENCE, Support
 
 # The penalties to try, over ‖Aᵀb‖∞. A higher first one throws away more of the start.
 _PENALTIES = np.geomspace(1e-6, 1e-24, 10)
 # After this many, the signal is taken as exact: what rounding hides may decide the optimum.
 _TRIES_WITHIN_ROUNDING = 3
-_LEAST_TOL = 1e-9
+# The smallest relative duality gap that pivoting aims at.
+_MIN_TOL = 1e-9
 
 
-def to_vertex(dictionary: Dictionary, signal: Array, code: Code, goal: Goal) -> Code:
+def to_vertex(dictionary: Dictionary, signal: Array, code: Code, problem: Problem) -> Code:
     """The code of least ‖x‖₁ among those that fit the signal best."""
-    tol = max(goal.tol, _LEAST_TOL, dictionary.given_noise)
-    search = ActiveSet(dictionary, signal, Goal(goal.convex, None, goal.nonnegative, _LEAST_TOL))
+    tol = max(problem.tol, _MIN_TOL, dictionary.given_noise)
+    search = ActiveSet(
+        dictionary, signal, Problem(problem.convex, None, problem.nonnegative, _MIN_TOL)
+    )
     ones = np.ones(dictionary.shape[1])
-    if min(len(code.atoms), *dictionary.shape) > search.support.room:
+    if min(len(code.atoms), *dictionary.shape) > search.support.capacity:
         return code._replace(stop=Stop.STALLED)
 
     def is_optimal(dual: Array | None) -> bool:
-        x, rest = search.support.fit(signal)
-        if dual is None or not _is_beyond_reach(search, rest):
+        x, residual = search.support.fit(signal)
+        if dual is None or not _is_best_fit(search, residual):
             return False
-        target = signal - rest if goal.nonnegative else signal
-        bound = pursuit_bounds(dictionary, target[None], dual[None], goal.nonnegative)[0]
-        length = np.abs(x).sum()
-        return bool(length - bound <= tol / 2 * length)
+        target = signal - residual if problem.nonnegative else signal
+        bound = pursuit_bounds(dictionary, target[None], dual[None], problem.nonnegative)[0]
+        l1_norm = np.abs(x).sum()
+        return bool(l1_norm - bound <= tol / 2 * l1_norm)
 
     search.start(code)
     search.support.signs = np.where(search.x < 0, -1.0, 1.0)
-    dual, top = code.dual, np.abs(dictionary.correlate(signal[None])).max()
-    for share in _PENALTIES:
+    dual, max_lam = code.dual, np.abs(dictionary.correlate(signal[None])).max()
+    for fraction in _PENALTIES:
         if is_optimal(dual):
             break
-        if share == _PENALTIES[_TRIES_WITHIN_ROUNDING]:
-            search.noise, search.least_new = 1e-15 * float(norm(signal)), LEAST_NEW
-        search.with_penalty(share * top * ones)
+        if fraction == _PENALTIES[_TRIES_WITHIN_ROUNDING]:
+            search.signal_rounding, search.min_independence = (
+                1e-15 * float(norm(signal)),
+                MIN_INDEPENDENCE,
+            )
+        search.with_penalty(fraction * max_lam * ones)
         search.run()
-        dual = search.residual if goal.nonnegative else search.support.shrinkage(ones)[1]
-    atoms, x = _without_specks(search.support, goal.nonnegative)
+        dual = search.residual if problem.nonnegative else search.support.shrinkage(ones)[1]
+    atoms, x = _prune(search.support, problem.nonnegative)
     return Code(atoms, x, code.n_iter + search.steps, Stop.OPTIMAL, dual)
 
 
-def _is_beyond_reach(search: ActiveSet, rest: Array) -> bool:
+def _is_best_fit(search: ActiveSet, residual: Array) -> bool:
     """Whether no atom could fit any more of the signal."""
-    if norm(rest) <= 4 * search.noise:
+    if norm(residual) <= 4 * search.signal_rounding:
         return True
-    pulls = search.dictionary.correlate(rest[None])[0] * search.dictionary.inverse_norms
-    strongest = (pulls if search.goal.nonnegative else np.abs(pulls)).max()
-    return bool(strongest <= search.least_new / 4 * norm(rest))
+    correlations = search.dictionary.correlate(residual[None])[0] * search.dictionary.inverse_norms
+    strongest = (correlations if search.problem.nonnegative else np.abs(correlations)).max()
+    return bool(strongest <= search.min_independence / 4 * norm(residual))
 
 
-def _without_specks(support: Support, nonnegative: bool) -> tuple[Array, Array]:
-    """The fit, less the atoms that hold only rounding errors."""
+def _prune(support: Support, nonnegative: bool) -> tuple[Array, Array]:
+    """The fit without the atoms whose coefficients are only rounding errors."""
     dictionary, signal = support.dictionary, support.signal
-    x, noise = support.fit(signal)[0], dictionary.given_noise * norm(signal)
-    specks = np.abs(x) * dictionary.norms[support.atoms] <= noise / 4
-    for slot in np.flatnonzero(specks | (nonnegative & (x < 0)))[::-1]:
+    x, signal_rounding = support.fit(signal)[0], dictionary.given_noise * norm(signal)
+    negligible = np.abs(x) * dictionary.norms[support.atoms] <= signal_rounding / 4
+    for slot in np.flatnonzero(negligible | (nonnegative & (x < 0)))[::-1]:
         support.remove(slot)
     x = support.fit(signal)[0]
     return support.atoms, np.maximum(x, 0) if nonnegative else x

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Batch, Chunk
-from solvers.core.calling import public
 from solvers.core.checks import Array, amount, count, real_array
 from solvers.core.codes import Codes, Stop, empty_codes
-from solvers.core.goal import Goal
+from solvers.core.interface import public
+from solvers.core.problem import Problem
 from solvers.core.result import Result
 from solvers.exact.active_set import refit
 from solvers.kernels.cholesky import Factor, append, back_substitute, descend, new_factor, remove
@@ -18,10 +18,10 @@ from solvers.kernels.gram import GramSource, gram_product, gram_row
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import write_code
 
-# Without `rho`, an atom must explain this share of the signal's energy to be worth its place.
-_DEFAULT_PRICE = 1e-5
-# The share of an atom's energy that must be new. Less lets rounding errors steer the search.
-_LEAST_PIVOT = 1e-9
+# Without `rho`, an atom must explain this fraction of ‖b‖² to be worth its place.
+_DEFAULT_RHO = 1e-5
+# The smallest relative Cholesky pivot. A smaller one lets rounding errors steer the search.
+_MIN_PIVOT = 1e-9
 
 
 @public
@@ -40,7 +40,7 @@ def amp(
     """Seek the MAP code under a spike-and-slab prior, by adaptive matching pursuit.
 
     The cost is ‖b − Ax‖² + lam·‖x‖² + Σ rho[i] over the support. The support starts as the
-    atoms of negative price. Each step adds or removes the one atom that is sure to lower the
+    atoms of negative `rho`. Each step adds or removes the one atom that is certain to lower the
     cost most, and the search ends at a local minimum, where no such atom is left.
 
     Parameters
@@ -48,7 +48,7 @@ def amp(
     A : array_like of shape (n, m), or Dictionary
     b : array_like, shape (n,) or (n, p)
     rho : float or array_like of shape (m,), optional
-        The price of using an atom; by default 1e-5·‖b‖². For noise of deviation σ, 2σ²·log(m)
+        The penalty for using an atom; by default 1e-5·‖b‖². For noise of variance σ², 2σ²·log(m)
         keeps out most atoms that would fit only noise.
     lam : float
         The weight of the slab's ℓ2 penalty.
@@ -69,25 +69,25 @@ def amp(
     batch = Batch.of(A, b)
     dictionary = batch.dictionary.in_double() if batch.dictionary.is_small else batch.dictionary
     n, m = dictionary.shape
-    prices = np.full(m, _DEFAULT_PRICE) if rho is None else _checked_prices(rho, m)
+    rhos = np.full(m, _DEFAULT_RHO) if rho is None else _checked_rho(rho, m)
     limit = batch.support_limit(n_nonzero)
     if amount("lam", lam) > 0 and n_nonzero is None:  # the slab makes any atoms independent
-        limit = min(m, 4 * n + int(np.sum(prices < 0)))
+        limit = min(m, 4 * n + int(np.sum(rhos < 0)))
     rule = _Rule(
-        prices=prices,
+        rho=rhos,
         relative=rho is None,
-        energies=dictionary.norms.astype(np.float64) ** 2 + lam,
+        squared_norms=dictionary.norms.astype(np.float64) ** 2 + lam,
         lam=float(lam),
         nonnegative=bool(nonnegative),
-        restarts=count("restarts", restarts, least=0),
+        restarts=count("restarts", restarts, minimum=0),
         max_iter=count("max_iter", max_iter),
         rounding=batch.dictionary.rounding,
-        pivot_floor=max(dictionary.pivot_floor, _LEAST_PIVOT),
+        pivot_floor=max(dictionary.pivot_floor, _MIN_PIVOT),
     )
     gram = dictionary.gram_if_it_pays((len(batch) - 1) * limit / 4, n_jobs)
 
     def solve_chunk(chunk: Chunk) -> Codes:
-        signals, energies, _ = chunk
+        signals, squared_norms, _ = chunk
         codes = empty_codes(len(signals), limit, dictionary.dtype)
         search = _Search(
             dictionary.gram_source(gram),
@@ -95,24 +95,26 @@ def amp(
             np.empty(m, dictionary.dtype),
             np.empty(m, np.bool_),
         )
-        _code_all(search, dictionary.correlate(signals), energies, rule, codes)
+        _code_all(search, dictionary.correlate(signals), squared_norms, rule, codes)
         return codes
 
-    goal = Goal(nonnegative=rule.nonnegative, fits_support=not lam, refine=None if lam else refit)
-    return batch.solve(goal, solve_chunk, n_jobs, dictionary=dictionary)
+    problem = Problem(
+        nonnegative=rule.nonnegative, fits_support=not lam, polisher=None if lam else refit
+    )
+    return batch.solve(problem, solve_chunk, n_jobs, dictionary=dictionary)
 
 
-def _checked_prices(rho: ArrayLike, m: int) -> Array:
-    prices = real_array("rho", rho)
-    if prices.shape not in ((), (m,)) or not np.isfinite(prices).all():
+def _checked_rho(rho: ArrayLike, m: int) -> Array:
+    rho = real_array("rho", rho)
+    if rho.shape not in ((), (m,)) or not np.isfinite(rho).all():
         raise ValueError(f"rho must be one finite number, or {m} of them")
-    return np.full(m, prices, np.float64)
+    return np.full(m, rho, np.float64)
 
 
 class _Rule(NamedTuple):
-    prices: Array
-    relative: bool  # prices are shares of the signal's energy
-    energies: Array  # ‖atom‖² + lam
+    rho: Array
+    relative: bool  # rho is a fraction of ‖b‖²
+    squared_norms: Array  # ‖atom‖² + lam
     lam: float
     nonnegative: bool
     restarts: int
@@ -124,25 +126,23 @@ class _Rule(NamedTuple):
 class _Search(NamedTuple):
     source: GramSource
     factor: Factor
-    products: Array  # scratch, one entry an atom
+    products: Array  # scratch, one entry per atom
     dependent: Array  # atoms that were found to lie in the support's span
 
 
 @kernel
-def _code_all(
-    search: _Search, correlations: Array, energies: Array, rule: _Rule, codes: Codes
-) -> None:
+def _code_all(search: _Search, Atb: Array, squared_norms: Array, rule: _Rule, codes: Codes) -> None:
     factor = search.factor
-    for signal in range(energies.size):
-        unit = energies[signal] if rule.relative else 1.0
-        factor.size[0], least = 0, math.inf
+    for signal in range(squared_norms.size):
+        unit = squared_norms[signal] if rule.relative else 1.0
+        factor.size[0], minimum = 0, math.inf
         for attempt in range(rule.restarts + 1):
             if attempt:
                 _keep_strongest(factor, factor.size[0] // (2 + attempt % 4), rule)
-            n_iter, stop = _minimise(search, correlations[signal], energies[signal], rule)
+            n_iter, stop = _minimise(search, Atb[signal], squared_norms[signal], rule)
             cost = _cost(factor, unit, rule)
-            if cost < least:
-                least = cost
+            if cost < minimum:
+                minimum = cost
                 write_code(codes, signal, factor.atoms[: factor.size[0]], factor.coef, n_iter, stop)
 
 
@@ -151,40 +151,40 @@ def _cost(factor: Factor, unit: float, rule: _Rule) -> float:
     """The cost, less the part that no choice of support changes."""
     cost = 0.0
     for slot in range(factor.size[0]):
-        cost += unit * max(rule.prices[factor.atoms[slot]], 0.0) - factor.rhs[slot] ** 2
+        cost += unit * max(rule.rho[factor.atoms[slot]], 0.0) - factor.rhs[slot] ** 2
     return cost
 
 
 @step
 def _keep_strongest(factor: Factor, number: int, rule: _Rule) -> None:
     while factor.size[0] > number:
-        weakest, least = 0, math.inf
+        weakest, minimum = 0, math.inf
         for slot in range(factor.size[0]):
-            weight = rule.energies[factor.atoms[slot]] * factor.coef[slot] ** 2
-            if weight < least:
-                weakest, least = slot, weight
+            weight = rule.squared_norms[factor.atoms[slot]] * factor.coef[slot] ** 2
+            if weight < minimum:
+                weakest, minimum = slot, weight
         remove(factor, weakest)
 
 
 @step
-def _minimise(search: _Search, correlations: Array, energy: float, rule: _Rule) -> tuple[int, int]:
+def _minimise(search: _Search, Atb: Array, squared_norm: float, rule: _Rule) -> tuple[int, int]:
     factor = search.factor
-    unit = energy if rule.relative else 1.0
-    for atom in range(correlations.size):
+    unit = squared_norm if rule.relative else 1.0
+    for atom in range(Atb.size):
         search.dependent[atom] = False
     for atom in factor.atoms[: factor.size[0]]:
         search.dependent[atom] = True
-    for atom in range(correlations.size):
-        if rule.prices[atom] < 0 and not search.dependent[atom]:
-            _insert(search, atom, correlations[atom], rule)
+    for atom in range(Atb.size):
+        if rule.rho[atom] < 0 and not search.dependent[atom]:
+            _insert(search, atom, Atb[atom], rule)
     for n_iter in range(rule.max_iter + 1):
         if rule.nonnegative:
             descend(factor)
         else:
             back_substitute(factor, factor.rhs, factor.coef)
-        atom, gain = _best_insertion(search, correlations, unit, rule)
+        atom, gain = _best_insertion(search, Atb, unit, rule)
         slot, saving = _best_removal(factor, unit, rule)
-        if max(gain, saving) <= rule.rounding**2 * energy:
+        if max(gain, saving) <= rule.rounding**2 * squared_norm:
             return n_iter, Stop.LOCAL_MINIMUM.value
         if gain > saving and factor.size[0] == factor.atoms.size:
             if saving <= 0:
@@ -193,10 +193,10 @@ def _minimise(search: _Search, correlations: Array, energy: float, rule: _Rule) 
         if n_iter == rule.max_iter or search.source.interrupted[0]:
             break
         if gain > saving:
-            _insert(search, atom, correlations[atom], rule)
+            _insert(search, atom, Atb[atom], rule)
         else:
             remove(factor, slot)
-            for other in range(correlations.size):
+            for other in range(Atb.size):
                 search.dependent[other] = False
     return rule.max_iter, Stop.MAX_ITER.value
 
@@ -207,30 +207,30 @@ def _insert(search: _Search, atom: int, correlation: float, rule: _Rule) -> None
     gram_row(search.source, atom, search.products)
     for slot in range(size):
         factor.work[slot] = search.products[factor.atoms[slot]]
-    energy = search.products[atom] + rule.lam
-    if append(factor, atom, energy, np.float64(correlation), rule.pivot_floor):
+    squared_norm = search.products[atom] + rule.lam
+    if append(factor, atom, squared_norm, np.float64(correlation), rule.pivot_floor):
         factor.signs[size] = 1.0
     else:
         search.dependent[atom] = True
 
 
 @step
-def _best_insertion(
-    search: _Search, correlations: Array, unit: float, rule: _Rule
-) -> tuple[int, float]:
+def _best_insertion(search: _Search, Atb: Array, unit: float, rule: _Rule) -> tuple[int, float]:
     """Lemma 2: the atom whose arrival is sure to lower the cost most, and by how much."""
     factor, fitted = search.factor, search.products
     support = factor.atoms[: factor.size[0]]
     gram_product(search.source, support, factor.coef, fitted)
     for atom in support:
-        fitted[atom] = correlations[atom]
+        fitted[atom] = Atb[atom]
     best, best_gain = -1, 0.0
-    for atom in range(correlations.size):
-        pull = np.float64(correlations[atom] - fitted[atom])
-        if search.dependent[atom] or pull == 0 or (rule.nonnegative and pull < 0):
+    for atom in range(Atb.size):
+        correlation = np.float64(Atb[atom] - fitted[atom])
+        if search.dependent[atom] or correlation == 0 or (rule.nonnegative and correlation < 0):
             continue
-        # An atom of negative price is always paid for, even while its coefficient rests at 0.
-        gain = pull * pull / rule.energies[atom] - unit * max(rule.prices[atom], 0.0)
+        # An atom of negative rho is always counted, even while its coefficient is 0.
+        gain = correlation * correlation / rule.squared_norms[atom] - unit * max(
+            rule.rho[atom], 0.0
+        )
         if gain > best_gain:
             best, best_gain = atom, gain
     return best, best_gain
@@ -242,7 +242,7 @@ def _best_removal(factor: Factor, unit: float, rule: _Rule) -> tuple[int, float]
     best, best_saving = -1, 0.0
     for slot in range(factor.size[0]):
         atom = factor.atoms[slot]
-        saving = unit * rule.prices[atom] - rule.energies[atom] * factor.coef[slot] ** 2
+        saving = unit * rule.rho[atom] - rule.squared_norms[atom] * factor.coef[slot] ** 2
         if saving > best_saving:
             best, best_saving = slot, saving
     return best, best_saving

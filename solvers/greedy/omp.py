@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Batch, Chunk, unsolved
-from solvers.core.calling import public
 from solvers.core.checks import Array
 from solvers.core.codes import Codes, Stop, empty_codes
-from solvers.core.goal import Goal, squared, threshold
+from solvers.core.interface import public
+from solvers.core.problem import Problem, squared, threshold
 from solvers.core.result import Result
-from solvers.exact.active_set import go_on
+from solvers.exact.active_set import solve_from
 from solvers.kernels.gram import GramSource, add_rows, gram_row
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import meets_bound, write_code
@@ -48,7 +48,7 @@ def omp(
     nonnegative : bool, default False
         Keep x ≥ 0: an atom leaves when its coefficient reaches 0. With no limit, this is NNLS.
     n_jobs : int, optional
-        Threads; by default, one a core.
+        Threads; by default, one per core.
 
     References
     ----------
@@ -62,17 +62,17 @@ def omp(
     batch = Batch.of(A, b).with_true_norms()
     dictionary = batch.dictionary
     limit = batch.support_limit(n_nonzero)
-    goal = Goal(
+    problem = Problem(
         nonnegative=bool(nonnegative),
         limit=batch.asked_limit(n_nonzero),
         max_residual=threshold("max_residual", max_residual),
         fits_support=True,
-        refine=go_on,
+        polisher=solve_from,
     )
     if nonnegative or dictionary.is_matrix_free:
-        return batch.solve(goal, unsolved, n_jobs)
+        return batch.solve(problem, unsolved, n_jobs)
     rule = _Rule(
-        squared(goal.max_residual),
+        squared(problem.max_residual),
         limit == n_nonzero,
         dictionary.rounding,
         dictionary.pivot_floor,
@@ -81,7 +81,7 @@ def omp(
     gram = dictionary.gram_if_it_pays((len(batch) - 1) * likely_steps, n_jobs)
 
     def solve_chunk(chunk: Chunk) -> Codes:
-        signals, energies, _ = chunk
+        signals, squared_norms, _ = chunk
         m, dtype = dictionary.shape[1], dictionary.dtype
         codes = empty_codes(len(signals), limit, dtype)
         rows = aligned_empty((limit + 2, m), dtype)
@@ -96,10 +96,10 @@ def omp(
             np.arange(limit),
         )
         correlations = dictionary.correlate(signals)
-        _code_all(dictionary.gram_source(gram), correlations, energies, rule, scratch, codes)
+        _code_all(dictionary.gram_source(gram), correlations, squared_norms, rule, scratch, codes)
         return codes
 
-    return batch.solve(goal, solve_chunk, n_jobs)
+    return batch.solve(problem, solve_chunk, n_jobs)
 
 
 class _Rule(NamedTuple):
@@ -122,13 +122,13 @@ class _Scratch(NamedTuple):
 def _code_all(
     source: GramSource,
     correlations: Array,
-    energies: Array,
+    squared_norms: Array,
     rule: _Rule,
     scratch: _Scratch,
     codes: Codes,
 ) -> None:
-    for signal in range(energies.size):
-        size, stop = _pursue(source, correlations[signal], energies[signal], rule, scratch)
+    for signal in range(squared_norms.size):
+        size, stop = _pursue(source, correlations[signal], squared_norms[signal], rule, scratch)
         support, coef, basis = scratch.support[:size], scratch.coef, scratch.basis
         for row in range(size - 1, -1, -1):
             for later in range(row + 1, size):
@@ -139,14 +139,14 @@ def _code_all(
 
 @step
 def _pursue(
-    source: GramSource, correlations: Array, energy: float, rule: _Rule, scratch: _Scratch
+    source: GramSource, correlations: Array, squared_norm: float, rule: _Rule, scratch: _Scratch
 ) -> tuple[int, int]:
     """Grow one signal's support, leaving its coordinates on the orthonormal basis in `coef`."""
     basis, inverse_norms = scratch.basis, scratch.inverse_norms
-    noise = rule.rounding * math.sqrt(energy)
-    residual, size, stale = energy, 0, False
+    noise = rule.rounding * math.sqrt(squared_norm)
+    residual, size, stale = squared_norm, 0, False
     while not source.interrupted[0]:
-        if meets_bound(residual, energy, rule.bound, rule.rounding):
+        if meets_bound(residual, squared_norm, rule.bound, rule.rounding):
             return size, Stop.MAX_RESIDUAL.value
         if size == len(basis):
             if rule.limit_was_asked:
@@ -158,10 +158,10 @@ def _pursue(
         atom = _best_atom(correlations, inverse_norms, scratch.scores)
         if abs(correlations[atom]) * inverse_norms[atom] <= noise:
             break
-        pivot = atom_energy = 1 / np.float64(inverse_norms[atom]) ** 2
+        pivot = atom_squared_norm = 1 / np.float64(inverse_norms[atom]) ** 2
         for earlier in range(size):
             pivot -= basis[earlier, atom] ** 2
-        if pivot > rule.pivot_floor * atom_energy:
+        if pivot > rule.pivot_floor * atom_squared_norm:
             basis[size, atom] = math.sqrt(pivot)
             scratch.support[size], scratch.coef[size] = atom, correlations[atom] / math.sqrt(pivot)
             residual -= scratch.coef[size] ** 2
@@ -175,14 +175,14 @@ def _pursue(
 def _project_out(source: GramSource, correlations: Array, scratch: _Scratch, slot: int) -> None:
     """Fill in the basis row of the newest atom, and take that direction out of Aᵀr."""
     basis, atom, row = scratch.basis, scratch.support[slot], scratch.basis[slot]
-    length = row[atom]
+    pivot = row[atom]
     gram_row(source, atom, row)
     add_rows(row, -1.0, basis, scratch.slots[:slot], basis[:slot, atom])
-    scale, coordinate = row.dtype.type(1 / length), row.dtype.type(scratch.coef[slot])
+    scale, coordinate = row.dtype.type(1 / pivot), row.dtype.type(scratch.coef[slot])
     for j in range(row.size):
         row[j] *= scale
         correlations[j] -= coordinate * row[j]
-    row[atom], correlations[atom] = length, 0
+    row[atom], correlations[atom] = pivot, 0
 
 
 @step

@@ -74,8 +74,8 @@ def _pivot(
     store(block, size, 0, line)
     if block[size, lane] <= floor * gram[atom, atom]:
         return False
-    length = factor.upper[size, size] = math.sqrt(block[size, lane])
+    pivot = factor.upper[size, size] = math.sqrt(block[size, lane])
     store(block, size, 0, line / splat_at(factor.upper, size, size))
-    factor.rhs[size], factor.atoms[size], factor.coef[size] = target / length, atom, 0.0
+    factor.rhs[size], factor.atoms[size], factor.coef[size] = target / pivot, atom, 0.0
     factor.size[0] = size + 1
     return True

@@ -16,7 +16,7 @@ from solvers.kernels.vectors import add_scaled, copy, dot
 
 
 class Factor(NamedTuple):
-    """The support and its factor. Each vector has one entry a slot; `size[0]` slots are in use."""
+    """The support and its factor. Vectors have one entry per slot; `size[0]` slots are in use."""
 
     upper: Array
     rhs: Array
@@ -71,18 +71,18 @@ def back_substitute(factor: Factor, vector: Array, out: Array) -> None:
 
 
 @step
-def append(factor: Factor, atom: int, energy: float, target: float, floor: float) -> bool:
+def append(factor: Factor, atom: int, squared_norm: float, target: float, floor: float) -> bool:
     """Give `atom` the next slot, with a zero coefficient, unless it depends on the support.
 
-    On entry `factor.work` holds the atom's products with the support, and `energy` is its
-    product with itself. It counts as dependent if less than the share `floor` of that energy
+    On entry `factor.work` holds the atom's products with the support, and `squared_norm` is its
+    product with itself. It counts as dependent if less than the fraction `floor` of that
     lies outside the support's span; `work` is then left holding R⁻ᵀ of those products.
     """
     size = factor.size[0]
     forward_substitute(factor, factor.work)
     column = factor.work[:size]
-    pivot = energy - dot(column, column)
-    if pivot <= floor * energy or size == factor.atoms.size:
+    pivot = squared_norm - dot(column, column)
+    if pivot <= floor * squared_norm or size == factor.atoms.size:
         return False
     pivot = math.sqrt(pivot)
     for row in range(size):
@@ -104,8 +104,8 @@ def remove(factor: Factor, slot: int) -> None:
         _shift_left(upper[row, max(slot, row - 1) : size + 1])
     for row in range(slot, size):
         top, bottom = upper[row, row:size], upper[row + 1, row:size]
-        length = math.sqrt(top[0] * top[0] + bottom[0] * bottom[0])
-        cos, sin = top[0] / length, bottom[0] / length
+        radius = math.sqrt(top[0] * top[0] + bottom[0] * bottom[0])
+        cos, sin = top[0] / radius, bottom[0] / radius
         for i in range(top.size):
             top[i], bottom[i] = cos * top[i] + sin * bottom[i], cos * bottom[i] - sin * top[i]
         first, second = rhs[row], rhs[row + 1]
@@ -129,21 +129,21 @@ def descend(factor: Factor) -> None:
     This is the inner loop of Lawson and Hanson's active-set method. It never raises the
     objective ½xᵀHx − tᵀx, and it leaves every coefficient with its slot's sign.
     """
-    goal, coef = factor.work, factor.coef
+    solution, coef = factor.work, factor.coef
     while True:
         size = factor.size[0]
-        back_substitute(factor, factor.rhs, goal)
-        share, leaving = 1.0, -1
+        back_substitute(factor, factor.rhs, solution)
+        fraction, leaving = 1.0, -1
         for slot in range(size):
-            if goal[slot] * factor.signs[slot] <= 0.0:
-                crossing = coef[slot] / (coef[slot] - goal[slot]) if coef[slot] != 0.0 else 0.0
-                if crossing <= share:
-                    share, leaving = crossing, slot
+            if solution[slot] * factor.signs[slot] <= 0.0:
+                crossing = coef[slot] / (coef[slot] - solution[slot]) if coef[slot] != 0.0 else 0.0
+                if crossing <= fraction:
+                    fraction, leaving = crossing, slot
         if leaving < 0:
-            copy(coef[:size], goal)
+            copy(coef[:size], solution)
             return
-        add_scaled(goal[:size], -1.0, coef)
-        add_scaled(coef[:size], share, goal)
+        add_scaled(solution[:size], -1.0, coef)
+        add_scaled(coef[:size], fraction, solution)
         remove(factor, leaving)
 
 

@@ -20,9 +20,9 @@ def write_code(
 
 
 @step
-def meets_bound(residual: float, energy: float, bound: float, rounding: float) -> bool:
+def meets_bound(residual: float, squared_norm: float, bound: float, rounding: float) -> bool:
     """Whether a squared residual that was found by subtraction may be within a squared bound.
 
-    It is known only to `rounding` times the energy. Below that, the ending has to judge.
+    It is known only to `rounding` times ‖b‖². Below that, verification decides.
     """
-    return bound >= 0 and residual <= max(bound, rounding * energy)
+    return bound >= 0 and residual <= max(bound, rounding * squared_norm)

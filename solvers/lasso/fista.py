@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import public
-from solvers.core.lockstep import next_momentum, row_dots
+from solvers.core.interface import public
+from solvers.core.iteration import next_momentum, row_dots
 from solvers.core.result import Result
-from solvers.lasso.problem import LassoIteration, Options, curvature_along, either, solve_lasso
+from solvers.lasso.iteration import LassoIteration, Options, curvature_along, either, solve_lasso
 
 # β of the continuation. Nearer 1 keeps the iterates sparser, and takes longer to reach λ.
-_COOLING = 0.95
+_LAM_DECAY = 0.95
 
 
 @public
@@ -27,7 +27,7 @@ def fista(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     A : array_like, sparse matrix or LinearOperator of shape (n, m), or Dictionary
     b : array_like, shape (n,) or (n, p)
     lam : float or array_like of shape (m,), optional
-        Above 0, or one an atom, where 0 leaves an atom free. By default 0.005·‖Aᵀb‖∞.
+        Above 0, or one per atom, where 0 leaves an atom free. By default 0.005·‖Aᵀb‖∞.
     nonnegative : bool, default False
         Keep x ≥ 0.
     x0 : array_like, shape (m,) or (m, p), optional
@@ -47,21 +47,28 @@ def fista(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
 class _Fista(LassoIteration):
     def start(self) -> None:
-        self.ahead, self.pull_ahead = self.x, self.pull  # the extrapolated point
-        self.momentum, self.curvature = np.ones_like(self.energy), np.ones_like(self.energy)
-        self.level = self.first_level(1)
+        self.ahead, self.correlations_ahead = self.x, self.correlations  # the extrapolated point
+        self.momentum, self.curvature = (
+            np.ones_like(self.squared_norm),
+            np.ones_like(self.squared_norm),
+        )
+        self.lam_ratio = self.initial_lam_ratio(1)
 
     def step(self) -> None:
-        self.level = np.maximum(_COOLING * self.level, 1)
-        x = self.proximal_step(self.ahead, self.pull_ahead, self.curvature, self.level)
-        pull, change, advance = self.pull_at(x), x - self.ahead, x - self.x
-        accepted = curvature_along(change, self.pull_ahead - pull) <= self.curvature
+        self.lam_ratio = np.maximum(_LAM_DECAY * self.lam_ratio, 1)
+        x = self.proximal_step(self.ahead, self.correlations_ahead, self.curvature, self.lam_ratio)
+        correlations, change, advance = self.correlations_at(x), x - self.ahead, x - self.x
+        accepted = curvature_along(change, self.correlations_ahead - correlations) <= self.curvature
         self.curvature = self.curvature * np.where(accepted, 0.98, 2)
 
         momentum = np.where(row_dots(change, advance) < 0, 1, self.momentum)
         following = next_momentum(momentum)
-        reach = (momentum - 1) / following
-        self.ahead = either(accepted, x + reach * advance, self.ahead)
-        self.pull_ahead = either(accepted, pull + reach * (pull - self.pull), self.pull_ahead)
+        extrapolation = (momentum - 1) / following
+        self.ahead = either(accepted, x + extrapolation * advance, self.ahead)
+        self.correlations_ahead = either(
+            accepted,
+            correlations + extrapolation * (correlations - self.correlations),
+            self.correlations_ahead,
+        )
         self.momentum = np.where(accepted, following, self.momentum)
-        self.move(accepted, x, pull)
+        self.move(accepted, x, correlations)

@@ -6,15 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import public
 from solvers.core.checks import Array
-from solvers.core.lockstep import ratio, row_dots
+from solvers.core.interface import public
+from solvers.core.iteration import ratio, row_dots
 from solvers.core.result import Result
-from solvers.lasso.problem import LassoIteration, Options, solve_lasso
+from solvers.lasso.iteration import LassoIteration, Options, solve_lasso
 
-# How far λ falls from stage to stage, and how loosely each is solved.
-_COOLING = 0.4
-_SLACK = 0.2
+# The factor on λ from one stage of continuation to the next. Nearer 1 makes more, easier stages.
+_LAM_DECAY = 0.4
+# The KKT violation, relative to λ, at which a stage ends (δ of Xiao and Zhang).
+_STAGE_TOL = 0.2
 
 
 @public
@@ -33,28 +34,35 @@ def gpsr(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
 class _Gpsr(LassoIteration):
     def start(self) -> None:
-        self.length = np.ones_like(self.energy)
-        self.level = self.first_level(_COOLING)
+        self.step_size = np.ones_like(self.squared_norm)
+        self.lam_ratio = self.initial_lam_ratio(_LAM_DECAY)
 
     def step(self) -> None:
-        price = self.level * self.weights
-        slope_u, slope_v = price - self.pull, price + self.pull
-        du = np.maximum(-self.length * slope_u, np.minimum(-self.x, 0))
-        dv = np.maximum(-self.length * slope_v, np.minimum(self.x, 0))
+        penalties = self.lam_ratio * self.weights
+        slope_u, slope_v = penalties - self.correlations, penalties + self.correlations
+        du = np.maximum(-self.step_size * slope_u, np.minimum(-self.x, 0))
+        dv = np.maximum(-self.step_size * slope_v, np.minimum(self.x, 0))
         if self.problem.nonnegative:
             dv[:] = 0
         change = du - dv
-        pull_lost = self.problem.normal(change)
-        bend = row_dots(change, pull_lost)
-        share = np.clip(ratio(-row_dots(slope_u, du) - row_dots(slope_v, dv), bend, 1.0), 0, 1)
-        self.x, self.pull = self.x + share * change, self.pull - share * pull_lost
-        self.length = np.clip(ratio(row_dots(du, du) + row_dots(dv, dv), bend, 1.0), 1e-8, 1e8)
-        self.level = self.cooled(self.level, _COOLING, _SLACK)
+        correlation_drop = self.problem.normal(change)
+        curvature = row_dots(change, correlation_drop)
+        fraction = np.clip(
+            ratio(-row_dots(slope_u, du) - row_dots(slope_v, dv), curvature, 1.0), 0, 1
+        )
+        self.x, self.correlations = (
+            self.x + fraction * change,
+            self.correlations - fraction * correlation_drop,
+        )
+        self.step_size = np.clip(
+            ratio(row_dots(du, du) + row_dots(dv, dv), curvature, 1.0), 1e-8, 1e8
+        )
+        self.lam_ratio = self.next_lam_ratio(self.lam_ratio, _LAM_DECAY, _STAGE_TOL)
 
-    def cooled(self, level: Array, cooling: float, slack: float) -> Array:
+    def next_lam_ratio(self, lam_ratio: Array, decay: float, stage_tol: float) -> Array:
         """A partial step only nears a bound, so judge the stage by ‖Aᵀr‖∞ alone."""
-        solved = self.overshoot() <= (1 + slack) * level
-        return np.where(solved, np.maximum(cooling * level, 1), level)
+        solved = self.dual_norm() <= (1 + stage_tol) * lam_ratio
+        return np.where(solved, np.maximum(decay * lam_ratio, 1), lam_ratio)
 
     def codes(self, rows: Array) -> Array:
         return self.screened_codes(rows)

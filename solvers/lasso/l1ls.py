@@ -6,18 +6,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import public
 from solvers.core.checks import Array
 from solvers.core.codes import Stop
-from solvers.core.lockstep import ratio, row_dots, step_to_boundary
+from solvers.core.interface import public
+from solvers.core.iteration import ratio, row_dots, step_to_boundary
 from solvers.core.result import Result
-from solvers.lasso.problem import BarrierOptions, LassoIteration, solve_lasso
+from solvers.lasso.iteration import BarrierOptions, LassoIteration, solve_lasso
 
-# A Newton system is solved to this share of its residual. Looser makes more, cheaper steps.
+# A Newton system is solved to this relative residual. Looser makes more, cheaper steps.
 _TRUNCATION = 1e-3
-_MOST_CONJUGATE_STEPS = 2000
-_MOST_HALVINGS = 40
-_SUFFICIENT_FALL = 0.01
+# A cap per Newton step, reached only on ill-conditioned systems.
+_MAX_CG_STEPS = 2000
+# After this many, a step is below the precision of the objective.
+_MAX_HALVINGS = 40
+# The Armijo constant of the line search (Kim et al., 2007).
+_SUFFICIENT_DECREASE = 0.01
 
 
 @public
@@ -39,17 +42,17 @@ def l1ls(A: Atoms, b: ArrayLike, **options: Unpack[BarrierOptions]) -> Result:
 
 class _L1ls(LassoIteration):
     steps_per_check = 1
-    most_own_steps = 100  # it takes some 40, each a whole run of conjugate gradients
+    default_max_iter = 100  # it takes some 40, each a whole run of conjugate gradients
 
     def start(self) -> None:
-        self.barrier = self.energy / (2 * self.x.shape[1])  # 1/t
+        self.barrier = self.squared_norm / (2 * self.x.shape[1])  # 1/t
         self.bound = 2 * self.barrier / self.weights  # u, on the central path for x = 0
-        self.share = np.ones_like(self.energy)  # of the last Newton step
+        self.step_size = np.ones_like(self.squared_norm)  # of the last Newton step
 
     def step(self) -> None:
         self._weaken_barrier()
         below, above = 1 / (self.bound + self.x), 1 / (self.bound - self.x)
-        slope_x = self.barrier * (above - below) - self.pull
+        slope_x = self.barrier * (above - below) - self.correlations
         slope_u = self.weights - self.barrier * (above + below)
         same, mixed = self.barrier * (below**2 + above**2), self.barrier * (below**2 - above**2)
         # Eliminating u leaves AᵀA plus a diagonal.
@@ -57,13 +60,15 @@ class _L1ls(LassoIteration):
         dx = self._conjugate_gradients(diagonal, mixed / same * slope_u - slope_x)
         du = -(slope_u + mixed * dx) / same
         rates = np.hstack([(du + dx) * below, (du - dx) * above])
-        self.share = self._line_search(dx, du, rates, row_dots(slope_x, dx) + row_dots(slope_u, du))
-        self.x, self.bound = self.x + self.share * dx, self.bound + self.share * du
-        self.pull = self.pull_at(self.x)
+        self.step_size = self._line_search(
+            dx, du, rates, row_dots(slope_x, dx) + row_dots(slope_u, du)
+        )
+        self.x, self.bound = self.x + self.step_size * dx, self.bound + self.step_size * du
+        self.correlations = self.correlations_at(self.x)
 
     def stops(self) -> Array:
         stops = super().stops()
-        return np.where((self.share[:, 0] == 0) & (stops == Stop.RUNNING), Stop.STALLED, stops)
+        return np.where((self.step_size[:, 0] == 0) & (stops == Stop.RUNNING), Stop.STALLED, stops)
 
     def codes(self, rows: Array) -> Array:
         return self.screened_codes(rows)
@@ -71,33 +76,33 @@ class _L1ls(LassoIteration):
     def _weaken_barrier(self) -> None:
         central = self.duality_gap()[0] / (2 * self.x.shape[1])
         weaker = np.minimum(np.maximum(central, self.barrier) / 2, self.barrier)
-        self.barrier = np.where(self.share >= 0.5, weaker, self.barrier)
+        self.barrier = np.where(self.step_size >= 0.5, weaker, self.barrier)
 
     def _conjugate_gradients(self, diagonal: Array, target: Array) -> Array:
-        solution, rest = np.zeros_like(target), target
-        direction = rest / (1 + diagonal)
-        size = row_dots(rest, direction)
+        solution, residual = np.zeros_like(target), target
+        direction = residual / (1 + diagonal)
+        size = row_dots(residual, direction)
         enough = _TRUNCATION**2 * size
-        for _ in range(_MOST_CONJUGATE_STEPS):
+        for _ in range(_MAX_CG_STEPS):
             if not (running := size > enough).any():
                 break
             image = self.problem.normal(direction) + diagonal * direction
-            length = running * ratio(size, row_dots(direction, image))
-            solution, rest = solution + length * direction, rest - length * image
-            eased = rest / (1 + diagonal)
-            size, previous = row_dots(rest, eased), size
-            direction = eased + running * ratio(size, previous) * direction
+            cg_step = running * ratio(size, row_dots(direction, image))
+            solution, residual = solution + cg_step * direction, residual - cg_step * image
+            preconditioned = residual / (1 + diagonal)
+            size, previous = row_dots(residual, preconditioned), size
+            direction = preconditioned + running * ratio(size, previous) * direction
         return solution
 
     def _line_search(self, dx: Array, du: Array, rates: Array, slope: Array) -> Array:
         """Backtrack from the boundary. `rates` are the slacks' relative rates of change."""
-        linear = row_dots(self.weights, du) - row_dots(self.pull, dx)
-        bend = row_dots(dx, self.problem.normal(dx))
-        share = np.minimum(0.99 * step_to_boundary(np.ones_like(rates), rates), 1)
-        for _ in range(_MOST_HALVINGS):
-            logs = np.log1p(share * rates).sum(axis=1, keepdims=True)
-            rise = share * linear + share**2 * bend / 2 - self.barrier * logs
-            if (accepted := rise <= _SUFFICIENT_FALL * share * slope).all():
+        linear = row_dots(self.weights, du) - row_dots(self.correlations, dx)
+        curvature = row_dots(dx, self.problem.normal(dx))
+        step_size = np.minimum(0.99 * step_to_boundary(np.ones_like(rates), rates), 1)
+        for _ in range(_MAX_HALVINGS):
+            logs = np.log1p(step_size * rates).sum(axis=1, keepdims=True)
+            rise = step_size * linear + step_size**2 * curvature / 2 - self.barrier * logs
+            if (accepted := rise <= _SUFFICIENT_DECREASE * step_size * slope).all():
                 break
-            share = np.where(accepted, share, share / 2)
-        return share * accepted
+            step_size = np.where(accepted, step_size, step_size / 2)
+        return step_size * accepted

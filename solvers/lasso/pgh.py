@@ -6,14 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import public
+from solvers.core.interface import public
 from solvers.core.result import Result
-from solvers.lasso.problem import LassoIteration, Options, curvature_along, solve_lasso
+from solvers.lasso.iteration import LassoIteration, Options, curvature_along, solve_lasso
 
-# η and δ of Xiao and Zhang: how far λ falls from stage to stage, and how loosely each is solved.
-_COOLING = 0.7
-_SLACK = 0.2
-_LEAST_CURVATURE = 1e-8
+# η of Xiao and Zhang: the factor on λ from one stage of continuation to the next.
+_LAM_DECAY = 0.7
+# Their δ: the KKT violation, relative to λ, at which a stage ends.
+_STAGE_TOL = 0.2
+# Their L_min, which caps the step size.
+_MIN_CURVATURE = 1e-8
 
 
 @public
@@ -32,13 +34,13 @@ def pgh(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
 class _Pgh(LassoIteration):
     def start(self) -> None:
-        self.curvature = np.ones_like(self.energy)
-        self.level = self.first_level(_COOLING)
+        self.curvature = np.ones_like(self.squared_norm)
+        self.lam_ratio = self.initial_lam_ratio(_LAM_DECAY)
 
     def step(self) -> None:
-        x = self.proximal_step(self.x, self.pull, self.curvature, self.level)
-        pull = self.pull_at(x)
-        accepted = curvature_along(x - self.x, self.pull - pull) <= self.curvature
-        self.curvature = np.maximum(self.curvature * np.where(accepted, 0.5, 2), _LEAST_CURVATURE)
-        self.move(accepted, x, pull)
-        self.level = self.cooled(self.level, _COOLING, _SLACK)
+        x = self.proximal_step(self.x, self.correlations, self.curvature, self.lam_ratio)
+        correlations = self.correlations_at(x)
+        accepted = curvature_along(x - self.x, self.correlations - correlations) <= self.curvature
+        self.curvature = np.maximum(self.curvature * np.where(accepted, 0.5, 2), _MIN_CURVATURE)
+        self.move(accepted, x, correlations)
+        self.lam_ratio = self.next_lam_ratio(self.lam_ratio, _LAM_DECAY, _STAGE_TOL)

@@ -6,17 +6,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import public
-from solvers.core.lockstep import row_dots
+from solvers.core.interface import public
+from solvers.core.iteration import row_dots
 from solvers.core.result import Result
-from solvers.lasso.problem import LassoIteration, Options, curvature_along, solve_lasso
+from solvers.lasso.iteration import LassoIteration, Options, curvature_along, solve_lasso
 
 # The objective may rise, but never above its worst over this many steps.
 _MEMORY = 10
-_SUFFICIENT_FALL = 1e-4
-# How far λ falls from stage to stage, and how loosely each is solved.
-_COOLING = 0.4
-_SLACK = 0.2
+# The Armijo constant of the line search.
+_SUFFICIENT_DECREASE = 1e-4
+# The factor on λ from one stage of continuation to the next. Nearer 1 makes more, easier stages.
+_LAM_DECAY = 0.4
+# The KKT violation, relative to λ, at which a stage ends (δ of Xiao and Zhang).
+_STAGE_TOL = 0.2
 
 
 @public
@@ -35,24 +37,24 @@ def sparsa(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
 class _Sparsa(LassoIteration):
     def start(self) -> None:
-        self.curvature = np.ones_like(self.energy)
-        self.level = self.first_level(_COOLING)
+        self.curvature = np.ones_like(self.squared_norm)
+        self.lam_ratio = self.initial_lam_ratio(_LAM_DECAY)
         # Recent objectives less the current one: differences keep digits that totals would lose.
         self.history = np.zeros((len(self.x), _MEMORY))
 
     def step(self) -> None:
-        x = self.proximal_step(self.x, self.pull, self.curvature, self.level)
-        pull, change = self.pull_at(x), x - self.x
-        rise = self.level * row_dots(np.abs(x) - np.abs(self.x), self.weights)
-        rise -= row_dots(change, self.pull + pull) / 2
-        margin = _SUFFICIENT_FALL / 2 * self.curvature * row_dots(change, change)
+        x = self.proximal_step(self.x, self.correlations, self.curvature, self.lam_ratio)
+        correlations, change = self.correlations_at(x), x - self.x
+        rise = self.lam_ratio * row_dots(np.abs(x) - np.abs(self.x), self.weights)
+        rise -= row_dots(change, self.correlations + correlations) / 2
+        margin = _SUFFICIENT_DECREASE / 2 * self.curvature * row_dots(change, change)
         accepted = rise <= self.history.max(axis=1, keepdims=True) - margin
 
-        secant = np.clip(curvature_along(change, self.pull - pull), 1e-8, 1e8)
+        secant = np.clip(curvature_along(change, self.correlations - correlations), 1e-8, 1e8)
         self.curvature = np.where(accepted, secant, 2 * self.curvature)
         history = np.hstack([self.history[:, 1:] - rise, np.zeros_like(rise)])
         self.history = np.where(accepted, history, self.history)
-        self.move(accepted, x, pull)
-        level = self.cooled(self.level, _COOLING, _SLACK)
-        self.history *= level == self.level
-        self.level = level
+        self.move(accepted, x, correlations)
+        lam_ratio = self.next_lam_ratio(self.lam_ratio, _LAM_DECAY, _STAGE_TOL)
+        self.history *= lam_ratio == self.lam_ratio
+        self.lam_ratio = lam_ratio

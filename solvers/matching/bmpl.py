@@ -6,16 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Chunk
-from solvers.core.calling import public
 from solvers.core.checks import Array
 from solvers.core.codes import Codes, Stop, empty_codes
+from solvers.core.interface import public
 from solvers.core.result import Result
 from solvers.kernels.cholesky import Factor, new_factor
 from solvers.kernels.gram import add_rows
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import write_code
 from solvers.kernels.vectors import aligned_empty, copy
-from solvers.matching.master import Master, Room, new_room, solve_master
+from solvers.matching.master import Master, Workspace, new_workspace, solve_master
 from solvers.matching.plan import (
     Options,
     Plan,
@@ -55,7 +55,7 @@ def bmpl(
     ----------
     Tan, Tsang and Wang, "Matching Pursuit LASSO Part II", §III.
     """
-    batch, dictionary, goal, plan = task = make_task(A, b, 1, _ATOMS_PER_STEP, **options)
+    batch, dictionary, problem, plan = task = make_task(A, b, 1, _ATOMS_PER_STEP, **options)
     m, dtype = dictionary.shape[1], dictionary.dtype
     gram = dictionary.gram_if_it_pays((len(batch) - 1) * _LIKELY_PASSES, n_jobs)
     if gram is None or batch.starts is not None:
@@ -64,63 +64,61 @@ def bmpl(
         return solve_without_gram(task, n_jobs)
 
     def solve_chunk(chunk: Chunk) -> Codes:
-        signals, energies, _ = chunk
-        correlations = dictionary.correlate(signals)
+        signals, squared_norms, _ = chunk
+        Atb = dictionary.correlate(signals)
         codes = empty_codes(len(signals), plan.limit, dtype)
-        factor, pulls = new_factor(plan.limit), aligned_empty((m,), dtype)
-        scratch = _Scratch(factor, np.empty(m, np.int64), pulls, new_room(m, factor))
-        _code_all(
-            gram, correlations, energies, step_sizes(plan, correlations), plan, scratch, codes
-        )
+        factor, correlations = new_factor(plan.limit), aligned_empty((m,), dtype)
+        scratch = _Scratch(factor, np.empty(m, np.int64), correlations, new_workspace(m, factor))
+        _code_all(gram, Atb, squared_norms, step_sizes(plan, Atb), plan, scratch, codes)
         return codes
 
-    return batch.solve(goal, solve_chunk, n_jobs, dictionary=dictionary)
+    return batch.solve(problem, solve_chunk, n_jobs, dictionary=dictionary)
 
 
 class _Scratch(NamedTuple):
     factor: Factor
     pool: Array
-    pulls: Array
-    room: Room
+    correlations: Array
+    workspace: Workspace
 
 
 @kernel
 def _code_all(
     gram: Array,
-    correlations: Array,
-    energies: Array,
+    Atb: Array,
+    squared_norms: Array,
     steps: Array,
     plan: Plan,
     scratch: _Scratch,
     codes: Codes,
 ) -> None:
     factor = scratch.factor
-    for signal in range(energies.size):
+    for signal in range(squared_norms.size):
         master = Master(
-            gram, correlations[signal], plan.lam, energies[signal], factor, scratch.room
+            gram, Atb[signal], plan.lam, squared_norms[signal], factor, scratch.workspace
         )
-        n_iter, stop = _pursue(master, steps[signal], plan, scratch.pool, scratch.pulls)
+        n_iter, stop = _pursue(master, steps[signal], plan, scratch.pool, scratch.correlations)
         write_code(codes, signal, factor.atoms[: factor.size[0]], factor.coef, n_iter, stop)
 
 
 @step
 def _pursue(
-    master: Master, step_size: int, plan: Plan, pool: Array, pulls: Array
+    master: Master, step_size: int, plan: Plan, pool: Array, correlations: Array
 ) -> tuple[int, int]:
-    factor, energy = master.factor, master.energy
+    factor, squared_norm = master.factor, master.squared_norm
     factor.size[0] = 0
     n_pool, gain = 0, np.inf
     for n_iter in range(plan.max_iter + 1):
-        stop = stop_after_step(factor, energy, plan.lam, gain, plan)
+        stop = stop_after_step(factor, squared_norm, plan.lam, gain, plan)
         if stop:
             return n_iter, stop
-        copy(pulls, master.correlations)
-        add_rows(pulls, -1.0, master.gram, factor.atoms[: factor.size[0]], factor.coef)
+        copy(correlations, master.Atb)
+        add_rows(correlations, -1.0, master.gram, factor.atoms[: factor.size[0]], factor.coef)
         places = pool[n_pool : n_pool + atoms_to_add(factor, step_size, plan)]
-        n_new, stop = choose_atoms(pulls, pool[:n_pool], energy, plan, places)
+        n_new, stop = choose_atoms(correlations, pool[:n_pool], squared_norm, plan, places)
         if stop:
             return n_iter, stop
-        if n_iter == plan.max_iter or master.room.interrupted[0]:
+        if n_iter == plan.max_iter or master.workspace.interrupted[0]:
             break
         n_pool += n_new
         before, size = explained(factor), factor.size[0]

@@ -18,49 +18,49 @@ from solvers.kernels.jit import step
 from solvers.kernels.simd import LANES
 from solvers.kernels.vectors import add_scaled
 from solvers.matching.plan import Plan
-from solvers.matching.steps import strength
+from solvers.matching.steps import magnitude
 
 # Fewer atoms than this enter faster one at a time than as a block.
 _SMALLEST_BLOCK = 4
 
 
-class Room(NamedTuple):
-    """Scratch space. Each vector has one entry a row of the Gram matrix."""
+class Workspace(NamedTuple):
+    """Scratch space. Each vector has one entry per row of the Gram matrix."""
 
     active: Array
     waiting: Array  # atoms that are about to enter
-    pulls: Array  # aᵀr, by atom
+    correlations: Array  # aᵀr, by atom
     targets: Array
     block: Array
     interrupted: Array
 
 
-def new_room(n_atoms: int, factor: Factor) -> Room:
+def new_workspace(n_atoms: int, factor: Factor) -> Workspace:
     vectors = (np.zeros(n_atoms, kind) for kind in (np.bool_, np.int64, np.float64))
-    return Room._make([*vectors, np.empty(LANES), new_block(factor), interruption_flag()])
+    return Workspace._make([*vectors, np.empty(LANES), new_block(factor), interruption_flag()])
 
 
 class Master(NamedTuple):
     """One signal's master problem and its solution."""
 
     gram: Array
-    correlations: Array  # Aᵀb
+    Atb: Array  # Aᵀb
     lam: Array
-    energy: float  # ‖b‖²
+    squared_norm: float  # ‖b‖²
     factor: Factor
-    room: Room
+    workspace: Workspace
 
 
 @step
 def solve_master(master: Master, pool: Array, n_new: int, plan: Plan) -> bool:
     """Solve over `pool`, whose last `n_new` atoms are new. False means that it cycled."""
-    factor, waiting = master.factor, master.room.waiting
+    factor, waiting = master.factor, master.workspace.waiting
     if not (plan.penalised or plan.nonnegative):
         _enter_all(master, pool[pool.size - n_new :], factor.atoms.size, plan)
         back_substitute(factor, factor.rhs, factor.coef)
         return True
     for _ in range(20 * pool.size + 100):
-        if master.room.interrupted[0]:
+        if master.workspace.interrupted[0]:
             break
         descend(factor)
         size, violators = factor.size[0], waiting[: _list_violators(master, pool, plan)]
@@ -74,42 +74,46 @@ def solve_master(master: Master, pool: Array, n_new: int, plan: Plan) -> bool:
 
 @step
 def _list_violators(master: Master, pool: Array, plan: Plan) -> int:
-    """Put the pool's atoms that break |aᵀr| ≤ λ in `waiting`, and return their number."""
-    factor, room, size = master.factor, master.room, master.factor.size[0]
+    """Put the pool's atoms that violate |aᵀr| ≤ λ in `waiting`, and return their number."""
+    factor, workspace, size = master.factor, master.workspace, master.factor.size[0]
     for atom in pool:
-        room.active[atom] = False
+        workspace.active[atom] = False
     for slot in range(size):
-        room.active[factor.atoms[slot]] = True
-    noise, found = plan.rounding * math.sqrt(master.energy), 0
+        workspace.active[factor.atoms[slot]] = True
+    noise, found = plan.rounding * math.sqrt(master.squared_norm), 0
     for atom in pool:
-        if room.active[atom]:
+        if workspace.active[atom]:
             continue
-        row, pull = master.gram[atom], np.float64(master.correlations[atom])
+        row, correlation = master.gram[atom], np.float64(master.Atb[atom])
         for slot in range(size):
-            pull -= row[np.uintp(factor.atoms[slot])] * factor.coef[slot]
-        if strength(pull, plan) > master.lam[atom] * (1 + plan.tol) + noise * math.sqrt(row[atom]):
-            room.waiting[found], room.pulls[atom] = atom, pull
+            correlation -= row[np.uintp(factor.atoms[slot])] * factor.coef[slot]
+        if magnitude(correlation, plan) > master.lam[atom] * (1 + plan.tol) + noise * math.sqrt(
+            row[atom]
+        ):
+            workspace.waiting[found], workspace.correlations[atom] = atom, correlation
             found += 1
     return found
 
 
 @step
 def _enter_all(master: Master, atoms: Array, limit: int, plan: Plan) -> None:
-    """Add atoms in order, with the signs of their pulls, until the support holds `limit`."""
-    factor, room, done = master.factor, master.room, 0
+    """Add atoms in order, with the signs of their correlations, until the support holds `limit`."""
+    factor, workspace, done = master.factor, master.workspace, 0
     while done < atoms.size and factor.size[0] < limit:
         size = factor.size[0]
         some = atoms[done : done + min(LANES, limit - size)]
         if some.size < _SMALLEST_BLOCK:
-            _enter(master, atoms[done], np.sign(room.pulls[atoms[done]]), plan)
+            _enter(master, atoms[done], np.sign(workspace.correlations[atoms[done]]), plan)
             done += 1
             continue
         for lane, atom in enumerate(some):
-            price = master.lam[atom] * np.sign(room.pulls[atom])
-            room.targets[lane] = master.correlations[atom] - price
-        append_block(factor, master.gram, some, room.targets, plan.pivot_floor, room.block)
+            penalty = master.lam[atom] * np.sign(workspace.correlations[atom])
+            workspace.targets[lane] = master.Atb[atom] - penalty
+        append_block(
+            factor, master.gram, some, workspace.targets, plan.pivot_floor, workspace.block
+        )
         for slot in range(size, factor.size[0]):
-            factor.signs[slot] = np.sign(room.pulls[factor.atoms[slot]])
+            factor.signs[slot] = np.sign(workspace.correlations[factor.atoms[slot]])
         done += some.size
 
 
@@ -119,7 +123,7 @@ def _enter(master: Master, atom: int, sign: float, plan: Plan) -> bool:
     row = master.gram[atom]
     for slot in range(size):
         factor.work[slot] = row[factor.atoms[slot]]
-    target = master.correlations[atom] - master.lam[atom] * sign
+    target = master.Atb[atom] - master.lam[atom] * sign
     if not append(factor, atom, np.float64(row[atom]), target, plan.pivot_floor):
         return False
     factor.signs[size] = sign
@@ -129,23 +133,26 @@ def _enter(master: Master, atom: int, sign: float, plan: Plan) -> bool:
 @step
 def _exchange(master: Master, violators: Array, plan: Plan) -> bool:
     """Swap in the worst of atoms that lie in the support's span: a simplex pivot, to lower ‖x‖₁."""
-    factor, pulls, atom = master.factor, master.room.pulls, violators[0]
+    factor, correlations, atom = master.factor, master.workspace.correlations, violators[0]
     for other in violators:
-        worse = abs(pulls[other]) - master.lam[other] > abs(pulls[atom]) - master.lam[atom]
+        worse = (
+            abs(correlations[other]) - master.lam[other]
+            > abs(correlations[atom]) - master.lam[atom]
+        )
         atom = other if worse else atom
-    sign = np.sign(pulls[atom])
+    sign = np.sign(correlations[atom])
     if _enter(master, atom, sign, plan):
         return True
-    recipe, size = factor.work, factor.size[0]
-    back_substitute(factor, recipe, recipe)  # atom = support · recipe
+    expansion, size = factor.work, factor.size[0]
+    back_substitute(factor, expansion, expansion)  # atom = support · recipe
     distance, leaving = math.inf, -1
     for slot in range(size):
-        rate = sign * recipe[slot] * factor.signs[slot]
+        rate = sign * expansion[slot] * factor.signs[slot]
         if rate > 0 and abs(factor.coef[slot]) < distance * rate:
             distance, leaving = abs(factor.coef[slot]) / rate, slot
     if leaving < 0:
         return False
-    add_scaled(factor.coef[:size], -sign * distance, recipe)
+    add_scaled(factor.coef[:size], -sign * distance, expansion)
     remove(factor, leaving)
     if _enter(master, atom, sign, plan):
         factor.coef[size - 1] = sign * distance
@@ -160,15 +167,15 @@ def keep_strongest(master: Master, pool: Array, n_new: int, n_kept: int) -> int:
     """
     factor, first, end = master.factor, pool.size - n_new, pool.size
     while end > first + n_kept:
-        weakest, weakest_slot, least = first, -1, math.inf
+        weakest, weakest_slot, min_weight = first, -1, math.inf
         for place in range(first, end):
             atom, slot, weight = pool[place], factor.size[0] - 1, 0.0
             while slot >= 0 and factor.atoms[slot] != atom:
                 slot -= 1
             if slot >= 0:
                 weight = factor.coef[slot] ** 2 * master.gram[atom, atom]
-            if weight <= least:
-                weakest, weakest_slot, least = place, slot, weight
+            if weight <= min_weight:
+                weakest, weakest_slot, min_weight = place, slot, weight
         if weakest_slot >= 0:
             remove(factor, weakest_slot)
         end -= 1

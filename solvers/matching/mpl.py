@@ -6,28 +6,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Chunk
-from solvers.core.calling import public
 from solvers.core.checks import count
 from solvers.core.codes import Codes, Stop, codes_from, dense_codes, join_codes
-from solvers.core.dictionary import Dictionary
+from solvers.core.dictionary import Dictionary, map_of
+from solvers.core.interface import public
 from solvers.core.interruption import stop_if_interrupted
 from solvers.core.operators import SparseMatrix
 from solvers.core.result import Result
-from solvers.matching.coordinates import pursue_by_sweeps
+from solvers.matching.coordinate_descent import pursue_by_sweeps
 from solvers.matching.plan import Options, Plan, Task, make_task, step_sizes
 from solvers.matching.working_sets import WorkingSets
 
-# The room for one chunk's copies of its chosen atoms. More signals make Aᵀr a faster product.
+# The memory for one chunk's copies of its chosen atoms. More signals make Aᵀr a faster product.
 _CHUNK_BYTES = 2**27
 # The shorter side of a dense dictionary from which supports are large enough for sweeps to pay.
-_LEAST_SWEPT = 1000
+_MIN_SIDE_FOR_SWEEPS = 1000
 
 
 @public
 def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[Options]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ by matching pursuit LASSO.
 
-    Each step takes one product Aᵀr, adds the ϱ atoms that break |aᵀr| ≤ lam most, and solves
+    Each step takes one product Aᵀr, adds the ϱ atoms that violate |aᵀr| ≤ lam most, and solves
     the problem over those and the atoms that it holds. It neither copies A nor forms AᵀA.
     With lam = 0 it is greedy, and with ϱ = 1 as well it is `omp`.
 
@@ -37,7 +37,7 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
     b : array_like, shape (n,) or (n, p)
     lam : float or array_like of shape (m,), default 0
         Above 0, the solver runs to optimality unless one of the next four stops it sooner. With
-        one an atom, 0 leaves an atom free.
+        one per atom, 0 leaves an atom free.
     n_nonzero : int, optional
         Stop at this many atoms.
     max_residual : float, optional
@@ -102,15 +102,15 @@ def smpl(
 
 
 def solve_without_gram(task: Task, n_jobs: int | None) -> Result:
-    batch, dictionary, goal, plan = task
+    batch, dictionary, problem, plan = task
     if _sweeps_pay(task):
         return batch.solve(
-            goal, lambda chunk: _sweep(task, chunk), n_jobs, chunk_size=1, dictionary=dictionary
+            problem, lambda chunk: _sweep(task, chunk), n_jobs, chunk_size=1, dictionary=dictionary
         )
     n, m = dictionary.shape
     per_signal = (m + n * plan.breadth * min(plan.limit, 320)) * dictionary.dtype.itemsize
     return batch.solve(
-        goal,
+        problem,
         lambda chunk: _pursue(dictionary, chunk, plan),
         n_jobs,
         chunk_size=int(np.clip(_CHUNK_BYTES // per_signal, 1, 512)),
@@ -124,21 +124,21 @@ def _sweeps_pay(task: Task) -> bool:
     other_rule = plan.limit_was_asked or max(plan.bound, plan.max_correlation, plan.min_gain) >= 0
     if other_rule or not plan.penalised:
         return False
-    if isinstance(dictionary, SparseMatrix):
+    if isinstance(map_of(dictionary), SparseMatrix):
         return True
-    large = dictionary.is_stored and min(dictionary.shape) >= _LEAST_SWEPT
+    large = dictionary.is_stored and min(dictionary.shape) >= _MIN_SIDE_FOR_SWEEPS
     plain_steps = plan.breadth == 1 and plan.atoms_per_step > 0
     return large and plain_steps and len(batch) == 1 and dictionary.dtype == np.float64
 
 
 def _sweep(task: Task, chunk: Chunk) -> Codes:
     """Solve one signal by coordinate descent, and go on exactly where that is slow."""
-    _, dictionary, goal, plan = task
+    _, dictionary, problem, plan = task
     start = None if chunk.starts is None else chunk.starts[0]
-    code = pursue_by_sweeps(dictionary, chunk.signals[0], start, goal, plan)
+    code = pursue_by_sweeps(dictionary, chunk.signals[0], start, problem, plan)
     codes = codes_from([code])
-    if code.stop != Stop.RUNNING or isinstance(dictionary, SparseMatrix):
-        return codes  # the ending refines a sparse matrix's
+    if code.stop != Stop.RUNNING or isinstance(map_of(dictionary), SparseMatrix):
+        return codes  # for a sparse matrix, the polisher continues
     chunk = chunk._replace(starts=dense_codes(codes, dictionary.shape[1]))
     steps_left = plan.max_iter - code.n_iter - 1  # taking in the start is a step
     exact = _pursue(dictionary, chunk, plan._replace(max_iter=steps_left))
@@ -147,16 +147,16 @@ def _sweep(task: Task, chunk: Chunk) -> Codes:
 
 def _pursue(dictionary: Dictionary, chunk: Chunk, plan: Plan) -> Codes:
     """Step a chunk's signals together, so that their Aᵀr is one matrix product."""
-    signals, energies, starts = chunk
-    pulls = dictionary.correlate(signals)
-    sets = WorkingSets(signals, energies, step_sizes(plan, pulls), plan)
+    signals, squared_norms, starts = chunk
+    correlations = dictionary.correlate(signals)
+    sets = WorkingSets(signals, squared_norms, step_sizes(plan, correlations), plan)
     if starts is not None:
         sets.start_from(starts, dictionary)
-        pulls = dictionary.correlate(sets.residuals())
+        correlations = dictionary.correlate(sets.residuals())
     finished: dict[int, Codes] = {}
     for n_iter in range(plan.max_iter + 1):
         stop_if_interrupted()
-        chosen = sets.choose(pulls)
+        chosen = sets.choose(correlations)
         if n_iter == plan.max_iter:
             sets.stops[sets.stops == Stop.RUNNING] = Stop.MAX_ITER
         if not sets.stops.all():
@@ -164,5 +164,5 @@ def _pursue(dictionary: Dictionary, chunk: Chunk, plan: Plan) -> Codes:
         finished |= sets.retire()
         if not len(sets):
             break
-        pulls = dictionary.correlate(sets.residuals())
+        correlations = dictionary.correlate(sets.residuals())
     return join_codes([finished[signal] for signal in range(len(signals))])

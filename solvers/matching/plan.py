@@ -9,21 +9,22 @@ from numpy.typing import ArrayLike
 from solvers.core.batch import Atoms, Batch
 from solvers.core.checks import Array, amount, count
 from solvers.core.dictionary import Dictionary
-from solvers.core.ending import ROUGH_TOL
-from solvers.core.goal import Goal, penalties, squared, threshold
-from solvers.exact.active_set import go_on
+from solvers.core.problem import Problem, penalties, squared, threshold
+from solvers.core.verification import ROUGH_TOL
+from solvers.exact.active_set import solve_from
 
 # The early stop of Part II, equation 13.
 PAPER_MIN_GAIN = 1e-5
-# By default, the stop also comes at up to this many times that gain, once an atom explains no more
-# than `CHANCE` dimensions' worth of the residual. Such atoms fit only noise, and cost the most.
-_LOOSER, CHANCE = 10, 4.0
+# By default, a step that seems to fit only noise stops the solver at up to this many times that.
+_NOISE_GAIN_FACTOR = 10
+# An atom seems to fit only noise if it explains at most this many dimensions of the residual.
+CHANCE = 4.0
 # r in ϱ = n / (r·log m), Part I, equation 23. More means more passes but fewer wrong atoms.
 _STEPS_TO_FILL = 5
 # On the way to the optimum, a wrong atom costs only a little time, and a pass over A much more.
 # So steps are this many times as large.
-_BOLDNESS = 4
-# The share of `tol` that the steps aim at, which leaves the rest for rounding.
+_STEP_SIZE_FACTOR = 4
+# The fraction of `tol` that the steps aim at, which leaves the rest for rounding.
 _MARGIN = 0.9
 
 
@@ -48,7 +49,7 @@ class Plan(NamedTuple):
     """Checked options, as kernels take them. A negative threshold is off."""
 
     lam: Array
-    entry_prices: Array  # the |aᵀr| that each atom must pass to be chosen
+    entry_thresholds: Array  # the |aᵀr| that each atom must pass to be chosen
     penalised: bool
     nonnegative: bool
     limit: int  # the most atoms in a support
@@ -76,7 +77,7 @@ def atoms_per_step_by_size(n: int, m: int) -> int:
 class Task(NamedTuple):
     batch: Batch
     dictionary: Dictionary  # in the precision to work in
-    goal: Goal
+    problem: Problem
     plan: Plan
 
 
@@ -84,7 +85,7 @@ def make_task(
     A: Atoms,
     b: ArrayLike,
     breadth: int,
-    most_per_step: int | None = None,
+    max_per_step: int | None = None,
     *,
     lam: ArrayLike = 0.0,
     nonnegative: bool = False,
@@ -106,16 +107,16 @@ def make_task(
     no_other_stop = n_nonzero is None and max_residual is None and max_correlation is None
     noise_gain = -1.0
     if min_gain is None and not penalised and no_other_stop:
-        min_gain, noise_gain = PAPER_MIN_GAIN, _LOOSER * PAPER_MIN_GAIN
+        min_gain, noise_gain = PAPER_MIN_GAIN, _NOISE_GAIN_FACTOR * PAPER_MIN_GAIN
     if amount("eta", eta, positive=True) > 1:
         raise ValueError(f"eta must be at most 1, not {eta}")
     if atoms_per_step is None:
-        size, bold = atoms_per_step_by_size(*shape), no_other_stop and min_gain is None
-        boldness = _BOLDNESS if bold and breadth == 1 else 1
-        atoms_per_step = min(most_per_step, size) if most_per_step else boldness * size
+        size, to_optimum = atoms_per_step_by_size(*shape), no_other_stop and min_gain is None
+        factor = _STEP_SIZE_FACTOR if to_optimum and breadth == 1 else 1
+        atoms_per_step = min(max_per_step, size) if max_per_step else factor * size
     step_size = _step_size(atoms_per_step, *shape)
     batch = batch if penalised else batch.with_true_norms()
-    goal = Goal(
+    problem = Problem(
         convex="lasso" if penalised else None,
         lam=lams if penalised else None,
         nonnegative=bool(nonnegative),
@@ -127,37 +128,37 @@ def make_task(
         atoms_per_step=step_size or 1,
         fits_support=True,
         debias=bool(debias) and penalised,
-        refine=go_on,
+        polisher=solve_from,
     )
-    dictionary = _working_dictionary(batch.dictionary, goal)
+    dictionary = _working_dictionary(batch.dictionary, problem)
     plan = Plan(
         lam=lams,
-        entry_prices=(lams * (1 + _MARGIN * goal.tol)).astype(dictionary.dtype),
+        entry_thresholds=(lams * (1 + _MARGIN * problem.tol)).astype(dictionary.dtype),
         penalised=penalised,
-        nonnegative=goal.nonnegative,
+        nonnegative=problem.nonnegative,
         limit=batch.support_limit(n_nonzero),
-        limit_was_asked=goal.limit is not None,
-        bound=squared(goal.max_residual),
-        max_correlation=goal.max_correlation,
-        min_gain=goal.min_gain,
+        limit_was_asked=problem.limit is not None,
+        bound=squared(problem.max_residual),
+        max_correlation=problem.max_correlation,
+        min_gain=problem.min_gain,
         noise_gain=noise_gain,
         length=shape[0],
         atoms_per_step=step_size,
         eta=float(eta),
         breadth=breadth,
-        tol=_MARGIN * goal.tol,
+        tol=_MARGIN * problem.tol,
         max_iter=count("max_iter", max_iter),
         rounding=dictionary.rounding if penalised else batch.dictionary.rounding,
         pivot_floor=dictionary.pivot_floor,
         inverse_norms=dictionary.inverse_norms,
     )
-    return Task(batch, dictionary, goal, plan)
+    return Task(batch, dictionary, problem, plan)
 
 
-def _working_dictionary(given: Dictionary, goal: Goal) -> Dictionary:
+def _working_dictionary(given: Dictionary, problem: Problem) -> Dictionary:
     """float32 cannot close a narrow gap, and going on from it would cost more than it saved."""
-    exacting = goal.lam is not None and goal.tol < ROUGH_TOL
-    return given.in_double() if given.is_matrix_free or (exacting and given.is_small) else given
+    tight = problem.lam is not None and problem.tol < ROUGH_TOL
+    return given.in_double() if given.is_matrix_free or (tight and given.is_small) else given
 
 
 def step_sizes(plan: Plan, correlations: Array) -> Array:

@@ -13,33 +13,35 @@ from solvers.matching.plan import CHANCE, Plan
 
 @step
 def choose_atoms(
-    pulls: Array, taken: Array, energy: float, plan: Plan, chosen: Array
+    correlations: Array, taken: Array, squared_norm: float, plan: Plan, chosen: Array
 ) -> tuple[int, int]:
-    """Pick the atoms, not yet taken, that break |aᵀr| ≤ λ most. Return their count and any stop.
+    """Pick the atoms, not yet taken, that violate |aᵀr| ≤ λ most. Return their count and any stop.
 
-    `pulls` holds Aᵀr, and is overwritten.
+    `correlations` holds Aᵀr, and is overwritten.
     """
     if plan.max_correlation >= 0:
         top = 0.0
-        for j in range(pulls.size):
-            top = max(top, strength(pulls[j], plan))
+        for j in range(correlations.size):
+            top = max(top, magnitude(correlations[j], plan))
         if top <= plan.max_correlation:
             return 0, Stop.MAX_CORRELATION.value
-    noise = pulls.dtype.type(plan.rounding * math.sqrt(energy))
-    for j in range(pulls.size):
-        pulls[j] = (strength(pulls[j], plan) - plan.entry_prices[j]) * plan.inverse_norms[j] - noise
+    noise = correlations.dtype.type(plan.rounding * math.sqrt(squared_norm))
+    for j in range(correlations.size):
+        correlations[j] = (
+            magnitude(correlations[j], plan) - plan.entry_thresholds[j]
+        ) * plan.inverse_norms[j] - noise
     for atom in taken:
-        pulls[atom] = 0
-    found = largest(pulls, chosen)
+        correlations[atom] = 0
+    found = largest(correlations, chosen)
     if found:
         return found, Stop.RUNNING.value
     return 0, Stop.OPTIMAL.value if plan.penalised else Stop.RANK.value
 
 
 @step
-def strength(pull: float, plan: Plan) -> float:
-    """How hard the residual pulls an atom in a direction that it may take."""
-    return pull if plan.nonnegative else abs(pull)
+def magnitude(correlation: float, plan: Plan) -> float:
+    """|aᵀr|, or aᵀr where coefficients must be non-negative."""
+    return correlation if plan.nonnegative else abs(correlation)
 
 
 @step
@@ -57,11 +59,11 @@ def explained(factor: Factor) -> float:
 
 
 @step
-def squared_residual(factor: Factor, energy: float, lam: Array) -> float:
+def squared_residual(factor: Factor, squared_norm: float, lam: Array) -> float:
     penalty = 0.0
     for slot in range(factor.size[0]):
         penalty += lam[factor.atoms[slot]] * abs(factor.coef[slot])
-    return energy - explained(factor) - 2 * penalty
+    return squared_norm - explained(factor) - 2 * penalty
 
 
 @step
@@ -75,19 +77,21 @@ def gain_of_step(factor: Factor, before: float, size: int, step_size: int, plan:
 
 
 @step
-def stop_after_step(factor: Factor, energy: float, lam: Array, gain: float, plan: Plan) -> int:
+def stop_after_step(
+    factor: Factor, squared_norm: float, lam: Array, gain: float, plan: Plan
+) -> int:
     """The rules that need no Aᵀr."""
-    left = squared_residual(factor, energy, lam)
-    if meets_bound(left, energy, plan.bound, plan.rounding):
+    residual = squared_residual(factor, squared_norm, lam)
+    if meets_bound(residual, squared_norm, plan.bound, plan.rounding):
         return Stop.MAX_RESIDUAL.value
     if factor.size[0] == plan.limit:
         if plan.limit_was_asked:
             return Stop.N_NONZERO.value
         if not plan.penalised:
             return Stop.RANK.value
-    if plan.min_gain >= 0 and gain <= plan.min_gain * energy:
+    if plan.min_gain >= 0 and gain <= plan.min_gain * squared_norm:
         return Stop.MIN_GAIN.value
-    by_chance = 2 * gain * (plan.length - factor.size[0]) <= CHANCE * left
-    if by_chance and plan.noise_gain >= 0 and gain <= plan.noise_gain * energy:
+    by_chance = 2 * gain * (plan.length - factor.size[0]) <= CHANCE * residual
+    if by_chance and plan.noise_gain >= 0 and gain <= plan.noise_gain * squared_norm:
         return Stop.MIN_GAIN.value
     return Stop.RUNNING.value

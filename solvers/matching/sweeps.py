@@ -8,8 +8,8 @@ import numpy as np
 
 from solvers.core.checks import Array, read_only
 from solvers.core.dictionary import Dictionary
-from solvers.core.goal import Goal
 from solvers.core.operators import SparseMatrix
+from solvers.core.problem import Problem
 from solvers.kernels.gram import add_rows
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import add_scaled, dot
@@ -19,13 +19,13 @@ _ROOM_TO_GROW = 8
 
 
 class SparsePool:
-    def __init__(self, dictionary: SparseMatrix, goal: Goal) -> None:
-        self.dictionary, self.goal = dictionary, goal
+    def __init__(self, dictionary: SparseMatrix, problem: Problem) -> None:
+        self.dictionary, self.problem = dictionary, problem
 
-    def hold(self, names: Array) -> None:
+    def hold(self, indices: Array) -> None:
         """Make these columns of the dictionary the pool."""
-        self.atoms = self.dictionary.columns[:, names]
-        self.norms, self.lam = self.dictionary.norms[names], np.asarray(self.goal.lam)[names]
+        self.atoms = self.dictionary.columns[:, indices]
+        self.norms, self.lam = self.dictionary.norms[indices], np.asarray(self.problem.lam)[indices]
         starts, rows = self.atoms.indptr.astype(np.int64), self.atoms.indices.astype(np.uint32)
         self.entries = starts, rows, read_only(self.atoms.data)
 
@@ -33,22 +33,22 @@ class SparsePool:
         return np.asarray(self.atoms @ x)
 
     def sweep(self, residual: Array, iterates: Array) -> None:
-        prices = self.norms**2, self.lam, self.goal.nonnegative
-        _sweep_sparse(*self.entries, *prices, residual, iterates)
+        coefficients = self.norms**2, self.lam, self.problem.nonnegative
+        _sweep_sparse(*self.entries, *coefficients, residual, iterates)
 
 
 class DensePool:
     """An atom is copied once, when it is first held, so that it lies in one piece."""
 
-    def __init__(self, dictionary: Dictionary, goal: Goal) -> None:
+    def __init__(self, dictionary: Dictionary, problem: Problem) -> None:
         n, m = dictionary.shape
-        self.dictionary, self.goal = dictionary, goal
+        self.dictionary, self.problem = dictionary, problem
         self.copies, self.used = np.empty((0, n)), 0
         self.row_of = np.full(m, -1)
 
-    def hold(self, names: Array) -> None:
+    def hold(self, indices: Array) -> None:
         """Make these columns of the dictionary the pool."""
-        new = names[self.row_of[names] < 0]
+        new = indices[self.row_of[indices] < 0]
         end = self.used + len(new)
         if end > len(self.copies):
             larger = np.empty((min(_ROOM_TO_GROW * end, len(self.row_of)), self.copies.shape[1]))
@@ -56,8 +56,8 @@ class DensePool:
             self.copies = larger
         self.copies[self.used : end] = self.dictionary.atoms(new)
         self.row_of[new], self.used = np.arange(self.used, end), end
-        self.rows = self.row_of[names]
-        self.norms, self.lam = self.dictionary.norms[names], np.asarray(self.goal.lam)[names]
+        self.rows = self.row_of[indices]
+        self.norms, self.lam = self.dictionary.norms[indices], np.asarray(self.problem.lam)[indices]
 
     def synthesize(self, x: Array) -> Array:
         fit, used = np.zeros(self.copies.shape[1]), np.flatnonzero(x)
@@ -65,13 +65,13 @@ class DensePool:
         return fit
 
     def sweep(self, residual: Array, iterates: Array) -> None:
-        prices = self.norms**2, self.lam, self.goal.nonnegative
-        _sweep_dense(self.copies, self.rows, *prices, residual, iterates)
+        coefficients = self.norms**2, self.lam, self.problem.nonnegative
+        _sweep_dense(self.copies, self.rows, *coefficients, residual, iterates)
 
 
 @step
-def _shrunk(pull: float, lam: float, nonnegative: bool) -> float:
-    return max(pull - lam, 0.0) + (0.0 if nonnegative else min(pull + lam, 0.0))
+def _soft_threshold(correlation: float, lam: float, nonnegative: bool) -> float:
+    return max(correlation - lam, 0.0) + (0.0 if nonnegative else min(correlation + lam, 0.0))
 
 
 @kernel
@@ -79,20 +79,22 @@ def _sweep_sparse(
     starts: Array,
     rows: Array,
     values: Array,
-    energies: Array,
+    squared_norms: Array,
     lam: Array,
     nonnegative: bool,
     residual: Array,
     iterates: Array,
 ) -> None:
     for sweep in range(1, len(iterates)):
-        for atom in range(energies.size):
+        for atom in range(squared_norms.size):
             own = slice(starts[atom], starts[atom + 1])
             places, entries, old = rows[own], values[own], iterates[sweep - 1, atom]
-            pull = old * energies[atom]
+            correlation = old * squared_norms[atom]
             for i in range(places.size):
-                pull += entries[i] * residual[places[i]]
-            iterates[sweep, atom] = new = _shrunk(pull, lam[atom], nonnegative) / energies[atom]
+                correlation += entries[i] * residual[places[i]]
+            iterates[sweep, atom] = new = (
+                _soft_threshold(correlation, lam[atom], nonnegative) / squared_norms[atom]
+            )
             if new != old:
                 for i in range(places.size):
                     residual[places[i]] -= (new - old) * entries[i]
@@ -102,17 +104,19 @@ def _sweep_sparse(
 def _sweep_dense(
     copies: Array,
     rows: Array,
-    energies: Array,
+    squared_norms: Array,
     lam: Array,
     nonnegative: bool,
     residual: Array,
     iterates: Array,
 ) -> None:
     for sweep in range(1, len(iterates)):
-        for atom in range(energies.size):
+        for atom in range(squared_norms.size):
             entries, old = copies[rows[atom]], iterates[sweep - 1, atom]
-            pull = old * energies[atom] + dot(entries, residual)
-            iterates[sweep, atom] = new = _shrunk(pull, lam[atom], nonnegative) / energies[atom]
+            correlation = old * squared_norms[atom] + dot(entries, residual)
+            iterates[sweep, atom] = new = (
+                _soft_threshold(correlation, lam[atom], nonnegative) / squared_norms[atom]
+            )
             if new != old:
                 add_scaled(residual, old - new, entries)
 

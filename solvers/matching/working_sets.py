@@ -11,7 +11,7 @@ from solvers.core.dictionary import Dictionary
 from solvers.kernels.cholesky import Factor, new_factor
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import add_scaled
-from solvers.matching.master import Master, Room, keep_strongest, new_room, solve_master
+from solvers.matching.master import Master, Workspace, keep_strongest, new_workspace, solve_master
 from solvers.matching.plan import Plan
 from solvers.matching.steps import (
     atoms_to_add,
@@ -21,15 +21,16 @@ from solvers.matching.steps import (
     stop_after_step,
 )
 
-_MODEST_LENGTH = 2048
+# One signal of at most this length gets room for a full support at once, to save reallocation.
+_MAX_PREALLOCATED_LENGTH = 2048
 
 
 class _Progress(NamedTuple):
-    """One entry a signal."""
+    """One entry per signal."""
 
     positions: Array  # in the chunk
     signals: Array
-    energies: Array
+    squared_norms: Array
     step_sizes: Array
     n_pool: Array
     n_new: Array
@@ -38,10 +39,10 @@ class _Progress(NamedTuple):
 
 
 class _Gathered(NamedTuple):
-    """One row a signal, and along it one entry for each atom gathered."""
+    """One row per signal, and along it one entry for each atom gathered."""
 
-    names: Array  # its column in the dictionary
-    correlations: Array
+    indices: Array  # its column in the dictionary
+    Atb: Array
     lam: Array
     pool: Array  # the entries that the master problem may use
     taken: Array  # the pool's names
@@ -52,11 +53,11 @@ class _Gathered(NamedTuple):
 class WorkingSets:
     """The state of the signals that are still running. Its arrays grow as atoms arrive."""
 
-    def __init__(self, signals: Array, energies: Array, step_sizes: Array, plan: Plan) -> None:
+    def __init__(self, signals: Array, squared_norms: Array, step_sizes: Array, plan: Plan) -> None:
         p, n = signals.shape
         counters = (np.zeros(p, np.int64) for _ in range(4))
         self.plan = plan
-        self.progress = _Progress(np.arange(p), signals, energies, step_sizes, *counters)
+        self.progress = _Progress(np.arange(p), signals, squared_norms, step_sizes, *counters)
         self.gathered = _new_gathered(p, 0, n, signals.dtype)
         self.factors = new_factor(0, p)
         self.used = 0
@@ -68,38 +69,40 @@ class WorkingSets:
     def stops(self) -> Array:
         return self.progress.stops
 
-    def choose(self, pulls: Array) -> Array:
+    def choose(self, correlations: Array) -> Array:
         """The worst-case analysis: each signal's next atoms, padded with atom 0."""
         width = self.plan.breadth * self.progress.step_sizes.max()
-        chosen = np.zeros((len(self), min(width, pulls.shape[1])), np.int64)
-        _choose_all(pulls, self.progress, self.gathered.taken, self.factors, self.plan, chosen)
+        chosen = np.zeros((len(self), min(width, correlations.shape[1])), np.int64)
+        _choose_all(
+            correlations, self.progress, self.gathered.taken, self.factors, self.plan, chosen
+        )
         return np.ascontiguousarray(chosen[:, : self.progress.n_new.max()])
 
     def start_from(self, starts: Array, dictionary: Dictionary) -> None:
-        """Take in the weightiest atoms of some codes, as a first step."""
+        """Warm start: add the atoms of some codes as a first step, the largest first."""
         weights = np.maximum(starts, 0) if self.plan.nonnegative else np.abs(starts)
         counts = np.minimum(np.count_nonzero(weights, axis=1), self.plan.limit)
         if counts.any():
-            names = np.argsort(-weights * dictionary.norms, axis=1)[:, : counts.max()]
+            indices = np.argsort(-weights * dictionary.norms, axis=1)[:, : counts.max()]
             usual, self.progress.n_new[:] = self.progress.step_sizes.copy(), counts
             self.progress.step_sizes[:] = counts
-            self.add(names, dictionary.atoms(names))
+            self.add(indices, dictionary.atoms(indices))
             self.progress.step_sizes[:] = usual
 
-    def add(self, names: Array, atoms: Array) -> None:
+    def add(self, indices: Array, atoms: Array) -> None:
         """Take in the chosen atoms, shaped (signals, width, n), and solve the master problems."""
-        new = slice(self.used, self.used + names.shape[1])
+        new = slice(self.used, self.used + indices.shape[1])
         self._reserve(new.stop)
         gathered = self.gathered
-        gathered.names[:, new], gathered.lam[:, new] = names, self.plan.lam[names]
+        gathered.indices[:, new], gathered.lam[:, new] = indices, self.plan.lam[indices]
         gathered.atoms[:, new] = atoms
         atoms = gathered.atoms[:, new]
-        gathered.correlations[:, new] = (atoms @ self.progress.signals[:, :, None])[:, :, 0]
+        gathered.Atb[:, new] = (atoms @ self.progress.signals[:, :, None])[:, :, 0]
         products = gathered.atoms[:, : new.stop] @ atoms.transpose(0, 2, 1)
         gathered.gram[:, : new.stop, new] = products
         gathered.gram[:, new, : new.stop] = products.transpose(0, 2, 1)
-        room = new_room(new.stop, self.factors)
-        _solve_all(self.progress, gathered, self.factors, room, self.used, self.plan)
+        workspace = new_workspace(new.stop, self.factors)
+        _solve_all(self.progress, gathered, self.factors, workspace, self.used, self.plan)
         self.used = new.stop
 
     def residuals(self) -> Array:
@@ -115,7 +118,7 @@ class WorkingSets:
         done = {}
         for i in np.flatnonzero(self.stops):
             size, only = factors.size[i, 0], slice(i, i + 1)
-            atoms = self.gathered.names[i, factors.atoms[i, :size]].astype(np.int32)
+            atoms = self.gathered.indices[i, factors.atoms[i, :size]].astype(np.int32)
             coef = factors.coef[i, :size].copy()
             code = Codes(np.array([0, size]), atoms, coef, progress.n_iter[only], self.stops[only])
             done[int(progress.positions[i])] = code
@@ -139,7 +142,7 @@ class WorkingSets:
         if needed <= capacity:
             return
         # Odd, for rows that do not collide in the cache. A lone signal can afford to grow seldom.
-        capacity = (needed * 3 // 2 + (n if p == 1 and n <= _MODEST_LENGTH else 32)) | 1
+        capacity = (needed * 3 // 2 + (n if p == 1 and n <= _MAX_PREALLOCATED_LENGTH else 32)) | 1
         gathered = _new_gathered(p, capacity, n, self.gathered.atoms.dtype)
         # A subspace search overshoots a limit that was asked for, until it drops its extra atoms.
         slots = n if self.plan.breadth > 1 and not self.plan.penalised else self.plan.limit
@@ -152,8 +155,8 @@ class WorkingSets:
 def _new_gathered(p: int, capacity: int, n: int, dtype: np.dtype) -> _Gathered:
     shape = (p, capacity)
     return _Gathered(
-        names=np.zeros(shape, np.int64),
-        correlations=np.zeros(shape, dtype),
+        indices=np.zeros(shape, np.int64),
+        Atb=np.zeros(shape, dtype),
         lam=np.zeros(shape),
         pool=np.zeros(shape, np.int64),
         taken=np.zeros(shape, np.int64),
@@ -170,17 +173,22 @@ def _factor_of(stack: Factor, i: int) -> Factor:
 
 @kernel
 def _choose_all(
-    pulls: Array, progress: _Progress, taken: Array, factors: Factor, plan: Plan, chosen: Array
+    correlations: Array,
+    progress: _Progress,
+    taken: Array,
+    factors: Factor,
+    plan: Plan,
+    chosen: Array,
 ) -> None:
-    for i in range(len(pulls)):
-        factor, energy = _factor_of(factors, i), progress.energies[i]
+    for i in range(len(correlations)):
+        factor, squared_norm = _factor_of(factors, i), progress.squared_norms[i]
         n_new, stop = 0, progress.stops[i]
         if progress.n_iter[i] == 0:
-            stop = stop_after_step(factor, energy, plan.lam, np.inf, plan)
+            stop = stop_after_step(factor, squared_norm, plan.lam, np.inf, plan)
         if not stop:
             places = chosen[i, : plan.breadth * atoms_to_add(factor, progress.step_sizes[i], plan)]
             pool = taken[i, : progress.n_pool[i]]
-            n_new, stop = choose_atoms(pulls[i], pool, energy, plan, places)
+            n_new, stop = choose_atoms(correlations[i], pool, squared_norm, plan, places)
         progress.n_new[i], progress.stops[i] = n_new, stop
 
 
@@ -189,16 +197,20 @@ def _solve_all(
     progress: _Progress,
     gathered: _Gathered,
     factors: Factor,
-    room: Room,
+    workspace: Workspace,
     first_new: int,
     plan: Plan,
 ) -> None:
     for i in range(progress.stops.size):
         if progress.stops[i]:
             continue
-        factor, energy, pool = _factor_of(factors, i), progress.energies[i], gathered.pool[i]
+        factor, squared_norm, pool = (
+            _factor_of(factors, i),
+            progress.squared_norms[i],
+            gathered.pool[i],
+        )
         master = Master(
-            gathered.gram[i], gathered.correlations[i], gathered.lam[i], energy, factor, room
+            gathered.gram[i], gathered.Atb[i], gathered.lam[i], squared_norm, factor, workspace
         )
         n_old, n_new, step_size = progress.n_pool[i], progress.n_new[i], progress.step_sizes[i]
         n_pool, n_kept = n_old + n_new, atoms_to_add(factor, step_size, plan)
@@ -210,11 +222,11 @@ def _solve_all(
             n_pool = keep_strongest(master, pool[:n_pool], n_new, n_kept)
             solved = solve_master(master, pool[:n_pool], int(np.int64(0)), plan)
         for place in range(n_old, n_pool):
-            gathered.taken[i, place] = gathered.names[i, pool[place]]
+            gathered.taken[i, place] = gathered.indices[i, pool[place]]
         progress.n_pool[i] = n_pool
         progress.n_iter[i] += 1
         gain = gain_of_step(factor, before, size, step_size, plan) if n_new else np.inf
-        stop = stop_after_step(factor, energy, master.lam, gain, plan)
+        stop = stop_after_step(factor, squared_norm, master.lam, gain, plan)
         progress.stops[i] = stop if solved else Stop.STALLED.value
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import public
+from solvers.core.interface import public
 from solvers.core.result import Result
-from solvers.pursuit.problem import Options, PursuitIteration, solve_pursuit
+from solvers.pursuit.iteration import Options, PursuitIteration, solve_pursuit
 
 
 @public

@@ -5,10 +5,10 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import public
-from solvers.core.lockstep import next_momentum, shrink
+from solvers.core.interface import public
+from solvers.core.iteration import next_momentum, shrink
 from solvers.core.result import Result
-from solvers.pursuit.problem import Options, PursuitIteration, solve_pursuit
+from solvers.pursuit.iteration import Options, PursuitIteration, solve_pursuit
 
 # FISTA steps for each update of the multiplier. More solve the inner problem better.
 _INNER_STEPS = 10

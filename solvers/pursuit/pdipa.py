@@ -7,13 +7,13 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import public
 from solvers.core.checks import Array
-from solvers.core.lockstep import row_dots, step_to_boundary
+from solvers.core.interface import public
+from solvers.core.iteration import row_dots, step_to_boundary
 from solvers.core.result import Result
-from solvers.pursuit.problem import Options, PursuitIteration, solve_pursuit
+from solvers.pursuit.iteration import Options, PursuitIteration, solve_pursuit
 
-# Each step aims at this share of the present gap. Less is bolder, and makes steps shorter.
+# Each step aims at this fraction of the present gap. Less nears the boundary, so shortens steps.
 _CENTRING = 0.15
 
 
@@ -35,7 +35,7 @@ def pdipa(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 class _Pdipa(PursuitIteration):
     needs_double = True
     signals_per_chunk = 8
-    most_own_steps = 200
+    default_max_iter = 200
 
     def start(self) -> None:
         self.rows = self.dictionary.independent_rows
@@ -43,14 +43,14 @@ class _Pdipa(PursuitIteration):
 
     def step(self) -> None:
         slacks = np.maximum(1 - np.hstack([self.dual, -self.dual]), 1e-16)
-        aim = _CENTRING * row_dots(self.parts, slacks) / slacks.shape[1]
-        central, stiffness = aim / slacks, self.parts / slacks
+        barrier = _CENTRING * row_dots(self.parts, slacks) / slacks.shape[1]
+        central, scaling = barrier / slacks, self.parts / slacks
         target = self.rows.synthesize(self.least_norm - _difference(central))
-        weights = np.add(*np.hsplit(stiffness, 2))
+        weights = np.add(*np.hsplit(scaling, 2))
         dy = np.stack([self._newton(*system) for system in zip(weights, target, strict=True)])
         d_dual = self.rows.correlate(dy)
         d_slacks = np.hstack([-d_dual, d_dual])
-        d_parts = central - self.parts - stiffness * d_slacks
+        d_parts = central - self.parts - scaling * d_slacks
         self.parts = self.parts + _step_inside(self.parts, d_parts) * d_parts
         self.dual = self.dual + _step_inside(slacks, d_slacks) * d_dual
         x = _difference(self.parts)

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import options_of, public, quietly, require_known
 from solvers.core.checks import Array
 from solvers.core.dictionary import Dictionary, as_dictionary
+from solvers.core.interface import options_of, public, quietly, require_known
 from solvers.core.result import Result, split
 from solvers.kernels.gram import GramSource
 from solvers.registry import SOLVERS, load
@@ -51,8 +51,8 @@ def cab(A: Atoms, b: ArrayLike, *, method: str = "dalm", **options: Any) -> Robu
     >>> cab([[0.5], [0.5], [0.5], [0.5]], [1, 1, 9, 1], method="homotopy").error.round(6)
     array([0., 0., 8., 0.])
     """
-    if method not in (able := [name for name, solver in SOLVERS.items() if solver.cab]):
-        raise ValueError(f"method must be one of {', '.join(able)}; not {method!r}")
+    if method not in (supported := [name for name, solver in SOLVERS.items() if solver.cab]):
+        raise ValueError(f"method must be one of {', '.join(supported)}; not {method!r}")
     require_known("cab", options, ["method", *(options_of(load(method)) or [])])
     bouquet = as_dictionary(A)
     if bouquet.with_identity is None:

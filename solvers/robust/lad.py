@@ -4,18 +4,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Batch, Chunk
-from solvers.core.calling import public
 from solvers.core.checks import Array, amount, count, read_only
 from solvers.core.codes import Stop, pack_codes
-from solvers.core.goal import Answer, Goal
+from solvers.core.interface import public
 from solvers.core.interruption import interruption_flag
+from solvers.core.problem import Candidate, Problem
 from solvers.core.result import Result
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import add_scaled, clear, copy, dot
 
-# 1/μ, as a share of the mean deviation. Less converges sooner where most errors are zero.
+# 1/μ, as a fraction of the mean absolute residual. Less is faster where most errors are zero.
 _THRESHOLD = 0.5
-# The share of `tol` that the steps aim at, which leaves the rest for rounding.
+# The fraction of `tol` that the steps aim at, which leaves the rest for rounding.
 _MARGIN = 0.9
 
 
@@ -51,7 +51,7 @@ def lad(
     basis = read_only(np.ascontiguousarray(dictionary.unit.svd[0].T))
     tol, max_iter = amount("tol", tol), count("max_iter", max_iter)
 
-    def solve_chunk(chunk: Chunk) -> Answer:
+    def solve_chunk(chunk: Chunk) -> Candidate:
         errors, duals = chunk.signals.copy(), np.empty_like(chunk.signals)
         n_iter, stops = np.zeros(len(errors), np.int64), np.zeros(len(errors), np.int8)
         scratch = np.empty(errors.shape[1])
@@ -67,10 +67,10 @@ def lad(
             stops,
         )
         codes = dictionary.unit.least_norm(chunk.signals - errors) * dictionary.inverse_norms
-        return Answer(pack_codes(codes, n_iter, stops), duals)
+        return Candidate(pack_codes(codes, n_iter, stops), duals)
 
-    goal = Goal("deviations", tol=tol)
-    return batch.solve(goal, solve_chunk, n_jobs, chunk_size=16, dictionary=dictionary)
+    problem = Problem("lad", tol=tol)
+    return batch.solve(problem, solve_chunk, n_jobs, chunk_size=16, dictionary=dictionary)
 
 
 @kernel
@@ -119,12 +119,12 @@ def _step(basis: Array, error: Array, dual: Array, change: Array, threshold: flo
 @step
 def _is_certified(error: Array, dual: Array, wanted: float) -> bool:
     """Whether the dual bound eᵀy / max(1, ‖y‖∞) reaches `wanted`. Counting vectorises; max not."""
-    overlap, breaches = dot(error, dual), 0
+    overlap, violations = dot(error, dual), 0
     if overlap < wanted:
         return wanted <= 0
     for i in range(dual.size):
-        breaches += wanted * abs(dual[i]) > overlap
-    return breaches == 0 or wanted <= 0
+        violations += wanted * abs(dual[i]) > overlap
+    return violations == 0 or wanted <= 0
 
 
 @step

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import public
 from solvers.core.checks import Array
+from solvers.core.interface import public
 from solvers.core.result import Result
 from solvers.kernels.cholesky import Factor, new_factor
 from solvers.kernels.jit import kernel
@@ -21,8 +21,8 @@ from solvers.thresholding.supports import (
     prune,
 )
 
-# The share of an atom's energy that must be new. Less gives coefficients that only cancel.
-_LEAST_PIVOT = 1e-8
+# The smallest relative Cholesky pivot. A smaller one gives coefficients that only cancel.
+_MIN_PIVOT = 1e-8
 
 
 @public
@@ -42,24 +42,24 @@ def grasp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
 
 class _Grasp(Search):
-    caution = 0.3
+    backoff = 0.3
 
     def restart(self, rows: Array) -> Array:
         return self.best[rows]
 
-    def improve(self, pulls: Array) -> None:
+    def improve(self, correlations: Array) -> None:
         unit, scratch = self.unit, new_scratch(self.unit, self.settings.sparsity)
         factor = new_factor(min(scratch.support.size, unit.shape[0]))
-        n_new = np.ceil(2 * self.settings.sparsity * self.boldness).astype(np.int64)
-        floor = max(unit.pivot_floor, _LEAST_PIVOT)
-        _round(unit.by_atom, self.signals, pulls, self.x, n_new, scratch, factor, floor)
+        n_new = np.ceil(2 * self.settings.sparsity * self.step_scale).astype(np.int64)
+        floor = max(unit.pivot_floor, _MIN_PIVOT)
+        _round(unit.by_atom, self.signals, correlations, self.x, n_new, scratch, factor, floor)
 
 
 @kernel
 def _round(
     atoms: Array,
     signals: Array,
-    pulls: Array,
+    correlations: Array,
     codes: Array,
     n_new: Array,
     scratch: Scratch,
@@ -68,7 +68,7 @@ def _round(
 ) -> None:
     for signal in range(len(signals)):
         merged = scratch.support[
-            : merge_support(codes[signal], pulls[signal], n_new[signal], scratch)
+            : merge_support(codes[signal], correlations[signal], n_new[signal], scratch)
         ]
         fit(atoms, signals[signal], merged, factor, floor)
         prune(codes[signal], factor.atoms[: factor.size[0]], factor.coef, scratch)

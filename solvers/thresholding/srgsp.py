@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import public
 from solvers.core.checks import Array
+from solvers.core.interface import public
 from solvers.core.result import Result
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import dot
@@ -16,8 +16,8 @@ from solvers.thresholding.supports import Scratch, merge_support, new_scratch, p
 
 # η times the largest squared row norm on the merged support. Above 1, the recursion is unstable.
 _STEP = 0.5
-# The first step is shortened if one direction holds more than this share of the atoms' energy.
-_SPREAD_OUT = 0.03
+# The first step is shortened if one direction holds more than this fraction of ‖A‖² (Frobenius).
+_MAX_SPECTRAL_FRACTION = 0.03
 
 
 @public
@@ -40,7 +40,7 @@ def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     debias : bool, default True
         Finish with a least-squares fit on the support.
     tol : float, default 1e-3
-        Stop after five rounds in a row that each lower ‖b − Ax‖² by less than this share.
+        Stop after five rounds in a row that each lower ‖b − Ax‖² by less than this fraction.
     rng : int, Generator or None, default 0
         The seed; None takes a fresh one.
     max_iter, n_jobs : int, optional
@@ -55,23 +55,23 @@ def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
 
 class _Srgsp(Search):
-    def first_boldness(self) -> float:
+    def initial_step_scale(self) -> float:
         """Long steps on coherent atoms give coefficients that cancel until some are pruned."""
         direction = self.unit.matrix[:, np.argmax(self.unit.norms > 0)][None]
         for _ in range(3):  # the power method
             direction = self.unit.synthesize(self.unit.correlate(direction))
-            direction /= (energy := float(np.linalg.norm(direction))) or 1
-        return _SPREAD_OUT / max(energy / self.unit.shape[1], _SPREAD_OUT)
+            direction /= (eigenvalue := float(np.linalg.norm(direction))) or 1
+        return _MAX_SPECTRAL_FRACTION / max(eigenvalue / self.unit.shape[1], _MAX_SPECTRAL_FRACTION)
 
-    def improve(self, pulls: Array) -> None:
+    def improve(self, correlations: Array) -> None:
         n, scratch = self.unit.shape[0], new_scratch(self.unit, self.settings.sparsity)
         block = np.zeros((n + 2, -(-scratch.support.size // 32) * 32), self.unit.dtype)
         _round(
             self.unit.matrix,
-            pulls,
+            correlations,
             self.x,
             self.draw_rows(2 * n),
-            _STEP * self.boldness,
+            _STEP * self.step_scale,
             scratch,
             block,
         )
@@ -80,7 +80,7 @@ class _Srgsp(Search):
 @kernel
 def _round(
     matrix: Array,
-    pulls: Array,
+    correlations: Array,
     codes: Array,
     rows: Array,
     steps: Array,
@@ -92,15 +92,17 @@ def _round(
     z, gradient = block[n], block[n + 1]
     for signal in range(len(codes)):
         x = codes[signal]
-        support = scratch.support[: merge_support(x, pulls[signal], 2 * scratch.kept.size, scratch)]
-        longest = 0.0
+        support = scratch.support[
+            : merge_support(x, correlations[signal], 2 * scratch.kept.size, scratch)
+        ]
+        max_squared_norm = 0.0
         for row in range(n):
             _gather(block[row], matrix[row], support)
-            longest = max(longest, dot(block[row], block[row]))
-        if longest > 0:
+            max_squared_norm = max(max_squared_norm, dot(block[row], block[row]))
+        if max_squared_norm > 0:
             _gather(z, x, support)
-            _gather(gradient, pulls[signal], support)
-            _recurse(block, rows, z, gradient, steps[signal] / longest, n)
+            _gather(gradient, correlations[signal], support)
+            _recurse(block, rows, z, gradient, steps[signal] / max_squared_norm, n)
             prune(x, support, z, scratch)
 
 
@@ -113,13 +115,13 @@ def _gather(out: Array, values: Array, support: Array) -> None:
 
 
 @step
-def _recurse(block: Array, rows: Array, z: Array, pull: Array, length: float, n: int) -> None:
-    """g ← g + ∇fᵢ(z) − ∇fᵢ(z before), which for squares is g − η·aᵢaᵢᵀg. `pull` is −n·g."""
+def _recurse(block: Array, rows: Array, z: Array, descent: Array, step_size: float, n: int) -> None:
+    """g ← g + ∇fᵢ(z) − ∇fᵢ(z before), which for squares is g − η·aᵢaᵢᵀg. `descent` is −n·g."""
     real = z.dtype.type
-    advance = real(length / n)
+    advance = real(step_size / n)
     for row in rows:
         sample = block[row]
-        overlap = real(length) * dot(sample, pull)
+        overlap = real(step_size) * dot(sample, descent)
         for j in range(z.size):
-            z[j] += advance * pull[j]
-            pull[j] -= overlap * sample[j]
+            z[j] += advance * descent[j]
+            descent[j] -= overlap * sample[j]

@@ -12,7 +12,7 @@ from solvers.kernels.vectors import clear, dot, largest
 
 
 class Scratch(NamedTuple):
-    scores: Array  # one an atom
+    scores: Array  # one per atom
     support: Array
     kept: Array  # as long as the sparsity
 
@@ -24,11 +24,11 @@ def new_scratch(unit: Dictionary, sparsity: int) -> Scratch:
 
 
 @step
-def merge_support(x: Array, pulls: Array, n_new: int, scratch: Scratch) -> int:
+def merge_support(x: Array, correlations: Array, n_new: int, scratch: Scratch) -> int:
     """List the support of x, then the `n_new` steepest atoms outside it. Return how many."""
     support, size = scratch.support, 0
     for atom in range(x.size):
-        scratch.scores[atom] = abs(pulls[atom])
+        scratch.scores[atom] = abs(correlations[atom])
     for atom in range(x.size):
         if x[atom] != 0:
             support[size], scratch.scores[atom] = atom, 0
@@ -55,8 +55,8 @@ def fit(atoms: Array, signal: Array, support: Array, factor: Factor, floor: floa
     for atom in support:
         for slot in range(factor.size[0]):
             factor.work[slot] = dot(atoms[atom], atoms[factor.atoms[slot]])
-        energy, target = dot(atoms[atom], atoms[atom]), dot(atoms[atom], signal)
-        append(factor, atom, np.float64(energy), np.float64(target), floor)
+        squared_norm, target = dot(atoms[atom], atoms[atom]), dot(atoms[atom], signal)
+        append(factor, atom, np.float64(squared_norm), np.float64(target), floor)
     back_substitute(factor, factor.rhs, factor.coef)
 
 

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
-from solvers.core.calling import public
 from solvers.core.checks import Array
+from solvers.core.interface import public
 from solvers.core.interruption import interruption_flag
-from solvers.core.lockstep import row_dots
+from solvers.core.iteration import row_dots
 from solvers.core.result import Result
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import copy, dot, largest
@@ -37,22 +37,31 @@ def svrght(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
 
 class _Svrght(Search):
-    def improve(self, pulls: Array) -> None:
+    def improve(self, correlations: Array) -> None:
         (n, m), sparsity = self.unit.shape, self.settings.sparsity
         smoothness = row_dots(self.unit.matrix, self.unit.matrix).max() * sparsity / m
-        lengths = self.boldness * (_STEP / smoothness if smoothness else 0.0)
+        step_sizes = self.step_scale * (_STEP / smoothness if smoothness else 0.0)
         work, kept = np.empty((3, m), self.unit.dtype), np.empty(sparsity, np.int64)
         rows = self.draw_rows(2 * n)
-        _round(self.unit.matrix, pulls, self.x, rows, lengths, work, kept, interruption_flag())
+        _round(
+            self.unit.matrix,
+            correlations,
+            self.x,
+            rows,
+            step_sizes,
+            work,
+            kept,
+            interruption_flag(),
+        )
 
 
 @kernel
 def _round(
     matrix: Array,
-    pulls: Array,
+    correlations: Array,
     codes: Array,
     rows: Array,
-    lengths: Array,
+    step_sizes: Array,
     work: Array,
     kept: Array,
     interrupted: Array,
@@ -62,14 +71,14 @@ def _round(
     for signal in range(len(codes)):
         if interrupted[0]:
             return
-        x, pull = codes[signal], pulls[signal]
-        length, advance = real(lengths[signal]), real(lengths[signal] / len(matrix))
+        x, descent = codes[signal], correlations[signal]
+        step_size, advance = real(step_sizes[signal]), real(step_sizes[signal] / len(matrix))
         copy(snapshot, x)
         for row in rows:
             sample = matrix[row]
-            drift = length * (dot(sample, x) - dot(sample, snapshot))
+            correction = step_size * (dot(sample, x) - dot(sample, snapshot))
             for j in range(x.size):
-                moved[j] = x[j] + advance * pull[j] - drift * sample[j]
+                moved[j] = x[j] + advance * descent[j] - correction * sample[j]
                 scores[j], x[j] = abs(moved[j]), 0
             for atom in kept[: largest(scores, kept)]:
                 x[atom] = moved[atom]

@@ -12,7 +12,7 @@ from skimage import data as samples
 from denoise import denoise, psnr
 from denoise.noise.stabiliser import VALUES, Stabiliser
 from imaging import read_image
-from solvers.exact.active_set import go_on
+from solvers.exact.active_set import solve_from
 from tests.denoise.pictures import (
     CAMERA,
     PORTRAIT,
@@ -164,8 +164,8 @@ def test_chroma_scales_the_strength_for_colour_alone():
 
 @pytest.mark.parametrize("method", ["dct", "nonlocal"])
 def test_very_weak_noise_needs_no_solver_in_python(method, monkeypatch):
-    finisher = Mock(wraps=go_on)
-    monkeypatch.setattr(importlib.import_module("solvers.greedy.omp"), "go_on", finisher)
+    finisher = Mock(wraps=solve_from)
+    monkeypatch.setattr(importlib.import_module("solvers.greedy.omp"), "solve_from", finisher)
     clean = 100 * CAMERA[:64, :64] + 1000
     image = noisy(clean, 1).round().astype(np.uint16)
     assert np.abs(denoise(image, 1, method=method) - clean).max() < 6

@@ -47,7 +47,7 @@ def test_solve_fork_solve():
 def test_goes_on_without_a_gram_matrix_that_is_too_large(name, monkeypatch):
     A, B, X = planted(m=70, p=40, k=3)
     monkeypatch.setattr(dictionary, "GRAM_LIMIT_BYTES", 100)
-    monkeypatch.setattr(dictionary, "_gram_by_blocks", None)
+    monkeypatch.setattr(dictionary, "gram_matrix", None)
     assert_allclose(run(name, A, B, k=6).coef, X, atol=0.01)
 
 

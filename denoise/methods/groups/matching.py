@@ -6,7 +6,7 @@ import numpy as np
 
 from denoise.methods.groups.matrices import aligned
 from imaging.files.picture import Array
-from solvers.compiling import LANES, WIDE_REGISTERS, copy, load, splat, splat_at, step, store
+from solvers.kernel_api import LANES, WIDE_REGISTERS, copy, load, splat, splat_at, step, store
 
 _FAR = np.float32(1e37)
 # Positions are dealt into this many classes, which must be at least a group's members.

@@ -7,7 +7,7 @@ is a multiple of 16.
 import numpy as np
 
 from imaging.files.picture import Array
-from solvers.compiling import (
+from solvers.kernel_api import (
     LANES,
     WIDE_REGISTERS,
     aligned_empty,

@@ -17,8 +17,8 @@ from denoise.methods.groups.shrinkage import (
     squared_norm,
 )
 from imaging.files.picture import Array
-from solvers.compiling import LANES, HeadStart, add_scaled, kernel, load, splat, step, store
-from solvers.running import spans, thread_map
+from solvers.kernel_api import LANES, Precompiler, add_scaled, kernel, load, splat, step, store
+from solvers.runtime import spans, thread_map
 
 # Image rows for each task. Fixed, so that sums are taken in the same order on any machine.
 _BAND_ROWS = 32
@@ -147,7 +147,7 @@ def run_smallest_pass() -> None:
     run_pass(plane[0], plane, plane, plane, Pass(8, 16, 8, 16, 1.0, 1, 0.0), 0, 1)
 
 
-precompiler = HeadStart(_shrink_band, f"import {__name__} as passes; passes.run_smallest_pass()")
+precompiler = Precompiler(_shrink_band, f"import {__name__} as passes; passes.run_smallest_pass()")
 
 
 @step

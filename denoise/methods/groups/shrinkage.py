@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from denoise.methods.groups.matrices import aligned, invert, multiply, multiply_symmetric, transpose
 from imaging.files.picture import Array
-from solvers.compiling import LANES, load, padded, splat, step, store, total
+from solvers.kernel_api import LANES, load, padded, splat, step, store, total
 
 # τ is at least this fraction of G's trace, or float32 could not invert G + τI.
 _MIN_RIDGE = 1e-6

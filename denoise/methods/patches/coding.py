@@ -6,7 +6,7 @@ import solvers
 from denoise.methods.patches.coders import NOISE_GAIN, coding_options
 from denoise.methods.patches.dct import PATCH
 from imaging.files.picture import Array
-from solvers.compiling import (
+from solvers.kernel_api import (
     LANES,
     add_scaled,
     clear,
@@ -18,7 +18,7 @@ from solvers.compiling import (
     store_two,
     total,
 )
-from solvers.running import packed, spans, thread_map
+from solvers.runtime import packed, spans, thread_map
 
 _LENGTH = PATCH * PATCH
 _CENTRE = PATCH // 2

@@ -6,7 +6,7 @@ import numpy as np
 
 from imaging.files.picture import Array
 from solvers import Dictionary
-from solvers.compiling import LANES, aligned_empty, kernel, load, splat_at, store
+from solvers.kernel_api import LANES, aligned_empty, kernel, load, splat_at, store
 
 PATCH = 8
 _FREQUENCIES = LANES

@@ -7,7 +7,7 @@ import solvers
 from denoise.methods.patches.coders import MAX_SNR, NOISE_GAIN, coding_options
 from denoise.methods.patches.dct import PATCH, dct_dictionary
 from imaging.files.picture import Array
-from solvers.running import serial_blas
+from solvers.runtime import serial_blas
 
 # Each round codes every training patch once. Past ten, the atoms barely move.
 _ROUNDS = 10

@@ -8,18 +8,21 @@ from solvers.core.checks import Array
 from solvers.core.codes import Codes, Stop, pack_codes
 from solvers.core.interruption import stop_if_interrupted
 
-# Left to itself, a method takes this many steps, and then the ending finishes from where it is.
-# More is truer to the method, and far slower on coherent atoms. A large problem gets the second.
-_OWN_STEPS, _OWN_STEPS_IF_LARGE = 10_000, 200_000
+# The steps that a first-order method takes by default. On coherent atoms more would gain little,
+# and the polisher is far faster.
+_MAX_ITER = 10_000
+# The same where the polisher would be slow too.
+_MAX_ITER_IF_LARGE = 200_000
+# A problem is large if both sides of A exceed this.
 _LARGE = 4096
 
 
-def own_steps(shape: tuple[int, int]) -> int:
-    return _OWN_STEPS if min(shape) <= _LARGE else _OWN_STEPS_IF_LARGE
+def default_max_iter(shape: tuple[int, int]) -> int:
+    return _MAX_ITER if min(shape) <= _LARGE else _MAX_ITER_IF_LARGE
 
 
 class Iteration(ABC):
-    """A method's state. Every array attribute has one row a signal; scalars are columns."""
+    """A method's state. Every array attribute has one row per signal; scalars are columns."""
 
     x: Array
     # Steps between tests for a stop, for methods whose test costs as much as a step.
@@ -35,13 +38,13 @@ class Iteration(ABC):
 
     @abstractmethod
     def codes(self, rows: Array) -> Array:
-        """The current answers of some signals, dense."""
+        """The current codes of some signals, dense."""
 
-    def note_leaving(self, rows: Array, signals: Array) -> None:  # noqa: B027
-        """These rows, which are these signals of the chunk, are about to be forgotten."""
+    def on_finish(self, rows: Array, signals: Array) -> None:  # noqa: B027
+        """Called before these rows, which are these signals of the chunk, leave the batch."""
 
     def keep(self, rows: Array) -> None:
-        """Forget the other signals."""
+        """Drop every other signal from the batch."""
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 setattr(self, name, value[rows])
@@ -53,14 +56,14 @@ class Iteration(ABC):
         taken = 0
         while True:
             stop_if_interrupted()
-            verdicts = self.stops()
-            done = (verdicts != Stop.RUNNING) | (taken == max_iter)
-            verdicts = np.where(verdicts, verdicts, at_limit)
+            reasons = self.stops()
+            done = (reasons != Stop.RUNNING) | (taken == max_iter)
+            reasons = np.where(reasons, reasons, at_limit)
             if done.any():
-                leaving, running = running[done], running[~done]
-                codes[leaving], stops[leaving] = self.codes(done), verdicts[done]
-                n_iter[leaving] = taken
-                self.note_leaving(done, leaving)
+                finished, running = running[done], running[~done]
+                codes[finished], stops[finished] = self.codes(done), reasons[done]
+                n_iter[finished] = taken
+                self.on_finish(done, finished)
                 if not running.size:
                     return pack_codes(codes, n_iter, stops)
                 self.keep(~done)
@@ -70,7 +73,7 @@ class Iteration(ABC):
 
 
 def row_dots(left: Array, right: Array) -> Array:
-    """Each row's inner product with its fellow, as a column."""
+    """Row-wise inner products, as a column."""
     return np.einsum("ij,ij->i", left, right)[:, None]
 
 

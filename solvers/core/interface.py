@@ -1,4 +1,4 @@
-"""What every public solver does around its work: check the call, heed Ctrl-C, and warn."""
+"""What every public solver does around its work: check options, handle Ctrl-C, and warn."""
 
 import functools
 import inspect
@@ -20,7 +20,7 @@ from solvers.registry import SOLVERS
 Solver = TypeVar("Solver", bound=Callable[..., Result])
 
 # Over fewer entries of A, no compiled loop runs long enough to be worth a thread of its own.
-_FEW_ENTRIES = 2**13
+_MIN_ENTRIES_FOR_THREAD = 2**13
 _ADVICE = {
     Stop.MAX_ITER: "reached max_iter; raise it, or loosen tol",
     Stop.STALLED: "stalled on rounding errors; try float64, or loosen tol",
@@ -30,7 +30,7 @@ _quiet = ContextVar("quiet", default=False)
 
 
 def public(solver: Solver) -> Solver:
-    """Make a function of (A, b, **options) one that users call."""
+    """Wrap a function of (A, b, **options) as a public solver."""
     name, known = solver.__name__, options_of(solver)
 
     @functools.wraps(solver)
@@ -38,10 +38,12 @@ def public(solver: Solver) -> Solver:
         if known is not None:
             require_known(name, options, known)
         if is_matrix_free(A) and not (name in SOLVERS and SOLVERS[name].matrix_free):
-            able = ", ".join(other for other, entry in SOLVERS.items() if entry.matrix_free)
-            raise TypeError(f"A must be dense for {name}; {able} take a sparse matrix or operator")
+            supported = ", ".join(other for other, entry in SOLVERS.items() if entry.matrix_free)
+            raise TypeError(
+                f"A must be dense for {name}; {supported} take a sparse matrix or operator"
+            )
         work = functools.partial(solver, A, b, **options)
-        small = math.prod(getattr(A, "shape", ())) < _FEW_ENTRIES
+        small = math.prod(getattr(A, "shape", ())) < _MIN_ENTRIES_FOR_THREAD
         result = work() if small else interruptibly(work)
         if not _quiet.get():
             _warn_of_failures(name, packed(result).stops)

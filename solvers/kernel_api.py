@@ -3,8 +3,8 @@
 These names are no part of the public interface.
 """
 
-from solvers.kernels.head_start import HeadStart
 from solvers.kernels.jit import kernel, step
+from solvers.kernels.precompiler import Precompiler
 from solvers.kernels.simd import (
     LANES,
     WIDE_REGISTERS,
@@ -23,7 +23,7 @@ from solvers.kernels.vectors import add_scaled, aligned_empty, clear, copy
 __all__ = [
     "LANES",
     "WIDE_REGISTERS",
-    "HeadStart",
+    "Precompiler",
     "add_scaled",
     "aligned_empty",
     "clear",

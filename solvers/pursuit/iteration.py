@@ -13,15 +13,16 @@ from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array, amount, count
 from solvers.core.codes import Stop
 from solvers.core.dictionary import Dictionary
-from solvers.core.ending import ROUGH_TOL
-from solvers.core.goal import Answer, Goal
-from solvers.core.lockstep import Iteration, own_steps, row_dots, row_peaks
+from solvers.core.iteration import Iteration, default_max_iter, row_dots, row_peaks
+from solvers.core.problem import Candidate, Problem
 from solvers.core.result import Result
+from solvers.core.verification import ROUGH_TOL
 from solvers.exact.vertex import to_vertex
 
-# The share of `tol` that the steps aim at, which leaves the rest for the move to a vertex;
-# or if there is none, for rounding.
-_MARGIN, _ROUGH_MARGIN = 0.4, 0.95
+# The fraction of `tol` that the steps aim at, which leaves the rest for the move to a vertex.
+_MARGIN = 0.4
+# The same where there is no such move, and the rest is for rounding.
+_ROUGH_MARGIN = 0.95
 
 
 class Options(TypedDict, total=False):
@@ -37,7 +38,7 @@ class PursuitIteration(Iteration):
 
     needs_double = False
     signals_per_chunk: int | None = None
-    most_own_steps: int | None = None
+    default_max_iter: int | None = None
 
     def __init__(self, dictionary: Dictionary, least_norm: Array, tol: float) -> None:
         self.dictionary, self.least_norm, self.tol = dictionary, least_norm, tol
@@ -52,7 +53,7 @@ class PursuitIteration(Iteration):
     def codes(self, rows: Array) -> Array:
         return self.x[rows]
 
-    def note_leaving(self, rows: Array, signals: Array) -> None:
+    def on_finish(self, rows: Array, signals: Array) -> None:
         self.last_duals.update(zip(signals.tolist(), self.dual[rows], strict=True))
 
     def stops(self) -> Array:
@@ -71,24 +72,26 @@ def solve_pursuit(
     n_jobs: int | None = None,
 ) -> Result:
     batch = Batch.of(A, b)
-    goal = Goal("pursuit", tol=amount("tol", tol), refine=to_vertex)
-    rough = goal.tol >= ROUGH_TOL
+    problem = Problem("pursuit", tol=amount("tol", tol), polisher=to_vertex)
+    rough = problem.tol >= ROUGH_TOL
     as_given = rough and not method.needs_double
     dictionary = batch.dictionary if as_given else batch.dictionary.in_double()
-    own = method.most_own_steps or own_steps(dictionary.shape)
+    own = method.default_max_iter or default_max_iter(dictionary.shape)
     steps = (
         (own, Stop.RUNNING) if max_iter is None else (count("max_iter", max_iter), Stop.MAX_ITER)
     )
     dictionary.least_norm(np.zeros((0, dictionary.shape[0]), dictionary.dtype))  # factorise once
 
-    def solve_chunk(chunk: Chunk) -> Answer:
-        aim = max(goal.tol * (_ROUGH_MARGIN if rough else _MARGIN), dictionary.given_noise)
-        iteration = method(dictionary, dictionary.least_norm(chunk.signals), aim)
+    def solve_chunk(chunk: Chunk) -> Candidate:
+        target_gap = max(
+            problem.tol * (_ROUGH_MARGIN if rough else _MARGIN), dictionary.given_noise
+        )
+        iteration = method(dictionary, dictionary.least_norm(chunk.signals), target_gap)
         codes = iteration.run(*steps)
         if not rough:
             codes.stops[codes.stops == Stop.OPTIMAL] = Stop.RUNNING
-        pulls = np.array([iteration.last_duals[i] for i in range(len(chunk.signals))])
-        return Answer(codes, dictionary.multipliers(pulls).astype(np.float64))
+        correlations = np.array([iteration.last_duals[i] for i in range(len(chunk.signals))])
+        return Candidate(codes, dictionary.multipliers(correlations).astype(np.float64))
 
     chunk_size = method.signals_per_chunk
-    return batch.solve(goal, solve_chunk, n_jobs, chunk_size=chunk_size, dictionary=dictionary)
+    return batch.solve(problem, solve_chunk, n_jobs, chunk_size=chunk_size, dictionary=dictionary)

@@ -1,4 +1,4 @@
-"""The problem as the caller gave it, which is what every answer is checked against."""
+"""The problem as the caller gave it, against which every result is verified."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,25 +13,25 @@ from solvers.core.dictionary import Dictionary
 
 
 @dataclass(frozen=True)
-class Goal:
+class Problem:
     """What a solver was asked for. A negative threshold is off.
 
     Attributes
     ----------
     convex : str or None
         The convex problem, if it is one: "lasso"; "pursuit", the least ‖x‖₁ with Ax = b;
-        "shortest", the least ‖x‖₁ among the best fits; or "deviations", the least ‖b − Ax‖₁.
+        "min_l1_fit", the least ‖x‖₁ among the best fits; or "lad", the least ‖b − Ax‖₁.
     lam : ndarray, shape (m,), or None
         Each atom's penalty, if any is above 0.
     limit : int or None
         The `n_nonzero` that was asked for, if the support can grow so large.
     fits_support : bool
         Whether a code that stops early is still the best on its own support.
-    refine : callable or None
-        Goes on, in a sounder way, from a code that failed its check or that is still RUNNING.
+    polisher : callable or None
+        An exact method that continues from a code that failed verification or is still RUNNING.
     """
 
-    convex: Literal["lasso", "pursuit", "shortest", "deviations"] | None = None
+    convex: Literal["lasso", "pursuit", "min_l1_fit", "lad"] | None = None
     lam: Array | None = None
     nonnegative: bool = False
     tol: float = 0.0
@@ -42,14 +42,14 @@ class Goal:
     atoms_per_step: int = 1
     fits_support: bool = False
     debias: bool = False
-    refine: Callable[[Dictionary, Array, Code, "Goal"], Code] | None = None
+    polisher: Callable[[Dictionary, Array, Code, "Problem"], Code] | None = None
 
 
-class Answer(NamedTuple):
-    """A solver's codes for a chunk of signals, before they are checked."""
+class Candidate(NamedTuple):
+    """A solver's codes for a chunk of signals, before verification."""
 
     codes: Codes
-    duals: Array | None = None  # one a row; any will do, and a good one proves a small gap
+    duals: Array | None = None  # one per row; any is valid, and a good one certifies a small gap
     lam_scales: Array | None = None  # where `lam` was left out, each signal's factor on it
 
 
@@ -63,12 +63,12 @@ def threshold(name: str, value: float | None) -> float:
 
 
 def penalties(lam: ArrayLike, n_atoms: int) -> Array:
-    """`lam` as one float64 an atom."""
+    """`lam` as one float64 per atom."""
     if np.ndim(lam) == 0:
         return np.full(n_atoms, amount("lam", np.asarray(lam).item()))
     values = real_array("lam", lam).astype(np.float64)
     if values.shape != (n_atoms,):
-        raise ValueError(f"lam must be one number or {n_atoms}, one an atom; not {values.shape}")
+        raise ValueError(f"lam must be one number or {n_atoms}, one per atom; not {values.shape}")
     if not np.isfinite(values).all() or values.min() < 0:
         raise ValueError("lam must be finite and at least 0")
     return values

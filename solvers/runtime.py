@@ -1,10 +1,10 @@
-"""For the applications: the thread pool, and how to call a solver from inside a pipeline.
+"""For the applications: the thread pool, and helpers for calling a solver inside a pipeline.
 
 These names are no part of the public interface.
 """
 
 from solvers.core.blas import SharedLimit, serial_blas
-from solvers.core.calling import quietly
+from solvers.core.interface import quietly
 from solvers.core.result import packed
 from solvers.core.threads import spans, thread_count, thread_map
 

@@ -1,4 +1,4 @@
-"""A shorter first run. numba compiles one function at a time, so a second process takes a share."""
+"""A shorter first run. numba compiles one function at a time, so a second process compiles some."""
 
 import subprocess
 import sys
@@ -10,7 +10,7 @@ from typing import Any
 from solvers.kernels.jit import announce_compiling
 
 
-class HeadStart:
+class Precompiler:
     """Compiles a kernel into the cache by running `program`, which calls it.
 
     If that fails in any way, the kernel is compiled at its first call, as any other is.

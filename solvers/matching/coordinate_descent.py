@@ -1,0 +1,109 @@
+"""MPL to the optimum with an inexact master problem, which needs no Gram matrix and no factor.
+
+The master problem is solved by coordinate descent. Every few sweeps, the last iterates are
+extrapolated (Anderson acceleration; Bertrand and Massias, 2021). That is the fastest way where the
+atoms are far from parallel, and the only one where thousands of sparse atoms are chosen. Where it
+is slow, the code comes back still RUNNING, for an exact method to go on from.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.core.checks import Array
+from solvers.core.codes import Code, Stop
+from solvers.core.dictionary import Dictionary, map_of
+from solvers.core.gaps import lasso_bounds
+from solvers.core.interruption import stop_if_interrupted
+from solvers.core.operators import SparseMatrix
+from solvers.core.problem import Problem
+from solvers.matching.plan import Plan
+from solvers.matching.sweeps import DensePool, SparsePool
+
+# Sweeps between extrapolations: K of Bertrand and Massias.
+_SWEEPS_PER_RUN = 5
+# A master problem is solved to this fraction of the largest KKT violation before it.
+# Less takes more sweeps and fewer passes over A.
+_ACCURACY = 0.03
+# The same, once every violating atom is in the pool.
+_LAST_ACCURACY = 0.01
+
+
+class _Schedule(NamedTuple):
+    min_new: int  # atoms in a step. More takes fewer, costlier steps.
+    growth: float  # a step adds at least this many times the support
+    max_runs: int  # per step
+    slow_steps: int  # that use all of those runs, before an exact method takes over
+
+
+def pursue_by_sweeps(
+    dictionary: Dictionary, signal: Array, start: Array | None, problem: Problem, plan: Plan
+) -> Code:
+    pool: SparsePool | DensePool
+    if isinstance(matrix := map_of(dictionary), SparseMatrix):
+        pool, schedule = SparsePool(matrix, problem), _Schedule(200, 1, 200, 20)
+    else:  # here the exact master problem is a close second, so it is soon given its turn
+        pool, schedule = DensePool(dictionary, problem), _Schedule(plan.atoms_per_step, 0.5, 6, 1)
+    lam = np.asarray(problem.lam)
+    x = np.zeros(len(lam)) if start is None else start * (dictionary.norms > 0)
+    x, slow_steps, stop = np.maximum(x, 0) if problem.nonnegative else x, 0, Stop.MAX_ITER
+    pool.hold(indices := np.flatnonzero(x))
+    for n_iter in range(plan.max_iter + 1):
+        support = np.flatnonzero(x)
+        residual = signal - pool.synthesize(x[indices])
+        correlations = dictionary.correlate(residual[None])[0]
+        objective = residual @ residual / 2 + lam[support] @ np.abs(x[support])
+        bound = lasso_bounds(
+            dictionary, signal[None], residual[None], lam, problem.nonnegative, correlations
+        )
+        if objective - bound[0] <= plan.tol * objective:
+            stop = Stop.OPTIMAL
+        elif slow_steps >= schedule.slow_steps and n_iter < plan.max_iter:
+            stop = Stop.RUNNING
+        if stop != Stop.MAX_ITER or n_iter == plan.max_iter:
+            break
+        violations = (correlations if problem.nonnegative else np.abs(correlations)) - lam
+        violations[support] = np.abs(correlations[support] - lam[support] * np.sign(x[support]))
+        violations *= dictionary.inverse_norms
+        max_new = max(schedule.min_new, int(schedule.growth * len(support)))
+        pool.hold(indices := _next_pool(violations, support, max_new))
+        fraction = _ACCURACY if len(indices) == len(support) + max_new else _LAST_ACCURACY
+        x[indices], solved = _solve_master(
+            pool, x[indices], residual, fraction * violations.max(), schedule
+        )
+        slow_steps += not solved
+    return Code(support, x[support], n_iter, stop)
+
+
+def _next_pool(violations: Array, support: Array, max_new: int) -> Array:
+    """The support, and the atoms outside it with the largest KKT violations."""
+    outside = violations > 0
+    outside[support] = False
+    others = np.flatnonzero(outside)
+    if len(others) > max_new:
+        others = others[np.argpartition(violations[others], -max_new)[-max_new:]]
+    return np.sort(np.concatenate([support, others]))
+
+
+def _solve_master(
+    pool: SparsePool | DensePool, x: Array, residual: Array, accuracy: float, schedule: _Schedule
+) -> tuple[Array, bool]:
+    """Sweep until no coefficient moves the fit by more than `accuracy`, and say if that came."""
+    iterates = np.empty((_SWEEPS_PER_RUN + 1, len(x)))
+    for _ in range(schedule.max_runs):
+        stop_if_interrupted()
+        iterates[0] = x
+        pool.sweep(residual, iterates)
+        x = iterates[-1].copy()
+        changes = np.diff(iterates, axis=0) * pool.norms
+        if np.abs(changes[-1]).max(initial=0) <= accuracy:
+            return x, True
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            weights = np.linalg.solve(changes @ changes.T, np.ones(_SWEEPS_PER_RUN))
+            guess = weights / weights.sum() @ iterates[1:]
+            guess = np.maximum(guess, 0) if pool.problem.nonnegative else guess
+            fit_change = pool.synthesize(guess - x)
+            if pool.lam @ (np.abs(guess) - np.abs(x)) < fit_change @ (residual - fit_change / 2):
+                x, residual = guess, residual - fit_change
+    return x, False

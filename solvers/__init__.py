@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from solvers.lasso.homotopy import homotopy as homotopy
     from solvers.lasso.homotopy import homotopy_path as homotopy_path
     from solvers.lasso.l1ls import l1ls as l1ls
+    from solvers.lasso.path import lasso_path as lasso_path
     from solvers.lasso.pgh import pgh as pgh
     from solvers.lasso.sparsa import sparsa as sparsa
+    from solvers.learning.learn import learn_dictionary as learn_dictionary
     from solvers.matching.bmpl import bmpl as bmpl
     from solvers.matching.mpl import mpl as mpl
     from solvers.matching.mpl import smpl as smpl
@@ -42,6 +44,8 @@ _HOMES = {name: solver.module for name, solver in SOLVERS.items()} | {
     "cab": "robust.cab",
     "homotopy_path": "lasso.homotopy",
     "lad": "robust.lad",
+    "lasso_path": "lasso.path",
+    "learn_dictionary": "learning.learn",
 }
 __all__ = ["SOLVERS", "solve"]
 __all__ += _HOMES

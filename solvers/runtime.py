@@ -3,9 +3,9 @@
 These names are no part of the public interface.
 """
 
-from solvers.core.blas import SharedLimit, serial_blas
 from solvers.core.interface import quietly
+from solvers.core.parallel.blas import SharedLimit, serial_blas
+from solvers.core.parallel.threads import spans, thread_count, thread_map
 from solvers.core.result import packed
-from solvers.core.threads import spans, thread_count, thread_map
 
 __all__ = ["SharedLimit", "packed", "quietly", "serial_blas", "spans", "thread_count", "thread_map"]

@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from solvers.core.checks import Array, count, real_array, require_finite
 from solvers.core.codes import Codes, empty_codes, join_codes, trim_codes
 from solvers.core.dictionary import Dictionary, as_dictionary
-from solvers.core.interruption import stop_if_interrupted
+from solvers.core.parallel.interruption import stop_if_interrupted
+from solvers.core.parallel.threads import spans, thread_count, thread_map
 from solvers.core.problem import Candidate, Problem
+from solvers.core.products import SMALL_FLOPS
 from solvers.core.result import Result
-from solvers.core.threads import spans, thread_count, thread_map
-from solvers.core.verification import Verified, verify
+from solvers.core.verification.measurement import Measurement
+from solvers.core.verification.polishing import Verified, verify
 
 # An array, a `Dictionary`, and for some solvers a SciPy sparse matrix or a `LinearOperator`.
 Atoms: TypeAlias = ArrayLike | Dictionary | Any
@@ -35,7 +37,7 @@ class Chunk(NamedTuple):
     starts: Array | None  # their `x0`
 
 
-@dataclass(frozen=True)
+@dataclass
 class Batch:
     """A checked dictionary and its signals, one per row."""
 
@@ -50,7 +52,7 @@ class Batch:
         n, m = dictionary.shape
         if signals.ndim not in (1, 2) or signals.shape[0] != n:
             raise ValueError(f"b must have shape ({n},) or ({n}, p) like A, not {signals.shape}")
-        rows = np.atleast_2d(signals.T)
+        rows = signals[None] if signals.ndim == 1 else signals.T
         return cls(dictionary, rows, signals.ndim == 1, _starts(x0, m, len(rows)))
 
     def __len__(self) -> int:
@@ -62,11 +64,9 @@ class Batch:
     def support_limit(self, n_nonzero: int | None) -> int:
         """`n_nonzero`, capped at the largest possible rank."""
         max_rank = min(self.dictionary.shape)
-        return (
-            max_rank
-            if n_nonzero is None
-            else min(count("n_nonzero", n_nonzero, minimum=0), max_rank)
-        )
+        if n_nonzero is None:
+            return max_rank
+        return min(count("n_nonzero", n_nonzero, minimum=0), max_rank)
 
     def asked_limit(self, n_nonzero: int | None) -> int | None:
         """`n_nonzero`, if a support can grow so large."""
@@ -89,32 +89,37 @@ class Batch:
         (n, m), working = self.dictionary.shape, (dictionary or self.dictionary).dtype
 
         def run(span: slice) -> Verified:
-            given = np.require(self.signals[span], requirements=["C", "W"])
+            given = self.signals[span]
+            given = given if given.flags.carray else np.array(given, order="C")
             signals = given.astype(working, copy=False)
-            squared_norms = np.einsum("ij,ij->i", signals, signals).astype(np.float64)
+            squared_norms = np.einsum("ij,ij->i", signals, signals).astype(np.float64, copy=False)
             require_finite("b", squared_norms)
             starts = None if self.starts is None else self.starts[span]
-            candidate = solve_chunk(Chunk(signals, squared_norms, starts))
+            found = solve_chunk(Chunk(signals, squared_norms, starts))
             stop_if_interrupted()
-            candidate = candidate if isinstance(candidate, Candidate) else Candidate(candidate)
-            candidate = candidate._replace(codes=trim_codes(candidate.codes))
-            return verify(self.dictionary, problem, given, np.sqrt(squared_norms), candidate)
+            codes, *certificate = found if isinstance(found, Candidate) else (found,)
+            candidate = Candidate(trim_codes(codes), *certificate)
+            norms = np.sqrt(squared_norms)
+            return verify(Measurement(self.dictionary, problem, given, norms, candidate))
 
-        usual = max(_MIN_CHUNK_SIZE, _CHUNK_ENTRIES // m, _MIN_CHUNK_FLOPS // (m * max(n, 64)))
-        chunks = spans(len(self), chunk_size or usual)
-        if len(self) == 1 and thread_count(n_jobs) > 1:
-            parts = [run(chunks[0])]
+        n_threads = thread_count(n_jobs)
+        if len(self) == 1 and (n_threads > 1 or n * m <= SMALL_FLOPS):
+            verified = run(slice(1))
         else:  # a caller's operator may not be safe on two threads at once
-            parts = thread_map(run, chunks, n_jobs if self.dictionary.is_thread_safe else 1)
-        empty = Verified(empty_codes(0, 0, self.dictionary.dtype), np.empty(0), np.empty(0))
-        codes, residuals, gaps = zip(*parts or [empty], strict=True)
-        all_gaps = np.concatenate(gaps) if problem.convex else None
-        return Result(join_codes(codes), m, self.single, np.concatenate(residuals), all_gaps)
+            usual = max(_MIN_CHUNK_SIZE, _CHUNK_ENTRIES // m, _MIN_CHUNK_FLOPS // (m * max(n, 64)))
+            chunks = spans(len(self), chunk_size or usual)
+            parts = thread_map(run, chunks, n_threads if self.dictionary.is_thread_safe else 1)
+            verified = _join(parts, self.dictionary, problem)
+        return Result(verified.codes, m, self.single, *verified[1:])
 
 
-def unsolved(chunk: Chunk) -> Codes:
-    """Zero codes that are still RUNNING, which leaves all the work to the problem's `polisher`."""
-    return empty_codes(len(chunk.signals), 0, chunk.signals.dtype)
+def _join(parts: list[Verified], dictionary: Dictionary, problem: Problem) -> Verified:
+    empty = Verified(empty_codes(0, 0, dictionary.dtype), *np.empty((2, 0)), np.empty(0, bool))
+    codes, residuals, gaps, polished = zip(*parts or [empty], strict=True)
+    all_gaps = np.concatenate(gaps) if problem.convex else None
+    return Verified(
+        join_codes(codes), np.concatenate(residuals), all_gaps, np.concatenate(polished)
+    )
 
 
 def _starts(x0: ArrayLike | None, m: int, p: int) -> Array | None:

@@ -9,9 +9,16 @@ from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
+
 
 def real_array(name: str, value: ArrayLike) -> Array:
     """`value` as a float32 or float64 array, copied only if it is neither."""
+    if type(value) is np.ndarray and value.dtype in _FLOATS:
+        return value
+    if np.ma.is_masked(value):
+        able = "; omp and the LASSO solvers take a masked b" if name == "b" else ""
+        raise ValueError(f"{name} has masked entries: fill them or drop them{able}")
     if hasattr(value, "to_numpy") and hasattr(value, "iloc"):
         value = _from_pandas(name, value)
     try:
@@ -37,13 +44,13 @@ def _from_pandas(name: str, table: Any) -> Array:
 
 def require_finite(name: str, squared_norms: Array) -> None:
     """Check an array by its sums of squares, which the solvers need anyway."""
-    if not np.isfinite(squared_norms).all():
+    if not math.isfinite(np.add.reduce(squared_norms, axis=None, dtype=np.float64)):
         raise ValueError(f"{name} holds NaN, infinity or values too large to square")
 
 
 def amount(name: str, value: object, *, positive: bool = False) -> float:
     """A finite number that is at least zero, or above zero if `positive`."""
-    if not isinstance(value, Real):
+    if not isinstance(value, float | Real):  # the first is far quicker to test
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
     number = float(value)
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
@@ -54,7 +61,7 @@ def amount(name: str, value: object, *, positive: bool = False) -> float:
 
 def count(name: str, value: object, *, minimum: int = 1) -> int:
     """A whole number that is at least `minimum`."""
-    if not isinstance(value, Integral):
+    if not isinstance(value, int | Integral):
         raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}")
@@ -64,5 +71,5 @@ def count(name: str, value: object, *, minimum: int = 1) -> int:
 def read_only(array: Array) -> Array:
     """A view that cannot be written. Kernels get these, so one compilation serves all inputs."""
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view

@@ -60,7 +60,7 @@ def codes_from(each: list[Code]) -> Codes:
 
 def owners(codes: Codes) -> Array:
     """The signal that each packed entry belongs to."""
-    return np.repeat(np.arange(len(codes.stops)), np.diff(codes.starts))
+    return np.arange(len(codes.stops)).repeat(codes.starts[1:] - codes.starts[:-1])
 
 
 def sum_by_signal(codes: Codes, values: Array) -> Array:
@@ -116,7 +116,8 @@ def pack_codes(rows: Array, n_iter: Array, stops: Array) -> Codes:
 def trim_codes(codes: Codes) -> Codes:
     """Release the part of the buffers that a kernel did not use."""
     end = codes.starts[-1]
-    return codes._replace(atoms=codes.atoms[:end].copy(), weights=codes.weights[:end].copy())
+    atoms, weights = codes.atoms[:end].copy(), codes.weights[:end].copy()
+    return Codes(codes.starts, atoms, weights, codes.n_iter, codes.stops)
 
 
 def join_codes(parts: Sequence[Codes]) -> Codes:
@@ -126,6 +127,15 @@ def join_codes(parts: Sequence[Codes]) -> Codes:
     starts = np.cumsum(np.concatenate([[0], *(np.diff(part.starts) for part in parts)]))
     _, *fields = zip(*parts, strict=True)
     return Codes(starts, *(np.concatenate(field) for field in fields))
+
+
+def reorder_codes(codes: Codes, order: Array) -> Codes:
+    """The codes of the signals that `order` lists."""
+    counts = np.diff(codes.starts)[order]
+    starts = np.concatenate([[0], np.cumsum(counts)])
+    entries = np.repeat(codes.starts[order] - starts[:-1], counts) + np.arange(starts[-1])
+    atoms, weights = codes.atoms[entries], codes.weights[entries]
+    return Codes(starts, atoms, weights, codes.n_iter[order], codes.stops[order])
 
 
 def split_codes(codes: Codes, cut: int) -> tuple[Codes, Codes]:

@@ -7,19 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from solvers.core.checks import Array, read_only, real_array
-from solvers.core.interruption import interruption_flag
 from solvers.core.operators import LinearMap, Scaled, Widened, linear_map
-from solvers.core.products import column_norms, gram_matrix
+from solvers.core.parallel.interruption import interruption_flag
+from solvers.core.products import SMALL_FLOPS, column_norms, gram_matrix
 from solvers.kernels.gram import GramSource
 
 # The largest Gram matrix that a solver builds unasked: 16,384 atoms in float32.
 GRAM_LIMIT_BYTES = 2**30
 # A matrix product does about this many times the flops per second of a matrix-vector product.
 _PRODUCT_SPEEDUP = 20
+# One step of a solver in Python takes about as long as a pass over this many entries.
+_PYTHON_STEP_COST = 2**17
 # The largest matrix that is copied just to verify a result.
 _SMALL_BYTES = 2**27
 # The costliest factorisation that is made for the same purpose.
-_SMALL_FLOPS = 2**33
+_MAX_SVD_FLOPS = 2**33
+# Machine epsilon, by bytes per float.
+_EPSILON = {4: 2.0**-23, 8: 2.0**-52}
 
 
 class Dictionary:
@@ -83,14 +87,17 @@ class Dictionary:
 
     def gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> Array | None:
         """The Gram matrix, if it exists, or fits and costs less than `n_products` of Aᵀr."""
-        m = self.shape[1]
-        fits = m * m * self.dtype.itemsize <= GRAM_LIMIT_BYTES
-        if self._gram is None and fits and 2 * _PRODUCT_SPEEDUP * n_products >= m:
+        fits = self.shape[1] ** 2 * self.dtype.itemsize <= GRAM_LIMIT_BYTES
+        if self._gram is None and fits and self._gram_pays(n_products):
             try:
                 self.build_gram(n_jobs)
             except MemoryError:
                 return None
         return self._gram
+
+    def _gram_pays(self, n_products: float) -> bool:
+        n, m = self.shape
+        return n * m * m <= SMALL_FLOPS or 2 * _PRODUCT_SPEEDUP * n_products >= m
 
     def gram_source(self, gram: Array | None) -> GramSource:
         """What one thread's kernel needs to get Gram rows."""
@@ -106,17 +113,17 @@ class Dictionary:
     @cached_property
     def inverse_norms(self) -> Array:
         """1 / norms, and 0 for a zero atom, which therefore is never chosen."""
-        return np.divide(1, self.norms, out=np.zeros_like(self.norms), where=self.norms > 0)
+        return np.reciprocal(np.where(self.norms, self.norms, np.inf))
 
     @property
     def rounding(self) -> float:
         """The relative error to allow in a product of two vectors of this precision."""
-        return 8 * float(np.finfo(self.dtype).eps)
+        return 8 * _EPSILON[self.dtype.itemsize]
 
     @property
     def given_noise(self) -> float:
         """The fraction of a signal that rounding to the caller's precision can hide."""
-        return max(8 * float(np.finfo(self.given_dtype).eps), 1e-12)
+        return max(8 * _EPSILON[self.given_dtype.itemsize], 1e-12)
 
     @property
     def is_small(self) -> bool:
@@ -125,7 +132,7 @@ class Dictionary:
     @property
     def pivot_floor(self) -> float:
         """The smallest Cholesky pivot of an independent atom, relative to its squared norm."""
-        return 4e-6 if self.dtype == np.float32 else 1e-13
+        return 4e-6 if self.dtype.itemsize == 4 else 1e-13
 
     def correlate(self, signals: Array) -> Array:
         """Aᵀr for each row r."""
@@ -141,7 +148,7 @@ class Dictionary:
 
     def in_double(self) -> "Dictionary":
         """This dictionary in float64, for solvers whose stopping rule needs the digits."""
-        return self if self.dtype == np.float64 else self._double
+        return self if self.dtype.itemsize == 8 else self._double
 
     @cached_property
     def _double(self) -> "Dictionary":
@@ -150,7 +157,7 @@ class Dictionary:
     @property
     def precise(self) -> "Dictionary":
         """Like `in_double`, but only for products and atoms, so that a large one is not copied."""
-        if self.is_small or self.dtype == np.float64:
+        if self.dtype.itemsize == 8 or self.is_small:
             return self.in_double()
         return MatrixFree(Widened(self.matrix, self.norms), self.dtype).in_double()
 
@@ -184,7 +191,7 @@ class Dictionary:
 
     def least_residuals(self, signals: Array) -> Array | None:
         """The ‖b − Ax‖ that the caller's precision can reach, if that is cheap to find."""
-        if not self.is_small or self.shape[0] * self.shape[1] * min(self.shape) > _SMALL_FLOPS:
+        if not self.is_small or self.shape[0] * self.shape[1] * min(self.shape) > _MAX_SVD_FLOPS:
             return None
         left, values, _ = self.in_double().unit.svd
         span = left[:, values > 2 * self.given_noise * values[:1]]
@@ -234,10 +241,22 @@ class MatrixFree(Dictionary):
         self.dtype = self.given_dtype = np.dtype("f4" if given.char in "ef" else "f8")
         self._map = A if isinstance(A, LinearMap) else linear_map(A)
         self.shape, self.norms = self._map.shape, self._map.norms
-        self.is_thread_safe = self._map.is_thread_safe
+        self.is_thread_safe, self._gram = self._map.is_thread_safe, None
 
-    def gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> None:
-        """Never: it would be dense."""
+    def build_gram(self, n_jobs: int | None) -> Array:
+        if self._gram is None:
+            self._gram = read_only(self._map.gram(n_jobs))
+        return self._gram
+
+    def _gram_pays(self, n_products: float) -> bool:
+        """Without it, every product is also a step in Python."""
+        return self._map.gram_cost() <= n_products * _PYTHON_STEP_COST
+
+    def gram_source(self, gram: Array | None) -> GramSource:
+        assert gram is not None
+        return GramSource(
+            gram, read_only(np.empty((0, 0))), False, np.empty(0), interruption_flag()
+        )
 
     def least_residuals(self, signals: Array) -> None:
         """Unknown without a factorisation."""

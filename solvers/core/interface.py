@@ -13,7 +13,7 @@ import numpy as np
 
 from solvers.core.codes import Stop
 from solvers.core.dictionary import is_matrix_free
-from solvers.core.interruption import interruptibly
+from solvers.core.parallel.interruption import interruptibly
 from solvers.core.result import ConvergenceWarning, Result, packed
 from solvers.registry import SOLVERS
 
@@ -45,8 +45,7 @@ def public(solver: Solver) -> Solver:
         work = functools.partial(solver, A, b, **options)
         small = math.prod(getattr(A, "shape", ())) < _MIN_ENTRIES_FOR_THREAD
         result = work() if small else interruptibly(work)
-        if not _quiet.get():
-            _warn_of_failures(name, packed(result).stops)
+        warn_of_failures(name, result)
         return result
 
     return cast(Solver, call)
@@ -81,8 +80,9 @@ def quietly() -> Iterator[None]:
         _quiet.reset(token)
 
 
-def _warn_of_failures(name: str, stops: Any) -> None:
-    if stops.max(initial=0) < Stop.MAX_ITER:
+def warn_of_failures(name: str, result: Result) -> None:
+    stops = packed(result).stops
+    if _quiet.get() or not np.count_nonzero(stops >= Stop.MAX_ITER.value):
         return
     for stop, advice in _ADVICE.items():
         if failed := np.count_nonzero(stops == stop):

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from solvers.core.checks import Array
+from solvers.core.checks import Array, count
 from solvers.core.codes import Codes, Stop, pack_codes
-from solvers.core.interruption import stop_if_interrupted
+from solvers.core.parallel.interruption import stop_if_interrupted
 
 # The steps that a first-order method takes by default. On coherent atoms more would gain little,
 # and the polisher is far faster.
@@ -17,8 +17,13 @@ _MAX_ITER_IF_LARGE = 200_000
 _LARGE = 4096
 
 
-def default_max_iter(shape: tuple[int, int]) -> int:
-    return _MAX_ITER if min(shape) <= _LARGE else _MAX_ITER_IF_LARGE
+def step_limit(
+    max_iter: int | None, default: int | None, shape: tuple[int, int]
+) -> tuple[int, Stop]:
+    """The most steps, and the stop reason there. Only a default one leads to the polisher."""
+    if max_iter is not None:
+        return count("max_iter", max_iter), Stop.MAX_ITER
+    return default or (_MAX_ITER if min(shape) <= _LARGE else _MAX_ITER_IF_LARGE), Stop.RUNNING
 
 
 class Iteration(ABC):

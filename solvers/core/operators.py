@@ -1,12 +1,13 @@
 """Matrices that are known only by their products. Signals and codes are rows, in float64."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from solvers.core.checks import Array, require_finite
-from solvers.core.threads import spans
+from solvers.core.parallel.threads import spans
 
 # Entries of float64 in each block of a product that is taken piece by piece.
 _BLOCK = 2**20
@@ -16,6 +17,20 @@ _N_PROBES = 16
 _MAX_NORM_PRODUCTS = 4096
 # An estimate within this factor of the median norm is set to it, which removes sampling noise.
 _TYPICAL_NORM_RATIO = 5
+# A column is constant if centring leaves less than this fraction of its squared norm.
+_CONSTANT = 1e-13
+
+
+class Products(Protocol):
+    """What a map needs of the map or `Dictionary` that it is built on."""
+
+    shape: tuple[int, int]
+    norms: Array
+    is_thread_safe: bool
+
+    def correlate(self, signals: Array) -> Array: ...
+    def synthesize(self, codes: Array) -> Array: ...
+    def atoms(self, indices: Array) -> Array: ...
 
 
 class LinearMap(ABC):
@@ -41,6 +56,14 @@ class LinearMap(ABC):
         """Where `norms` are only estimates, the same map with exact ones."""
         return self
 
+    def gram_cost(self) -> float:
+        """About how many entries `gram` reads and writes; infinite where it is not offered."""
+        return math.inf
+
+    def gram(self, n_jobs: int | None) -> Array:
+        """AᵀA, as a dense matrix."""
+        raise TypeError("an operator has no Gram matrix")
+
 
 def linear_map(A: Any) -> LinearMap:
     """Wrap a SciPy sparse matrix, or anything with `shape`, `matvec` and `rmatvec`."""
@@ -50,29 +73,60 @@ def linear_map(A: Any) -> LinearMap:
 
 
 class SparseMatrix(LinearMap):
-    def __init__(self, A: Any) -> None:
+    """A sparse matrix S; or with a unit vector u as `centre`, S − uuᵀS, which stays implicit.
+
+    The second has the columns centred, as a regression with an intercept needs.
+    """
+
+    def __init__(self, A: Any, centre: Array | None = None) -> None:
         from scipy.sparse import csc_array
 
-        self.shape = (int(A.shape[0]), int(A.shape[1]))
-        self.columns = csc_array(A, dtype=np.float64)
-        if not self.columns.has_canonical_format:
-            self.columns = self.columns.copy()
-            self.columns.sum_duplicates()
-        squares = csc_array(
-            (self.columns.data**2, self.columns.indices, self.columns.indptr), A.shape
-        )
-        require_finite("A", squared_norms := squares.T @ np.ones(self.shape[0]))
-        self.norms = np.sqrt(squared_norms)
+        self.shape = n, _ = int(A.shape[0]), int(A.shape[1])
+        self.columns = columns = csc_array(A, dtype=np.float64)
+        if not columns.has_canonical_format:
+            self.columns = columns = columns.copy()
+            columns.sum_duplicates()
+        squares = csc_array((columns.data**2, columns.indices, columns.indptr), A.shape)
+        require_finite("A", squared_norms := squares.T @ np.ones(n))
+        self.is_centred = centre is not None
+        self.centre = np.zeros(n) if centre is None else centre
+        self.offsets = np.zeros(self.shape[1]) if centre is None else columns.T @ centre  # Sᵀu
+        centred = squared_norms - self.offsets**2
+        self.norms = np.sqrt(np.where(centred > _CONSTANT * squared_norms, centred, 0))
 
     def correlate(self, signals: Array) -> Array:
-        return np.ascontiguousarray((self.columns.T @ signals.T).T)
+        return np.ascontiguousarray((self.columns.T @ self.centred(signals).T).T)
 
     def synthesize(self, codes: Array) -> Array:
-        return np.ascontiguousarray((self.columns @ codes.T).T)
+        return self.centred(np.ascontiguousarray((self.columns @ codes.T).T))
 
     def atoms(self, indices: Array) -> Array:
-        rows = self.columns[:, np.ravel(indices)].T.toarray()
+        rows = self.centred(self.columns[:, np.ravel(indices)].T.toarray())
         return rows.reshape(*np.shape(indices), self.shape[0])
+
+    def gram_cost(self) -> float:
+        row_sizes = np.bincount(self.columns.indices).astype(np.float64)
+        return float(self.shape[1] ** 2 + row_sizes @ row_sizes)
+
+    def gram(self, n_jobs: int | None) -> Array:
+        gram = (self.columns.T @ self.columns).toarray(order="C")
+        if self.is_centred:
+            gram -= np.outer(self.offsets, self.offsets)
+        return gram
+
+    def centred(self, rows: Array) -> Array:
+        """Each row less its part along `centre`."""
+        return (
+            rows - np.multiply.outer(rows @ self.centre, self.centre) if self.is_centred else rows
+        )
+
+    def with_diagonal_below(self, value: float) -> "SparseMatrix":
+        """[A; value·I]."""
+        from scipy.sparse import eye_array, vstack
+
+        m = self.shape[1]
+        stacked = vstack([self.columns, value * eye_array(m, format="csc")], format="csc")
+        return SparseMatrix(stacked, np.pad(self.centre, (0, m)) if self.is_centred else None)
 
 
 class Operator(LinearMap):
@@ -132,7 +186,7 @@ def _by_row(product: Any, rows: Array, length: int) -> Array:
 class Scaled(LinearMap):
     """Another map's atoms, each times its own factor."""
 
-    def __init__(self, source: LinearMap, factors: Array) -> None:
+    def __init__(self, source: Products, factors: Array) -> None:
         self.source, self.factors = source, factors
         self.shape, self.norms = source.shape, source.norms * factors
         self.is_thread_safe = source.is_thread_safe

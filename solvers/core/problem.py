@@ -1,8 +1,7 @@
 """The problem as the caller gave it, against which every result is verified."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +10,11 @@ from solvers.core.checks import Array, amount, real_array
 from solvers.core.codes import Code, Codes
 from solvers.core.dictionary import Dictionary
 
+# From one signal and its code to a better code.
+Refinement: TypeAlias = Callable[[Dictionary, Array, Code, "Problem"], Code]
 
-@dataclass(frozen=True)
-class Problem:
+
+class Problem(NamedTuple):
     """What a solver was asked for. A negative threshold is off.
 
     Attributes
@@ -29,6 +30,8 @@ class Problem:
         Whether a code that stops early is still the best on its own support.
     polisher : callable or None
         An exact method that continues from a code that failed verification or is still RUNNING.
+    debiaser : callable or None
+        What refits every verified code on its support.
     """
 
     convex: Literal["lasso", "pursuit", "min_l1_fit", "lad"] | None = None
@@ -41,8 +44,8 @@ class Problem:
     min_gain: float = -1.0
     atoms_per_step: int = 1
     fits_support: bool = False
-    debias: bool = False
-    polisher: Callable[[Dictionary, Array, Code, "Problem"], Code] | None = None
+    polisher: Refinement | None = None
+    debiaser: Refinement | None = None
 
 
 class Candidate(NamedTuple):
@@ -50,7 +53,7 @@ class Candidate(NamedTuple):
 
     codes: Codes
     duals: Array | None = None  # one per row; any is valid, and a good one certifies a small gap
-    lam_scales: Array | None = None  # where `lam` was left out, each signal's factor on it
+    lam_scales: Array | None = None  # each signal's factor on the problem's `lam`
 
 
 def squared(bound: float) -> float:
@@ -64,11 +67,11 @@ def threshold(name: str, value: float | None) -> float:
 
 def penalties(lam: ArrayLike, n_atoms: int) -> Array:
     """`lam` as one float64 per atom."""
-    if np.ndim(lam) == 0:
+    if isinstance(lam, float) or np.ndim(lam) == 0:
         return np.full(n_atoms, amount("lam", np.asarray(lam).item()))
     values = real_array("lam", lam).astype(np.float64)
     if values.shape != (n_atoms,):
         raise ValueError(f"lam must be one number or {n_atoms}, one per atom; not {values.shape}")
-    if not np.isfinite(values).all() or values.min() < 0:
-        raise ValueError("lam must be finite and at least 0")
+    if not (values >= 0).all():
+        raise ValueError("lam must be at least 0, and not NaN")
     return values

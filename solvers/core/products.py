@@ -3,33 +3,43 @@
 import numpy as np
 
 from solvers.core.checks import Array, require_finite
-from solvers.core.threads import spans, thread_map
+from solvers.core.parallel.threads import spans, thread_map
 from solvers.kernels.vectors import aligned_empty
 
+# A product of at most this many multiplications takes less time than the Python around it, and
+# BLAS runs it on one thread unasked.
+SMALL_FLOPS = 2**18
 # Blocks are fixed, not set by the thread count, so that rounding is the same on any machine.
 _GRAM_BLOCK = 304
-# Column norms are summed in pieces of about this size.
-_SCAN_BYTES = 2**25
+# A long pass is cut into pieces of at least this size. Smaller ones do not pay for a thread.
+_PIECE_BYTES = 2**23
+# More pieces would keep more threads busy, and hold more partial sums.
+_MAX_PIECES = 16
 
 
 def column_norms(matrix: Array) -> Array:
     """One pass over the matrix, in its own memory order, with no temporary of its size."""
-    by_atom = not matrix.flags.c_contiguous
-    lines = matrix.T if by_atom else matrix
-    pieces = max(1, min(16, matrix.nbytes // _SCAN_BYTES))
-
-    def squared_norms(span: slice) -> Array:
-        return np.einsum("ij,ij->i" if by_atom else "ij,ij->j", lines[span], lines[span])
-
-    parts = thread_map(squared_norms, spans(len(lines), -(-len(lines) // pieces)), None)
-    total = np.concatenate(parts) if by_atom else np.sum(parts, axis=0)
-    require_finite("A", total)
-    return np.sqrt(total)
+    if matrix.nbytes < 2 * _PIECE_BYTES:
+        squares = _column_squares(matrix)
+    elif matrix.flags.c_contiguous:
+        pieces = [matrix[rows] for rows in _pieces(matrix, 0)]
+        squares = np.sum(thread_map(_column_squares, pieces, None), axis=0)
+    else:
+        pieces = [matrix[:, columns] for columns in _pieces(matrix, 1)]
+        squares = np.concatenate(thread_map(_column_squares, pieces, None))
+    require_finite("A", squares)
+    return np.sqrt(squares)
 
 
 def gram_matrix(matrix: Array, n_jobs: int | None) -> Array:
+    """AᵀA, by blocks of the result; or for a few long atoms, as a sum over blocks of rows."""
     m = matrix.shape[1]
+    if matrix.size * m <= SMALL_FLOPS:
+        return matrix.T @ matrix
     gram = aligned_empty((m, m), matrix.dtype)
+    if m <= _GRAM_BLOCK:
+        parts = thread_map(lambda rows: matrix[rows].T @ matrix[rows], _pieces(matrix, 0), n_jobs)
+        return np.sum(parts, axis=0, out=gram)
 
     def fill(block: tuple[slice, slice]) -> None:
         rows, columns = block
@@ -39,3 +49,12 @@ def gram_matrix(matrix: Array, n_jobs: int | None) -> Array:
     cuts = spans(m, max(_GRAM_BLOCK, m // 8))
     thread_map(fill, [(a, b) for i, a in enumerate(cuts) for b in cuts[i:]], n_jobs)
     return gram
+
+
+def _column_squares(matrix: Array) -> Array:
+    return np.einsum("ij,ij->j", matrix, matrix)
+
+
+def _pieces(matrix: Array, axis: int) -> list[slice]:
+    length, pieces = matrix.shape[axis], -(-matrix.nbytes // _PIECE_BYTES)
+    return spans(length, -(-length // min(pieces, _MAX_PIECES)))

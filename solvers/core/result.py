@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from solvers.core.checks import Array
-from solvers.core.codes import Codes, Stop, dense_codes, split_codes
+from solvers.core.codes import Codes, Stop, dense_codes, join_codes, reorder_codes, split_codes
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
@@ -40,6 +40,9 @@ class Result:
     gap : float, ndarray of shape (p,), or None
         For a convex problem, the duality gap: no code's objective is lower by more than this
         fraction.
+    polished : bool, or ndarray of shape (p,)
+        True where the named algorithm's own code failed verification, and the exact active-set
+        step changed it. With `polish=False` it is always False.
     """
 
     def __init__(
@@ -49,15 +52,17 @@ class Result:
         single: bool,
         residuals: Array | None = None,
         gaps: Array | None = None,
+        polished: Array | None = None,
     ) -> None:
         self._codes, self._residuals, self._gaps = codes, residuals, gaps
         self._shape = (n_atoms, len(codes.stops))
         self._single = single
+        self._polished = np.zeros(len(codes.stops), bool) if polished is None else polished
 
     def __repr__(self) -> str:
-        reasons = ", ".join(np.unique(self.reason))
-        nonzeros = np.count_nonzero(self._codes.weights)
-        return f"{type(self).__name__}({self._shape[1]} coded, {nonzeros} nonzeros, {reasons})"
+        nonzeros, polished = np.count_nonzero(self._codes.weights), self._polished.sum()
+        parts = [f"{self._shape[1]} coded", f"{nonzeros} nonzeros", *np.unique(self.reason)]
+        return f"{type(self).__name__}({', '.join(parts)}, {polished} polished)"
 
     @cached_property
     def coef(self) -> Array:
@@ -92,6 +97,10 @@ class Result:
     def gap(self) -> Any:
         return self._for_each_signal(self._gaps)
 
+    @property
+    def polished(self) -> Any:
+        return self._for_each_signal(self._polished)
+
     def _for_each_signal(self, values: Array | None) -> Any:
         return values.item() if self._single and values is not None else values
 
@@ -100,9 +109,32 @@ def split(result: Result, n_atoms: int, kind: type[Kind]) -> tuple[Kind, Result]
     """The result over the first `n_atoms` atoms, with its residuals and gaps, and over the rest."""
     first, rest = split_codes(result._codes, n_atoms)
     return (
-        kind(first, n_atoms, result._single, result._residuals, result._gaps),
+        kind(first, n_atoms, result._single, result._residuals, result._gaps, result._polished),
         Result(rest, result._shape[0] - n_atoms, result._single),
     )
+
+
+def gather(results: list[Result], signals: Array, single: bool) -> Result:
+    """One result from several, whose codes, end to end, are those of these signals."""
+    order = np.argsort(signals)
+
+    def joined(parts: list[Any]) -> Array | None:
+        return None if parts[0] is None else np.concatenate(parts)[order]
+
+    return Result(
+        reorder_codes(join_codes([result._codes for result in results]), order),
+        results[0]._shape[0],
+        single,
+        joined([result._residuals for result in results]),
+        joined([result._gaps for result in results]),
+        joined([result._polished for result in results]),
+    )
+
+
+def with_residuals(result: Result, residuals: Array, kind: type[Kind]) -> Kind:
+    """The same result with other residual norms."""
+    n_atoms = result._shape[0]
+    return kind(result._codes, n_atoms, result._single, residuals, result._gaps, result._polished)
 
 
 def packed(result: Result) -> Codes:

@@ -13,10 +13,13 @@ from solvers.exact.active_set import solve_from
 
 
 @public
-def ridge(A: Atoms, b: ArrayLike, *, lam: float = 0.0, n_jobs: int | None = None) -> Result:
+def ridge(
+    A: Atoms, b: ArrayLike, *, lam: float = 0.0, polish: bool = True, n_jobs: int | None = None
+) -> Result:
     """Minimise ‖b − Ax‖² + lam·‖x‖², in closed form. The codes are not sparse.
 
-    With lam = 0 the answer is the least-squares fit of least norm.
+    With lam = 0 the answer is the least-squares fit of least norm. If rounding spoils that fit,
+    `polish` lets the exact active-set step finish it.
 
     References
     ----------
@@ -32,5 +35,7 @@ def ridge(A: Atoms, b: ArrayLike, *, lam: float = 0.0, n_jobs: int | None = None
         stops = np.full(len(chunk.signals), Stop.OPTIMAL, np.int8)
         return pack_codes((chunk.signals @ left * gains) @ right, steps, stops)
 
-    problem = Problem() if lam else Problem(fits_support=True, polisher=solve_from)
+    problem = (
+        Problem() if lam else Problem(fits_support=True, polisher=solve_from if polish else None)
+    )
     return batch.solve(problem, solve_chunk, n_jobs, dictionary=dictionary)

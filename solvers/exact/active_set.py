@@ -5,15 +5,13 @@ penalty or a sign constraint, an atom leaves when its coefficient reaches 0 (Law
 1974). Otherwise none leaves, and the steps are those of orthogonal matching pursuit.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.linalg import norm
 
 from solvers.core.checks import Array
 from solvers.core.codes import Code, Stop
 from solvers.core.dictionary import Dictionary
-from solvers.core.interruption import stop_if_interrupted
+from solvers.core.parallel.interruption import stop_if_interrupted
 from solvers.core.problem import Problem
 from solvers.exact.support import MIN_INDEPENDENCE, Support
 
@@ -88,7 +86,7 @@ class ActiveSet:
         return Code(self.support.atoms, self.x, steps_before + self.steps, stop, self.residual)
 
     def with_penalty(self, lam: Array) -> None:
-        self.lam, self.problem, self.signed = lam, replace(self.problem, lam=lam), True
+        self.lam, self.problem, self.signed = lam, self.problem._replace(lam=lam), True
         self.barred = ~self.allowed
         self.descend()
 

@@ -5,7 +5,6 @@ r = ls_residual + t·residual_shift. All four are recomputed on each, so errors 
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import norm
@@ -13,9 +12,9 @@ from numpy.linalg import norm
 from solvers.core.checks import Array
 from solvers.core.codes import Code, Stop
 from solvers.core.dictionary import Dictionary
-from solvers.core.interruption import stop_if_interrupted
 from solvers.core.iteration import ratio
-from solvers.core.problem import Problem
+from solvers.core.parallel.interruption import stop_if_interrupted
+from solvers.core.problem import Problem, squared
 from solvers.exact.active_set import solve_from
 from solvers.exact.support import MIN_INDEPENDENCE, Support
 from solvers.exact.vertex import to_vertex
@@ -25,28 +24,23 @@ def breakpoints(
     dictionary: Dictionary, signal: Array, problem: Problem
 ) -> Iterator[tuple[float, Code]]:
     """Each t where the support changes, and the code there. It ends at 1, or with no `lam` at 0."""
-    weights, last = (
-        (np.ones(dictionary.shape[1]), 0.0) if problem.lam is None else (problem.lam, 1.0)
-    )
+    weights = np.ones(dictionary.shape[1]) if problem.lam is None else problem.lam
+    last = float(problem.lam is not None)
     support, barred = Support(dictionary, signal), np.zeros(len(weights), bool)
     signal_rounding = dictionary.given_noise / 4 * norm(signal)
     min_independence = max(MIN_INDEPENDENCE, dictionary.given_noise / 4 * (problem.lam is None))
     t, n_iter, moved = np.inf, 0, -1
     while True:
         stop_if_interrupted()
-        (fit, ls_residual), (shrinkage, residual_shift) = (
-            support.fit(signal),
-            support.shrinkage(weights),
-        )
+        fit, ls_residual = support.fit(signal)
+        shrinkage, residual_shift = support.shrinkage(weights)
         ls_residual = ls_residual * (norm(ls_residual) > signal_rounding)
         correlations, rates = dictionary.correlate(np.array([ls_residual, residual_shift]))
         signs = np.ones(len(correlations)) if problem.nonnegative else np.sign(correlations)
-        correlations = (
-            signs * correlations - min_independence / 4 * norm(ls_residual) * dictionary.norms
-        )
-        events = np.where(
-            (correlations > 0) & ~barred, ratio(correlations, weights - signs * rates, t), 0
-        )
+        rounding = min_independence / 4 * norm(ls_residual) * dictionary.norms
+        magnitudes = signs * correlations - rounding
+        entries = ratio(magnitudes, weights - signs * rates, t)
+        events = np.where((magnitudes > 0) & ~barred, entries, 0)
         flipping = (fit * support.signs < 0) & (problem.nonnegative | (weights[support.atoms] > 0))
         exits = ratio(np.abs(fit), -shrinkage * support.signs, t)
         events[support.atoms] = np.where(flipping, exits, 0)
@@ -56,23 +50,22 @@ def breakpoints(
         t_before, t, stop, n_iter = t, min(events[moved], t), Stop.RUNNING, n_iter + 1
         if t <= last * (1 + problem.tol):
             t, stop = last, Stop.OPTIMAL
-        spare = problem.max_residual * abs(problem.max_residual) - ls_residual @ ls_residual
-        if (
-            spare >= 0
-            and (reached := np.sqrt(ratio(spare, residual_shift[None] @ residual_shift, np.inf)[0]))
-            >= t
-        ):
+        spare = squared(problem.max_residual) - ls_residual @ ls_residual
+        slope = residual_shift[None] @ residual_shift  # of ‖r‖² against t²
+        if spare >= 0 and (reached := np.sqrt(ratio(spare, slope, np.inf)[0])) >= t:
             t, stop = reached, Stop.MAX_RESIDUAL
         elif not stop and len(support) == problem.limit and moved not in support.atoms:
             stop = Stop.N_NONZERO
         x = fit - t * shrinkage if np.isfinite(t) else fit
         leaving = (support.atoms == moved) & (not stop)
-        dual = (
-            ls_residual + t * residual_shift
-            if 0 < t < np.inf
-            else residual_shift + problem.nonnegative * ls_residual / t_before
-        )
-        yield t, Code(support.atoms[~leaving], x[~leaving], n_iter, stop, dual)
+        kept = ~leaving
+        if t == 0:  # drop the atoms whose coefficients are only rounding errors
+            kept = np.abs(x) * dictionary.norms[support.atoms] > signal_rounding
+        if 0 < t < np.inf:
+            dual = ls_residual + t * residual_shift
+        else:
+            dual = residual_shift + problem.nonnegative * ls_residual / t_before
+        yield t, Code(support.atoms[kept], x[kept], n_iter, stop, dual)
         if stop:
             return
         if leaving.any():
@@ -95,5 +88,5 @@ def polish_path(dictionary: Dictionary, signal: Array, code: Code, problem: Prob
         code = follow(dictionary, signal, problem, max(100 * min(dictionary.shape), 1000))
         if code.stop != Stop.OPTIMAL:
             return code._replace(stop=Stop.STALLED) if code.stop == Stop.MAX_ITER else code
-    whole = replace(problem, limit=None, max_residual=-1.0)
+    whole = problem._replace(limit=None, max_residual=-1.0)
     return (to_vertex if problem.lam is None else solve_from)(dictionary, signal, code, whole)

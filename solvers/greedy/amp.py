@@ -34,6 +34,7 @@ def amp(
     nonnegative: bool = False,
     n_nonzero: int | None = None,
     restarts: int = 0,
+    polish: bool = True,
     max_iter: int = 100_000,
     n_jobs: int | None = None,
 ) -> Result:
@@ -59,6 +60,8 @@ def amp(
     restarts : int
         Not in the paper. This many times, drop the weaker part of the support and search again;
         keep the code of least cost. It escapes nearly all poor local minima.
+    polish : bool
+        Refit exactly a code that is not the least-squares fit on its support.
     max_iter, n_jobs : int
         The most steps, and the threads.
 
@@ -99,7 +102,9 @@ def amp(
         return codes
 
     problem = Problem(
-        nonnegative=rule.nonnegative, fits_support=not lam, polisher=None if lam else refit
+        nonnegative=rule.nonnegative,
+        fits_support=not lam,
+        polisher=refit if polish and not lam else None,
     )
     return batch.solve(problem, solve_chunk, n_jobs, dictionary=dictionary)
 

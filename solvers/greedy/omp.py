@@ -1,16 +1,18 @@
 """Orthogonal matching pursuit."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.core.batch import Atoms, Batch, Chunk, unsolved
+from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array
 from solvers.core.codes import Codes, Stop, empty_codes
+from solvers.core.dictionary import is_matrix_free
 from solvers.core.interface import public
 from solvers.core.problem import Problem, squared, threshold
+from solvers.core.reductions import solve_reduced
 from solvers.core.result import Result
 from solvers.exact.active_set import solve_from
 from solvers.kernels.gram import GramSource, add_rows, gram_row
@@ -18,6 +20,8 @@ from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import meets_bound, write_code
 from solvers.kernels.simd import bits_of
 from solvers.kernels.vectors import aligned_empty
+from solvers.matching.bmpl import solve_task
+from solvers.matching.plan import make_task
 
 
 @public
@@ -28,6 +32,8 @@ def omp(
     n_nonzero: int | None = None,
     max_residual: float | None = None,
     nonnegative: bool = False,
+    mask: ArrayLike | None = None,
+    polish: bool = True,
     n_jobs: int | None = None,
 ) -> Result:
     """Code signals by orthogonal matching pursuit.
@@ -35,7 +41,8 @@ def omp(
     Each step adds the atom at the least angle to the residual, then projects the signal on
     the support. This is the batch form: it updates Aᵀr from orthogonalised Gram rows, finds
     ‖r‖² by subtraction, and solves for the coefficients once, at the end. For a sparse
-    matrix, an operator or `nonnegative`, it keeps a QR factorisation of the support instead.
+    matrix, an operator or `nonnegative`, it runs as `bmpl` with one atom per step and no penalty,
+    which is the same algorithm on a Cholesky factor.
 
     Parameters
     ----------
@@ -47,6 +54,8 @@ def omp(
         Stop once ‖b − Ax‖ is at most this. With neither limit, stop at the best possible fit.
     nonnegative : bool, default False
         Keep x ≥ 0: an atom leaves when its coefficient reaches 0. With no limit, this is NNLS.
+    mask, polish
+        As for `mpl`.
     n_jobs : int, optional
         Threads; by default, one per core.
 
@@ -59,18 +68,43 @@ def omp(
     >>> omp([[1, 0, 1], [0, 1, 1]], [2, 2], n_nonzero=1).coef.round(6)
     array([0., 0., 2.])
     """
-    batch = Batch.of(A, b).with_true_norms()
+    solve = _solve_by_active_set if nonnegative or is_matrix_free(A) else _solve
+    options = {"nonnegative": True} if nonnegative else {}
+    return solve_reduced(
+        solve,
+        A,
+        b,
+        mask=mask,
+        n_nonzero=n_nonzero,
+        max_residual=max_residual,
+        polish=polish,
+        n_jobs=n_jobs,
+        **options,
+    )
+
+
+def _solve_by_active_set(A: Atoms, b: ArrayLike, *, n_jobs: int | None, **options: Any) -> Result:
+    return solve_task(make_task(A, b, 1, stops_early=False, atoms_per_step=1, **options), n_jobs)
+
+
+def _solve(
+    A: Atoms,
+    b: ArrayLike,
+    *,
+    n_nonzero: int | None,
+    max_residual: float | None,
+    polish: bool,
+    n_jobs: int | None,
+) -> Result:
+    batch = Batch.of(A, b)
     dictionary = batch.dictionary
     limit = batch.support_limit(n_nonzero)
     problem = Problem(
-        nonnegative=bool(nonnegative),
         limit=batch.asked_limit(n_nonzero),
         max_residual=threshold("max_residual", max_residual),
         fits_support=True,
-        polisher=solve_from,
+        polisher=solve_from if polish else None,
     )
-    if nonnegative or dictionary.is_matrix_free:
-        return batch.solve(problem, unsolved, n_jobs)
     rule = _Rule(
         squared(problem.max_residual),
         limit == n_nonzero,

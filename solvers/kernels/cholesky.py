@@ -145,12 +145,3 @@ def descend(factor: Factor) -> None:
         add_scaled(solution[:size], -1.0, coef)
         add_scaled(coef[:size], fraction, solution)
         remove(factor, leaving)
-
-
-@step
-def refit(factor: Factor, correlations: Array, lam: float) -> None:
-    """Solve H·coef = Aᵀb − lam·signs afresh on the support, given Aᵀb for every atom."""
-    for slot in range(factor.size[0]):
-        factor.coef[slot] = correlations[factor.atoms[slot]] - lam * factor.signs[slot]
-    forward_substitute(factor, factor.coef)
-    back_substitute(factor, factor.coef, factor.coef)

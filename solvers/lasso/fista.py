@@ -9,7 +9,8 @@ from solvers.core.batch import Atoms
 from solvers.core.interface import public
 from solvers.core.iteration import next_momentum, row_dots
 from solvers.core.result import Result
-from solvers.lasso.iteration import LassoIteration, Options, curvature_along, either, solve_lasso
+from solvers.lasso.driver import Options, solve_lasso
+from solvers.lasso.iteration import LassoIteration, curvature_along, either
 
 # β of the continuation. Nearer 1 keeps the iterates sparser, and takes longer to reach λ.
 _LAM_DECAY = 0.95
@@ -27,7 +28,13 @@ def fista(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     A : array_like, sparse matrix or LinearOperator of shape (n, m), or Dictionary
     b : array_like, shape (n,) or (n, p)
     lam : float or array_like of shape (m,), optional
-        Above 0, or one per atom, where 0 leaves an atom free. By default 0.005·‖Aᵀb‖∞.
+        Above 0, or one per atom, where 0 leaves an atom free and infinity excludes it.
+        By default 0.005·‖Aᵀb‖∞.
+    max_residual : float, optional
+        Find the least ‖x‖₁ with ‖b − Ax‖ at most this, by root finding on the penalty. If `lam`
+        is given too, the penalty falls no lower than that.
+    l2, mask, polish
+        As for `mpl`.
     nonnegative : bool, default False
         Keep x ≥ 0.
     x0 : array_like, shape (m,) or (m, p), optional
@@ -35,7 +42,7 @@ def fista(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     tol : float, default 1e-7
         The duality gap to reach, relative to the objective.
     max_iter : int, optional
-        The most steps. Left out, an active set finishes the work after 10,000.
+        The most steps. Left out, it is 10,000, and polishing then goes on from there.
     n_jobs : int, optional
 
     References

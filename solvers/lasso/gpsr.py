@@ -10,7 +10,8 @@ from solvers.core.checks import Array
 from solvers.core.interface import public
 from solvers.core.iteration import ratio, row_dots
 from solvers.core.result import Result
-from solvers.lasso.iteration import LassoIteration, Options, solve_lasso
+from solvers.lasso.driver import Options, solve_lasso
+from solvers.lasso.iteration import LassoIteration
 
 # The factor on λ from one stage of continuation to the next. Nearer 1 makes more, easier stages.
 _LAM_DECAY = 0.4

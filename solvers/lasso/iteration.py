@@ -6,42 +6,13 @@ of the atoms' norms.
 """
 
 from dataclasses import dataclass
-from typing import TypedDict
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from solvers.core.batch import Atoms, Batch, Chunk
-from solvers.core.checks import Array, amount, count
+from solvers.core.checks import Array
 from solvers.core.codes import Stop
 from solvers.core.dictionary import Dictionary
-from solvers.core.iteration import Iteration, default_max_iter, ratio, row_dots, row_peaks, shrink
-from solvers.core.problem import Candidate, Problem, penalties
-from solvers.core.result import Result
-from solvers.exact.active_set import solve_from
-
-# Without `lam`, this fraction of ‖Aᵀb‖∞, as in the MPL papers.
-_DEFAULT_LAM_FRACTION = 0.005
-# Only a guess, to judge whether the Gram matrix pays.
-_LIKELY_STEPS = 100
-# Atoms that enter at each step of the active set that polishes the result.
-_POLISH_ATOMS_PER_STEP = 16
-
-
-class BarrierOptions(TypedDict, total=False):
-    """The keywords of the whole family; `fista` documents them."""
-
-    lam: ArrayLike | None
-    tol: float
-    max_iter: int | None
-    n_jobs: int | None
-
-
-class Options(BarrierOptions, total=False):
-    """Those of its gradient methods."""
-
-    nonnegative: bool
-    x0: ArrayLike | None
+from solvers.core.iteration import Iteration, ratio, row_dots, shrink
 
 
 @dataclass(frozen=True)
@@ -101,21 +72,25 @@ class LassoIteration(Iteration):
         return self.x[rows] * self.problem.inverse_norms
 
     def stops(self) -> Array:
-        gap, objective = self.duality_gap()
-        closed = gap <= self.problem.tol * objective
-        if self.problem.has_free_atoms:  # shrinking r does not make it feasible for those
-            closed &= self.dual_norm() <= 1 + self.problem.tol
+        gap, loss, penalty = self.duality_gap()
+        closed = (gap <= self.problem.tol * (loss + penalty)) & self.free_atoms_are_fitted()
         return np.where(closed, Stop.OPTIMAL, Stop.RUNNING)[:, 0]
 
-    def duality_gap(self) -> tuple[Array, Array]:
-        """The gap to the dual point r / max(1, dual_norm), and the objective."""
+    def free_atoms_are_fitted(self) -> Array | bool:
+        """The duality gap holds only then: shrinking r does not make it feasible for them."""
+        return not self.problem.has_free_atoms or self.dual_norm() <= 1 + self.problem.tol
+
+    def duality_gap(self) -> tuple[Array, Array, Array]:
+        """The gap to the dual point r / max(1, dual_norm), and the objective's two terms."""
         shrinkage = 1 / np.maximum(self.dual_norm(), 1)
-        penalty, overlap = (
-            row_dots(np.abs(self.x), self.weights),
-            row_dots(self.x, self.correlations),
-        )
+        penalty = row_dots(np.abs(self.x), self.weights)
+        overlap = row_dots(self.x, self.correlations)
         loss = np.maximum(self.squared_norm - row_dots(self.x, self.Atb) - overlap, 0) / 2
-        return (1 - shrinkage) ** 2 * loss + penalty - shrinkage * overlap, loss + penalty
+        return (1 - shrinkage) ** 2 * loss + penalty - shrinkage * overlap, loss, penalty
+
+    def scale_penalties(self, factors: Array) -> None:
+        self.weights = self.weights * factors
+        self.violation_scales = self.violation_scales * factors
 
     def dual_norm(self) -> Array:
         """‖Aᵀr‖∞ / λ, which is at most 1 at the optimum."""
@@ -139,20 +114,16 @@ class LassoIteration(Iteration):
 
     def move(self, accepted: Array, x: Array, correlations: Array) -> None:
         """Take the new iterate in the accepted rows. The others backtrack, and try again."""
-        self.x, self.correlations = (
-            either(accepted, x, self.x),
-            either(accepted, correlations, self.correlations),
-        )
+        self.x = either(accepted, x, self.x)
+        self.correlations = either(accepted, correlations, self.correlations)
 
     def next_lam_ratio(self, lam_ratio: Array, decay: float, stage_tol: float) -> Array:
         """Continuation: lower `lam_ratio` toward 1 where optimality at it holds to `stage_tol`."""
         if lam_ratio.max() == 1:
             return lam_ratio
         lams = self.weights * lam_ratio
-        outside, inside = (
-            self.magnitudes(self.correlations) - lams,
-            self.correlations - lams * np.sign(self.x),
-        )
+        outside = self.magnitudes(self.correlations) - lams
+        inside = self.correlations - lams * np.sign(self.x)
         violation = np.where(self.x == 0, outside, np.abs(inside)) / self.violation_scales
         solved = violation.max(axis=1, keepdims=True) <= stage_tol * lam_ratio
         return np.where(solved, np.maximum(decay * lam_ratio, 1), lam_ratio)
@@ -173,58 +144,3 @@ def either(accepted: Array, new: Array, old: Array) -> Array:
 def curvature_along(change: Array, correlation_drop: Array) -> Array:
     """‖A·change‖² / ‖change‖², from the change in Aᵀr; 1, an atom's own, for no change."""
     return ratio(row_dots(change, correlation_drop), row_dots(change, change), 1.0)
-
-
-def solve_lasso(
-    method: type[LassoIteration],
-    A: Atoms,
-    b: ArrayLike,
-    *,
-    lam: ArrayLike | None = None,
-    nonnegative: bool = False,
-    x0: ArrayLike | None = None,
-    tol: float = 1e-7,
-    max_iter: int | None = None,
-    n_jobs: int | None = None,
-) -> Result:
-    batch = Batch.of(A, b, x0)
-    double = batch.dictionary.in_double()
-    unit, (n, m), lams = (
-        double.unit,
-        double.shape,
-        penalties(1 if lam is None else lam, double.shape[1]),
-    )
-    if not lams.any():
-        raise ValueError("lam must be above 0; without a penalty, use homotopy or omp")
-    problem = Problem(
-        "lasso",
-        lams,
-        bool(nonnegative),
-        amount("tol", tol),
-        atoms_per_step=_POLISH_ATOMS_PER_STEP,
-        polisher=solve_from,
-    )
-    own = method.default_max_iter or default_max_iter(double.shape)
-    steps = (
-        (own, Stop.RUNNING) if max_iter is None else (count("max_iter", max_iter), Stop.MAX_ITER)
-    )
-    gram = unit.gram_if_it_pays(len(batch) * _LIKELY_STEPS, n_jobs) if m < 2 * n else None
-    unit_problem = UnitProblem(
-        unit, gram, double.inverse_norms, problem.tol, problem.nonnegative, not lams.all()
-    )
-    unit_lams = lams * ratio(
-        1.0, double.norms, 1.0
-    )  # a zero atom has no correlation: any penalty will do
-
-    def solve_chunk(chunk: Chunk) -> Candidate:
-        Atb, scales = unit.correlate(chunk.signals), np.ones((len(chunk.signals), 1))
-        if lam is None:
-            peaks = row_peaks(Atb * double.norms)
-            scales = np.where(peaks > 0, _DEFAULT_LAM_FRACTION * peaks, 1.0)
-        starts = None if chunk.starts is None else chunk.starts * double.norms
-        iteration = method(
-            unit_problem, Atb, chunk.squared_norms[:, None], scales * unit_lams, starts
-        )
-        return Candidate(iteration.run(*steps), lam_scales=scales[:, 0] if lam is None else None)
-
-    return batch.solve(problem, solve_chunk, n_jobs, dictionary=double)

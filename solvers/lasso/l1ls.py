@@ -11,7 +11,8 @@ from solvers.core.codes import Stop
 from solvers.core.interface import public
 from solvers.core.iteration import ratio, row_dots, step_to_boundary
 from solvers.core.result import Result
-from solvers.lasso.iteration import BarrierOptions, LassoIteration, solve_lasso
+from solvers.lasso.driver import BarrierOptions, solve_lasso
+from solvers.lasso.iteration import LassoIteration
 
 # A Newton system is solved to this relative residual. Looser makes more, cheaper steps.
 _TRUNCATION = 1e-3
@@ -28,8 +29,8 @@ def l1ls(A: Atoms, b: ArrayLike, **options: Unpack[BarrierOptions]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ with a logarithmic barrier on −u ≤ x ≤ u.
 
     Preconditioned conjugate gradients solve each Newton system roughly, and the barrier
-    weakens as the duality gap closes. It takes the options of `fista`, but for `nonnegative`
-    and `x0`.
+    weakens as the duality gap closes. It takes the options of `fista`, but for `nonnegative`,
+    `x0` and `max_residual`, and takes 100 steps by default.
 
     References
     ----------

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from solvers.core.batch import Atoms
 from solvers.core.interface import public
 from solvers.core.result import Result
-from solvers.lasso.iteration import LassoIteration, Options, curvature_along, solve_lasso
+from solvers.lasso.driver import Options, solve_lasso
+from solvers.lasso.iteration import LassoIteration, curvature_along
 
 # η of Xiao and Zhang: the factor on λ from one stage of continuation to the next.
 _LAM_DECAY = 0.7

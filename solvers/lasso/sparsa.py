@@ -9,7 +9,8 @@ from solvers.core.batch import Atoms
 from solvers.core.interface import public
 from solvers.core.iteration import row_dots
 from solvers.core.result import Result
-from solvers.lasso.iteration import LassoIteration, Options, curvature_along, solve_lasso
+from solvers.lasso.driver import Options, solve_lasso
+from solvers.lasso.iteration import LassoIteration, curvature_along
 
 # The objective may rise, but never above its worst over this many steps.
 _MEMORY = 10

@@ -14,10 +14,10 @@ import numpy as np
 from solvers.core.checks import Array
 from solvers.core.codes import Code, Stop
 from solvers.core.dictionary import Dictionary, map_of
-from solvers.core.gaps import lasso_bounds
-from solvers.core.interruption import stop_if_interrupted
 from solvers.core.operators import SparseMatrix
+from solvers.core.parallel.interruption import stop_if_interrupted
 from solvers.core.problem import Problem
+from solvers.core.verification.gaps import lasso_bounds
 from solvers.matching.plan import Plan
 from solvers.matching.sweeps import DensePool, SparsePool
 
@@ -54,9 +54,8 @@ def pursue_by_sweeps(
         residual = signal - pool.synthesize(x[indices])
         correlations = dictionary.correlate(residual[None])[0]
         objective = residual @ residual / 2 + lam[support] @ np.abs(x[support])
-        bound = lasso_bounds(
-            dictionary, signal[None], residual[None], lam, problem.nonnegative, correlations
-        )
+        rows = signal[None], residual[None]
+        bound = lasso_bounds(dictionary, *rows, lam, problem.nonnegative, None, correlations[None])
         if objective - bound[0] <= plan.tol * objective:
             stop = Stop.OPTIMAL
         elif slow_steps >= schedule.slow_steps and n_iter < plan.max_iter:

@@ -1,7 +1,7 @@
 """The options that MPL, SMPL and BMPL share, and their checked form."""
 
 import math
-from typing import Literal, NamedTuple, TypedDict
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +10,9 @@ from solvers.core.batch import Atoms, Batch
 from solvers.core.checks import Array, amount, count
 from solvers.core.dictionary import Dictionary
 from solvers.core.problem import Problem, penalties, squared, threshold
-from solvers.core.verification import ROUGH_TOL
-from solvers.exact.active_set import solve_from
+from solvers.core.reductions import Reductions
+from solvers.core.verification.measurement import ROUGH_TOL
+from solvers.exact.active_set import refit, solve_from
 
 # The early stop of Part II, equation 13.
 PAPER_MIN_GAIN = 1e-5
@@ -28,7 +29,7 @@ _STEP_SIZE_FACTOR = 4
 _MARGIN = 0.9
 
 
-class Options(TypedDict, total=False):
+class Options(Reductions, total=False):
     """The keywords of the family; `mpl` documents them."""
 
     lam: ArrayLike
@@ -42,6 +43,7 @@ class Options(TypedDict, total=False):
     eta: float
     debias: bool
     tol: float
+    polish: bool
     max_iter: int
 
 
@@ -87,6 +89,7 @@ def make_task(
     breadth: int,
     max_per_step: int | None = None,
     *,
+    stops_early: bool = True,
     lam: ArrayLike = 0.0,
     nonnegative: bool = False,
     x0: ArrayLike | None = None,
@@ -98,22 +101,26 @@ def make_task(
     eta: float = 0.6,
     debias: bool = False,
     tol: float = 1e-8,
+    polish: bool = True,
     max_iter: int = 100_000,
 ) -> Task:
+    """Check the options. `stops_early` gives a greedy run with no other stop the paper's."""
     batch = Batch.of(A, b, x0)
     shape = batch.dictionary.shape
     lams = penalties(lam, shape[1])
-    penalised = bool(lams.any())
+    penalised = bool(np.count_nonzero(lams))
     no_other_stop = n_nonzero is None and max_residual is None and max_correlation is None
     noise_gain = -1.0
-    if min_gain is None and not penalised and no_other_stop:
+    if stops_early and no_other_stop and min_gain is None and not (penalised or nonnegative):
         min_gain, noise_gain = PAPER_MIN_GAIN, _NOISE_GAIN_FACTOR * PAPER_MIN_GAIN
     if amount("eta", eta, positive=True) > 1:
         raise ValueError(f"eta must be at most 1, not {eta}")
     if atoms_per_step is None:
-        size, to_optimum = atoms_per_step_by_size(*shape), no_other_stop and min_gain is None
-        factor = _STEP_SIZE_FACTOR if to_optimum and breadth == 1 else 1
-        atoms_per_step = min(max_per_step, size) if max_per_step else factor * size
+        atoms_per_step = atoms_per_step_by_size(*shape)
+        if max_per_step:
+            atoms_per_step = min(max_per_step, atoms_per_step)
+        elif no_other_stop and min_gain is None and breadth == 1:
+            atoms_per_step = _STEP_SIZE_FACTOR * atoms_per_step_by_size(min(shape), shape[1])
     step_size = _step_size(atoms_per_step, *shape)
     batch = batch if penalised else batch.with_true_norms()
     problem = Problem(
@@ -127,13 +134,13 @@ def make_task(
         min_gain=threshold("min_gain", min_gain),
         atoms_per_step=step_size or 1,
         fits_support=True,
-        debias=bool(debias) and penalised,
-        polisher=solve_from,
+        polisher=solve_from if polish else None,
+        debiaser=refit if debias and penalised else None,
     )
     dictionary = _working_dictionary(batch.dictionary, problem)
     plan = Plan(
         lam=lams,
-        entry_thresholds=(lams * (1 + _MARGIN * problem.tol)).astype(dictionary.dtype),
+        entry_thresholds=(lams * (1 + _MARGIN * problem.tol)).astype(dictionary.dtype, copy=False),
         penalised=penalised,
         nonnegative=problem.nonnegative,
         limit=batch.support_limit(n_nonzero),
@@ -148,7 +155,7 @@ def make_task(
         breadth=breadth,
         tol=_MARGIN * problem.tol,
         max_iter=count("max_iter", max_iter),
-        rounding=dictionary.rounding if penalised else batch.dictionary.rounding,
+        rounding=dictionary.rounding if penalised or nonnegative else batch.dictionary.rounding,
         pivot_floor=dictionary.pivot_floor,
         inverse_norms=dictionary.inverse_norms,
     )
@@ -157,7 +164,9 @@ def make_task(
 
 def _working_dictionary(given: Dictionary, problem: Problem) -> Dictionary:
     """float32 cannot close a narrow gap, and going on from it would cost more than it saved."""
-    tight = problem.lam is not None and problem.tol < ROUGH_TOL
+    has_other_stop = problem.limit is not None or problem.max_residual >= 0
+    is_nnls = problem.nonnegative and problem.lam is None and not has_other_stop
+    tight = (problem.lam is not None or is_nnls) and problem.tol < ROUGH_TOL
     return given.in_double() if given.is_matrix_free or (tight and given.is_small) else given
 
 
@@ -168,6 +177,12 @@ def step_sizes(plan: Plan, correlations: Array) -> Array:
     scores = np.abs(correlations) * plan.inverse_norms
     strong = scores >= plan.eta * scores.max(axis=1, keepdims=True)
     return np.clip(strong.sum(axis=1), 1, max(plan.limit, 1))
+
+
+def start_scores(starts: Array, dictionary: Dictionary, plan: Plan) -> Array:
+    """How much each atom adds to the fit of each warm start."""
+    sizes = np.maximum(starts, 0) if plan.nonnegative else np.abs(starts)
+    return np.multiply(sizes, dictionary.norms, dtype=np.float64, order="C")
 
 
 def _step_size(rule: int | str, n: int, m: int) -> int:

@@ -27,14 +27,15 @@ class SparsePool:
         self.atoms = self.dictionary.columns[:, indices]
         self.norms, self.lam = self.dictionary.norms[indices], np.asarray(self.problem.lam)[indices]
         starts, rows = self.atoms.indptr.astype(np.int64), self.atoms.indices.astype(np.uint32)
-        self.entries = starts, rows, read_only(self.atoms.data)
+        self.entries = starts, rows, read_only(self.atoms.data), self.dictionary.offsets[indices]
 
     def synthesize(self, x: Array) -> Array:
-        return np.asarray(self.atoms @ x)
+        return self.dictionary.centred(self.atoms @ x)
 
     def sweep(self, residual: Array, iterates: Array) -> None:
         coefficients = self.norms**2, self.lam, self.problem.nonnegative
         _sweep_sparse(*self.entries, *coefficients, residual, iterates)
+        residual[:] = self.dictionary.centred(residual)
 
 
 class DensePool:
@@ -79,23 +80,27 @@ def _sweep_sparse(
     starts: Array,
     rows: Array,
     values: Array,
+    offsets: Array,
     squared_norms: Array,
     lam: Array,
     nonnegative: bool,
     residual: Array,
     iterates: Array,
 ) -> None:
+    """With centred atoms, b is centred too, and r is `residual` plus `shift` times the centre."""
+    shift = 0.0
     for sweep in range(1, len(iterates)):
         for atom in range(squared_norms.size):
             own = slice(starts[atom], starts[atom + 1])
             places, entries, old = rows[own], values[own], iterates[sweep - 1, atom]
-            correlation = old * squared_norms[atom]
+            correlation = old * squared_norms[atom] + shift * offsets[atom]
             for i in range(places.size):
                 correlation += entries[i] * residual[places[i]]
             iterates[sweep, atom] = new = (
                 _soft_threshold(correlation, lam[atom], nonnegative) / squared_norms[atom]
             )
             if new != old:
+                shift += (new - old) * offsets[atom]
                 for i in range(places.size):
                     residual[places[i]] -= (new - old) * entries[i]
 

@@ -12,7 +12,7 @@ from solvers.kernels.cholesky import Factor, new_factor
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import add_scaled
 from solvers.matching.master import Master, Workspace, keep_strongest, new_workspace, solve_master
-from solvers.matching.plan import Plan
+from solvers.matching.plan import Plan, start_scores
 from solvers.matching.steps import (
     atoms_to_add,
     choose_atoms,
@@ -53,10 +53,12 @@ class _Gathered(NamedTuple):
 class WorkingSets:
     """The state of the signals that are still running. Its arrays grow as atoms arrive."""
 
-    def __init__(self, signals: Array, squared_norms: Array, step_sizes: Array, plan: Plan) -> None:
+    def __init__(
+        self, signals: Array, squared_norms: Array, step_sizes: Array, plan: Plan, l2: float
+    ) -> None:
         p, n = signals.shape
         counters = (np.zeros(p, np.int64) for _ in range(4))
-        self.plan = plan
+        self.plan, self.l2 = plan, l2
         self.progress = _Progress(np.arange(p), signals, squared_norms, step_sizes, *counters)
         self.gathered = _new_gathered(p, 0, n, signals.dtype)
         self.factors = new_factor(0, p)
@@ -80,10 +82,10 @@ class WorkingSets:
 
     def start_from(self, starts: Array, dictionary: Dictionary) -> None:
         """Warm start: add the atoms of some codes as a first step, the largest first."""
-        weights = np.maximum(starts, 0) if self.plan.nonnegative else np.abs(starts)
-        counts = np.minimum(np.count_nonzero(weights, axis=1), self.plan.limit)
+        scores = start_scores(starts, dictionary, self.plan)
+        counts = np.minimum(np.count_nonzero(scores, axis=1), self.plan.limit)
         if counts.any():
-            indices = np.argsort(-weights * dictionary.norms, axis=1)[:, : counts.max()]
+            indices = np.argsort(-scores, axis=1)[:, : counts.max()]
             usual, self.progress.n_new[:] = self.progress.step_sizes.copy(), counts
             self.progress.step_sizes[:] = counts
             self.add(indices, dictionary.atoms(indices))
@@ -99,6 +101,7 @@ class WorkingSets:
         atoms = gathered.atoms[:, new]
         gathered.Atb[:, new] = (atoms @ self.progress.signals[:, :, None])[:, :, 0]
         products = gathered.atoms[:, : new.stop] @ atoms.transpose(0, 2, 1)
+        np.einsum("ijj->ij", products[:, new])[:] += self.l2
         gathered.gram[:, : new.stop, new] = products
         gathered.gram[:, new, : new.stop] = products.transpose(0, 2, 1)
         workspace = new_workspace(new.stop, self.factors)
@@ -145,7 +148,8 @@ class WorkingSets:
         capacity = (needed * 3 // 2 + (n if p == 1 and n <= _MAX_PREALLOCATED_LENGTH else 32)) | 1
         gathered = _new_gathered(p, capacity, n, self.gathered.atoms.dtype)
         # A subspace search overshoots a limit that was asked for, until it drops its extra atoms.
-        slots = n if self.plan.breadth > 1 and not self.plan.penalised else self.plan.limit
+        overshoots = self.plan.breadth > 1 and not self.plan.penalised
+        slots = self.plan.length if overshoots else self.plan.limit
         factors = new_factor(min(capacity, slots), p)
         for old, new in zip(self.gathered + self.factors, gathered + factors, strict=True):
             new[tuple(map(slice, old.shape))] = old

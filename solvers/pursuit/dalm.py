@@ -16,9 +16,9 @@ def dalm(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ‖x‖₁ subject to Ax = b, by an augmented Lagrangian on the dual problem.
 
     The dual is max bᵀy with Aᵀy = z and ‖z‖∞ ≤ 1, and x is its multiplier. Each step solves
-    for z and then for y in closed form. Every iterate satisfies Ax = b, and the last is moved
-    to a vertex, which has exact zeros. If no x fits, the answer is the least-squares fit of least
-    ℓ1 norm, and the reason is "infeasible".
+    for z and then for y in closed form. Every iterate satisfies Ax = b, and polishing moves the
+    last to a vertex, which has exact zeros. If no x fits, the answer is the least-squares fit of
+    least ℓ1 norm, and the reason is "infeasible".
 
     Parameters
     ----------
@@ -27,8 +27,10 @@ def dalm(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     tol : float, default 1e-6
         The duality gap to reach, relative to ‖x‖₁. In float32 it is at least 1e-4. From 1e-3 up,
         the last iterate is returned as it is, which is much faster on large problems.
+    polish : bool, default True
+        Move the last iterate to a vertex, and finish by pivots if it is short of the optimum.
     max_iter : int, optional
-        The most steps. Left out, pivots finish the work after 10,000.
+        The most steps. Left out, it is 10,000, and polishing then goes on from there.
     n_jobs : int, optional
 
     References

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Batch, Chunk
-from solvers.core.checks import Array, amount, count
+from solvers.core.checks import Array, amount
 from solvers.core.codes import Stop
 from solvers.core.dictionary import Dictionary
-from solvers.core.iteration import Iteration, default_max_iter, row_dots, row_peaks
+from solvers.core.iteration import Iteration, row_dots, row_peaks, step_limit
 from solvers.core.problem import Candidate, Problem
 from solvers.core.result import Result
-from solvers.core.verification import ROUGH_TOL
+from solvers.core.verification.measurement import ROUGH_TOL
 from solvers.exact.vertex import to_vertex
 
 # The fraction of `tol` that the steps aim at, which leaves the rest for the move to a vertex.
@@ -29,6 +29,7 @@ class Options(TypedDict, total=False):
     """The keywords of the family; `dalm` documents them."""
 
     tol: float
+    polish: bool
     max_iter: int | None
     n_jobs: int | None
 
@@ -68,18 +69,16 @@ def solve_pursuit(
     b: ArrayLike,
     *,
     tol: float = 1e-6,
+    polish: bool = True,
     max_iter: int | None = None,
     n_jobs: int | None = None,
 ) -> Result:
     batch = Batch.of(A, b)
-    problem = Problem("pursuit", tol=amount("tol", tol), polisher=to_vertex)
+    problem = Problem("pursuit", tol=amount("tol", tol), polisher=to_vertex if polish else None)
     rough = problem.tol >= ROUGH_TOL
     as_given = rough and not method.needs_double
     dictionary = batch.dictionary if as_given else batch.dictionary.in_double()
-    own = method.default_max_iter or default_max_iter(dictionary.shape)
-    steps = (
-        (own, Stop.RUNNING) if max_iter is None else (count("max_iter", max_iter), Stop.MAX_ITER)
-    )
+    steps = step_limit(max_iter, method.default_max_iter, dictionary.shape)
     dictionary.least_norm(np.zeros((0, dictionary.shape[0]), dictionary.dtype))  # factorise once
 
     def solve_chunk(chunk: Chunk) -> Candidate:
@@ -88,7 +87,7 @@ def solve_pursuit(
         )
         iteration = method(dictionary, dictionary.least_norm(chunk.signals), target_gap)
         codes = iteration.run(*steps)
-        if not rough:
+        if polish and not rough:
             codes.stops[codes.stops == Stop.OPTIMAL] = Stop.RUNNING
         correlations = np.array([iteration.last_duals[i] for i in range(len(chunk.signals))])
         return Candidate(codes, dictionary.multipliers(correlations).astype(np.float64))

@@ -22,7 +22,8 @@ def pdipa(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     """Minimise ‖x‖₁ subject to Ax = b, as a linear program in x = u − v with u, v ≥ 0.
 
     It takes Newton steps along the central path. They are few, but each factorises an n×n
-    matrix for each signal. It takes the options of `dalm`, with `tol` 1e-8 by default.
+    matrix for each signal. It takes the options of `dalm`, with `tol` 1e-8 and 200 steps by
+    default.
 
     References
     ----------

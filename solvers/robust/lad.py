@@ -7,7 +7,7 @@ from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array, amount, count, read_only
 from solvers.core.codes import Stop, pack_codes
 from solvers.core.interface import public
-from solvers.core.interruption import interruption_flag
+from solvers.core.parallel.interruption import interruption_flag
 from solvers.core.problem import Candidate, Problem
 from solvers.core.result import Result
 from solvers.kernels.jit import kernel, step
@@ -21,7 +21,13 @@ _MARGIN = 0.9
 
 @public
 def lad(
-    A: Atoms, b: ArrayLike, *, tol: float = 1e-6, max_iter: int = 200_000, n_jobs: int | None = None
+    A: Atoms,
+    b: ArrayLike,
+    *,
+    tol: float = 1e-6,
+    polish: bool = True,
+    max_iter: int = 200_000,
+    n_jobs: int | None = None,
 ) -> Result:
     """Minimise ‖b − Ax‖₁ for a tall A, by the primal augmented Lagrangian method.
 
@@ -34,6 +40,9 @@ def lad(
     b : array_like, shape (n,) or (n, p)
     tol : float
         The duality gap to reach, relative to the objective.
+    polish : bool
+        Taken as by every convex solver. There is no exact step for this problem, so the result
+        is never polished.
     max_iter, n_jobs : int
         The most steps, and the threads.
 

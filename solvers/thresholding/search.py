@@ -40,6 +40,7 @@ class Options(TypedDict, total=False):
     max_residual: float | None
     debias: bool
     tol: float
+    polish: bool
     max_iter: int
     rng: int | np.random.Generator | None
     n_jobs: int | None
@@ -134,6 +135,7 @@ def solve_sparse(
     max_residual: float | None = None,
     debias: bool = True,
     tol: float = 1e-3,
+    polish: bool = True,
     max_iter: int = 10_000,
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
@@ -145,10 +147,12 @@ def solve_sparse(
     bound = threshold("max_residual", max_residual)
     settings = Settings(sparsity, squared(bound), bool(debias), amount("tol", tol), seed)
     count("max_iter", max_iter)
-    # With a bound and no limit, a code that falls short of the bound takes more atoms.
-    open_ended = bound >= 0 and n_nonzero is None
+    # With a bound and no limit, the polisher adds atoms to a code that is short of the bound.
+    open_ended = polish and bound >= 0 and n_nonzero is None
     polisher = solve_from if open_ended else _refit
-    problem = Problem(max_residual=bound, fits_support=bool(debias), polisher=polisher)
+    problem = Problem(
+        max_residual=bound, fits_support=bool(debias), polisher=polisher if polish else None
+    )
 
     def solve_chunk(chunk: Chunk) -> Codes:
         codes = method(batch.dictionary, chunk.signals, settings).run(max_iter)

@@ -36,11 +36,13 @@ def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     n_nonzero : int, optional
         s; by default a quarter of the smaller side of A.
     max_residual : float, optional
-        Stop once ‖b − Ax‖ is at most this. Without `n_nonzero`, atoms are added until it is.
+        Stop once ‖b − Ax‖ is at most this. Without `n_nonzero`, polishing adds atoms until it is.
     debias : bool, default True
         Finish with a least-squares fit on the support.
     tol : float, default 1e-3
         Stop after five rounds in a row that each lower ‖b − Ax‖² by less than this fraction.
+    polish : bool, default True
+        Let the exact active-set step finish a code that fails verification.
     rng : int, Generator or None, default 0
         The seed; None takes a fresh one.
     max_iter, n_jobs : int, optional

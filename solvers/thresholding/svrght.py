@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from solvers.core.batch import Atoms
 from solvers.core.checks import Array
 from solvers.core.interface import public
-from solvers.core.interruption import interruption_flag
 from solvers.core.iteration import row_dots
+from solvers.core.parallel.interruption import interruption_flag
 from solvers.core.result import Result
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import copy, dot, largest

@@ -18,8 +18,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import solvers
 from denoise import denoise
-from solvers.core import cores, dictionary
-from solvers.core.blas import serial_blas
+from solvers.core import dictionary
+from solvers.core.parallel import cores
+from solvers.core.parallel.blas import serial_blas
 from tests.solvers.problems import planted, run
 
 PROGRAM = "import solvers; print(solvers.omp([[1., 0], [0, 2]], [0, 4], n_nonzero=1).n_iter)"
@@ -66,7 +67,8 @@ def run_a_copy(tmp_path):
 
 def test_runs_where_no_cache_can_be_written(run_a_copy, tmp_path):
     # A file where a folder is needed stops even the superuser.
-    (blocker := tmp_path / "solvers/greedy/__pycache__").touch()
+    for package in list(tmp_path.rglob("__init__.py")):
+        (blocker := package.parent / "__pycache__").touch()
     assert run_a_copy(HOME=str(blocker), XDG_CACHE_HOME=str(blocker)) == 1
     assert not list(tmp_path.rglob("*.nbi"))
 

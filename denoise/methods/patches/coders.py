@@ -29,8 +29,8 @@ def coding_options(solver: str, length: int) -> dict[str, Any]:
         return paper | {"tol": 0.03}
     if entry.family == "matching":
         return {"max_residual": bound, "atoms_per_step": 1}
-    if entry.bounded:
+    if solver in ("omp", "homotopy"):
         return {"max_residual": bound}
-    if entry.family == "lasso":
+    if entry.family == "lasso":  # a search for the bound's penalty would take many more steps
         return {"lam": 2.0, "tol": 1e-2}
     return {"rho": 3.3**2}  # AMP pays for an atom only if it stands well clear of the noise

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from solvers.core.blas import serial_blas, this_threads_limit
 from solvers.core.checks import count
-from solvers.core.cores import usable_cores
-from solvers.core.interruption import stop_if_interrupted, watched
+from solvers.core.parallel.blas import serial_blas, this_threads_limit
+from solvers.core.parallel.cores import usable_cores
+from solvers.core.parallel.interruption import stop_if_interrupted, watched
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")

@@ -1,5 +1,6 @@
-"""scikit-learn estimators over the solvers. They need the `sklearn` extra."""
+"""Estimators that code samples over atoms: given ones, learned ones or the training samples."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -12,21 +13,28 @@ from sklearn.base import (
     TransformerMixin,
 )
 from sklearn.preprocessing import normalize
+from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from solvers.core.checks import Array
 from solvers.core.result import Result
+from solvers.learning.learn import learn_dictionary
 from solvers.registry import SOLVERS, load
-
-__all__ = ["SparseCoder", "SparseRepresentationClassifier"]
 
 _SAMPLES = {"dtype": [np.float64, np.float32], "accept_sparse": "csr"}
 # For unit signals over unit atoms. Less fits more closely, with more atoms.
 _DEFAULT_LAM = 0.01
 
 
-class _Coding(BaseEstimator):
+class _SparseInput(BaseEstimator):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class _Coding(_SparseInput):
     def __init__(
         self,
         *,
@@ -56,17 +64,31 @@ class _Coding(BaseEstimator):
             options["nonnegative"] = True
         return solve(atoms.T, _dense(signals).T, n_jobs=self.n_jobs, **options)
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
 
 def _dense(rows: Any) -> Array:
     return rows.toarray() if issparse(rows) else rows
 
 
-class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Coding):
+class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _SparseInput):
+    components_: Array
+    _code: Callable[[Array, Array], Result]
+
+    def transform(self, X: ArrayLike) -> Array:
+        check_is_fitted(self)
+        samples = validate_data(self, X, reset=False, **_SAMPLES)
+        return self._code(self.components_, samples).coef.T
+
+    def inverse_transform(self, X: ArrayLike) -> Array:
+        check_is_fitted(self)
+        return check_array(X) @ self.components_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class SparseCoder(_Transformer, _Coding):
     """Transform samples into their sparse codes.
 
     Parameters
@@ -126,19 +148,71 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Coding):
         self.components_, self._n_features_out = atoms, atoms.shape[0]
         return self
 
-    def transform(self, X: ArrayLike) -> Array:
-        check_is_fitted(self)
-        samples = validate_data(self, X, reset=False, **_SAMPLES)
-        return self._code(self.components_, samples).coef.T
 
-    def inverse_transform(self, X: ArrayLike) -> Array:
-        check_is_fitted(self)
-        return check_array(X) @ self.components_
+class DictionaryLearner(_Transformer):
+    """Learn atoms by `solvers.learn_dictionary`, and transform samples into their codes.
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
+    Parameters
+    ----------
+    n_components : int, optional
+        The number of atoms; by default, that of the features.
+    lam : float, optional
+        Learn online, and code by the LASSO with this penalty, which is `alpha` in scikit-learn's
+        `MiniBatchDictionaryLearning`.
+    n_nonzero : int, optional
+        Learn by K-SVD, and code by `omp` with this many atoms. With neither this nor `lam`, it is
+        a tenth of the features.
+    n_passes, n_jobs : int, optional
+        As for `solvers.learn_dictionary`.
+    random_state : int, RandomState or None, default 0
+
+    Attributes
+    ----------
+    components_ : ndarray, shape (n_components, n_features)
+        The atoms, as rows of unit norm.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(200, 8))
+    >>> codes = DictionaryLearner(12, n_nonzero=3).fit_transform(X)
+    >>> codes.shape, int(np.count_nonzero(codes[0]))
+    ((200, 12), 3)
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        lam: float | None = None,
+        n_nonzero: int | None = None,
+        n_passes: int | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.lam = lam
+        self.n_nonzero = n_nonzero
+        self.n_passes = n_passes
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        samples = _dense(validate_data(self, X, **_SAMPLES))
+        n_atoms = samples.shape[1] if self.n_components is None else self.n_components
+        seed = check_random_state(self.random_state).randint(2**31 - 1)
+        options = {"n_passes": self.n_passes, "rng": seed, "n_jobs": self.n_jobs}
+        learned = learn_dictionary(samples.T, n_atoms, **self._sparsity(), **options)
+        self.components_, self._n_features_out = learned.atoms.T, n_atoms
+        return self
+
+    def _sparsity(self) -> dict[str, Any]:
+        given = {"lam": self.lam, "n_nonzero": self.n_nonzero}
+        options = {name: value for name, value in given.items() if value is not None}
+        return options or {"n_nonzero": max(1, self.n_features_in_ // 10)}
+
+    def _code(self, atoms: Array, signals: Array) -> Result:
+        solve = load("omp" if self.lam is None else "bmpl")
+        return solve(atoms.T, _dense(signals).T, n_jobs=self.n_jobs, **self._sparsity())
 
 
 class SparseRepresentationClassifier(ClassifierMixin, _Coding):

@@ -1,5 +1,6 @@
 """b − Ax for packed codes, in float64 whatever the dictionary is."""
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from solvers.core.checks import Array, read_only
 from solvers.core.codes import Codes, dense_codes, sum_by_signal
 from solvers.core.dictionary import Dictionary
+from solvers.core.products import SMALL_FLOPS
 from solvers.kernels.gram import add_rows
 from solvers.kernels.jit import kernel
 
@@ -27,23 +29,36 @@ class Residuals(NamedTuple):
 def compute_residuals(
     dictionary: Dictionary, signals: Array, codes: Codes, vectors: bool
 ) -> Residuals:
-    weights, m = codes.weights.astype(np.float64), dictionary.shape[1]
-    if not dictionary.is_stored or len(weights) > _DENSE_FRACTION * m * len(signals):
+    weights, (p, n) = codes.weights.astype(np.float64, copy=False), signals.shape
+    m, has_few_entries = dictionary.shape[1], p * n * dictionary.shape[1] <= SMALL_FLOPS
+    is_dense = len(weights) > _DENSE_FRACTION * m * p and not has_few_entries
+    if is_dense or not dictionary.is_stored:
         fits = dictionary.precise.synthesize(dense_codes(codes._replace(weights=weights), m))
-    elif dictionary.matrix.flags.f_contiguous or (len(signals) > 1 and dictionary.is_small):
-        rows, sums = (
-            np.empty(signals.shape if vectors else (1, signals.shape[1])),
-            np.empty((3, len(signals))),
-        )
-        code = read_only(codes.starts), read_only(codes.atoms), weights
+    elif has_few_entries or dictionary.matrix.flags.f_contiguous or (p > 1 and dictionary.is_small):
+        rows, sums = np.empty((p if vectors else 1, n)), np.empty((3, p))
+        code = codes.starts, codes.atoms, weights
         _subtract(dictionary.by_atom, dictionary.norms, read_only(signals), *code, rows, sums)
-        return Residuals(rows, np.sqrt(sums[0]), sums[1], np.sqrt(sums[2]))
+        return Residuals(rows, sums[0], sums[1], sums[2])
     else:
         parts = (slice(*ends) for ends in pairwise(codes.starts))
         fits = np.array([weights[part] @ dictionary.atoms(codes.atoms[part]) for part in parts])
     rows = signals - fits
     sizes = np.sqrt(sum_by_signal(codes, (weights * dictionary.norms[codes.atoms]) ** 2))
     return Residuals(rows, np.linalg.norm(rows, axis=1), np.einsum("ij,ij->i", rows, fits), sizes)
+
+
+def weighted_l1_norms(codes: Codes, lam: Array) -> Array:
+    """Σ lam·|x| for each code."""
+    norms = np.zeros(len(codes.stops))
+    _add_penalties(codes.starts, codes.atoms, codes.weights, lam, norms)
+    return norms
+
+
+@kernel
+def _add_penalties(starts: Array, atoms: Array, weights: Array, lam: Array, sums: Array) -> None:
+    for i in range(sums.size):
+        for entry in range(starts[i], starts[i + 1]):
+            sums[i] += lam[atoms[entry]] * abs(weights[entry])
 
 
 @kernel
@@ -70,4 +85,4 @@ def _subtract(
             overlap += row[j] * (signal[j] - row[j])
         for j in range(x.size):
             size += (x[j] * norms[support[j]]) ** 2
-        sums[0, i], sums[1, i], sums[2, i] = squared_norm, overlap, size
+        sums[0, i], sums[1, i], sums[2, i] = math.sqrt(squared_norm), overlap, math.sqrt(size)

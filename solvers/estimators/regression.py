@@ -1,0 +1,255 @@
+"""Linear regression with the LASSO or the elastic net, on scikit-learn's scale of `alpha`."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import diags_array, issparse
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.model_selection import check_cv
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from solvers.core.checks import Array, amount, count
+from solvers.core.dictionary import Dictionary, MatrixFree
+from solvers.core.operators import SparseMatrix
+from solvers.lasso.path import lasso_path
+from solvers.registry import SOLVERS, load
+
+_SAMPLES = {"dtype": [np.float64, np.float32], "accept_sparse": ["csr", "csc"]}
+
+
+class _Design(NamedTuple):
+    """A weighted regression with an intercept, as plain least squares: min ½‖targets − Aw‖²."""
+
+    dictionary: Dictionary
+    targets: Array
+    feature_means: Array
+    target_means: Array
+
+    def intercepts(self, coefs: Array) -> Array:
+        return self.target_means - self.feature_means @ coefs
+
+
+def _design(X: Any, y: Array, weights: Array, fit_intercept: bool) -> _Design:
+    """Centre the samples, and scale each by the root of its weight. Sparse ones stay sparse."""
+    fractions = weights / weights.sum()
+    roots, y = np.sqrt(fractions), y.astype(np.float64)
+    feature_means, target_means = fit_intercept * (fractions @ X), fit_intercept * (fractions @ y)
+    if issparse(X):
+        matrix = SparseMatrix(diags_array(roots) @ X, roots if fit_intercept else None)
+        dictionary: Dictionary = MatrixFree(matrix, np.float64)
+    else:
+        centred = X - feature_means
+        if fit_intercept:  # a constant feature would otherwise leave its rounding errors to fit
+            centred[:, np.ptp(X, axis=0) == 0] = 0
+        centred *= roots[:, None]
+        dictionary = Dictionary(centred)
+    return _Design(dictionary, (roots * (y - target_means).T).T, feature_means, target_means)
+
+
+def _checked_weights(sample_weight: ArrayLike | None, n_samples: int) -> Array:
+    if sample_weight is None or np.isscalar(sample_weight):
+        sample_weight = np.full(n_samples, 1.0 if sample_weight is None else sample_weight)
+    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (n_samples,):
+        raise ValueError(f"sample_weight must have shape ({n_samples},), not {weights.shape}")
+    if weights.min() < 0 or not weights.any():
+        raise ValueError("sample_weight must hold no negative weight, and not be all zero")
+    return np.asarray(weights)
+
+
+def _checked_ratio(l1_ratio: object, *, positive: bool = False) -> float:
+    if (ratio := amount("l1_ratio", l1_ratio, positive=positive)) > 1:
+        raise ValueError(f"l1_ratio must be at most 1, not {l1_ratio}")
+    return ratio
+
+
+class _Regressor(RegressorMixin, BaseEstimator):
+    positive: bool
+    solver: str
+    n_jobs: int | None
+
+    def _fit(self, design: _Design, alpha: float, l1_ratio: float, dtype: np.dtype) -> Self:
+        solve, family = load(self.solver), SOLVERS[self.solver].family
+        if family not in ("matching", "lasso"):
+            raise ValueError(f"solver must be a LASSO solver, such as mpl; not {self.solver!r}")
+        options: dict[str, Any] = {"lam": alpha * l1_ratio, "l2": alpha * (1 - l1_ratio)}
+        if self.positive:
+            options["nonnegative"] = True
+        if family == "matching" and not options["lam"]:  # it would stop early, as a greedy solver
+            options["min_gain"] = 0.0
+        result = solve(design.dictionary, design.targets, n_jobs=self.n_jobs, **options)
+        self.coef_, self.n_iter_ = result.coef.T.astype(dtype), result.n_iter
+        self.intercept_ = design.intercepts(result.coef).astype(dtype)
+        return self
+
+    def predict(self, X: ArrayLike) -> Array:
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False, **_SAMPLES) @ self.coef_.T + self.intercept_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class SparseRegressor(_Regressor):
+    """The LASSO or the elastic net, with the objective of scikit-learn's `ElasticNet`.
+
+    It minimises ‖y − Xw − c‖² / (2·n_samples) + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖² / 2).
+
+    Parameters
+    ----------
+    alpha : float
+    l1_ratio : float
+        1 is the LASSO, and 0 is ridge regression.
+    fit_intercept : bool
+        Whether to fit c, which is not penalised. Sparse samples stay sparse.
+    positive : bool
+        Whether to allow no negative coefficient.
+    solver : str
+        A LASSO solver of `solvers.SOLVERS`.
+    n_jobs : int, optional
+
+    Attributes
+    ----------
+    coef_ : ndarray, shape (n_features,) or (n_targets, n_features)
+    intercept_ : float, or ndarray of shape (n_targets,)
+    n_iter_ : int, or ndarray of shape (n_targets,)
+
+    Examples
+    --------
+    >>> model = SparseRegressor(alpha=0.1).fit([[0, 1], [1, 1], [2, 1]], [0, 1, 2])
+    >>> model.coef_.round(2), float(model.intercept_.round(2))
+    (array([0.85, 0.  ]), 0.15)
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        l1_ratio: float = 1.0,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        solver: str = "mpl",
+        *,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.solver = solver
+        self.n_jobs = n_jobs
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        alpha, l1_ratio = amount("alpha", self.alpha), _checked_ratio(self.l1_ratio)
+        samples, targets = validate_data(self, X, y, y_numeric=True, multi_output=True, **_SAMPLES)
+        weights = _checked_weights(sample_weight, len(targets))
+        design = _design(samples, targets, weights, self.fit_intercept)
+        return self._fit(design, alpha, l1_ratio, samples.dtype)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+class SparseRegressorCV(_Regressor):
+    """A `SparseRegressor` whose `alpha` is chosen by cross-validation along `lasso_path`.
+
+    Parameters
+    ----------
+    alphas : int or array_like
+        The values to try, or their number. They then fall geometrically from the smallest
+        `alpha` that gives no coefficient, to `eps` times that.
+    eps : float
+    l1_ratio : float, or a list of them to choose from
+        Above 0 and at most 1.
+    cv : int, splitter or iterable, optional
+        As in scikit-learn; by default, five folds.
+    fit_intercept, positive, n_jobs
+        As for `SparseRegressor`.
+    solver : str
+        The LASSO solver for the final fit.
+
+    Attributes
+    ----------
+    alpha_, l1_ratio_ : float
+        The values with the least mean squared error.
+    alphas_ : ndarray, shape (n_alphas,) or (n_ratios, n_alphas)
+    mse_path_ : ndarray, shape (n_alphas, n_folds) or (n_ratios, n_alphas, n_folds)
+    coef_, intercept_, n_iter_
+        Those of the final fit, on all samples.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(50, 4))
+    >>> SparseRegressorCV().fit(X, 3 * X[:, 1]).coef_.round(1)
+    array([0., 3., 0., 0.])
+    """
+
+    def __init__(
+        self,
+        *,
+        alphas: int | ArrayLike = 100,
+        eps: float = 1e-3,
+        l1_ratio: float | Sequence[float] = 1.0,
+        cv: Any = None,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        solver: str = "mpl",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.alphas = alphas
+        self.eps = eps
+        self.l1_ratio = l1_ratio
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.solver = solver
+        self.n_jobs = n_jobs
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        ratios = [_checked_ratio(each, positive=True) for each in np.ravel(self.l1_ratio)]
+        samples, targets = validate_data(self, X, y, y_numeric=True, **_SAMPLES)
+        weights = _checked_weights(sample_weight, len(targets))
+        whole = _design(samples, targets, weights, self.fit_intercept)
+        grids = np.array([self._grid(whole, ratio) for ratio in ratios])
+        errors = []
+        for train, test in check_cv(self.cv).split(samples, targets):
+            fold = _design(samples[train], targets[train], weights[train], self.fit_intercept)
+            held_out = samples[test], targets[test], weights[test]
+            errors.append(
+                [self._errors(fold, *held_out, *each) for each in zip(grids, ratios, strict=True)]
+            )
+        mse = np.moveaxis(errors, 0, -1)
+        row, column = np.unravel_index(mse.mean(axis=-1).argmin(), grids.shape)
+        self.alpha_, self.l1_ratio_ = float(grids[row, column]), ratios[row]
+        self.alphas_, self.mse_path_ = (grids, mse) if len(ratios) > 1 else (grids[0], mse[0])
+        return self._fit(whole, self.alpha_, self.l1_ratio_, samples.dtype)
+
+    def _grid(self, design: _Design, l1_ratio: float) -> Array:
+        if not isinstance(self.alphas, Integral):
+            alphas = [amount("alphas", each, positive=True) for each in np.ravel(self.alphas)]
+            return np.sort(alphas)[::-1]
+        correlations = design.dictionary.correlate(design.targets[None])
+        top = np.max(correlations if self.positive else np.abs(correlations)) / l1_ratio
+        eps, number = amount("eps", self.eps, positive=True), count("alphas", self.alphas)
+        return np.sort((top if top > 0 else 1.0) * np.geomspace(1, eps, number))[::-1]
+
+    def _errors(
+        self, fold: _Design, X: Any, y: Array, weights: Array, alphas: Array, l1_ratio: float
+    ) -> Array:
+        """The mean squared error on held-out samples, for each alpha."""
+        coefs = lasso_path(
+            fold.dictionary,
+            fold.targets,
+            alphas * l1_ratio,
+            l2=alphas * (1 - l1_ratio),
+            nonnegative=self.positive,
+            n_jobs=self.n_jobs,
+        ).coef
+        residuals = X @ coefs + fold.intercepts(coefs) - y[:, None]
+        return np.average(residuals**2, axis=0, weights=weights)

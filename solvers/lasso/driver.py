@@ -1,0 +1,102 @@
+"""The options that the gradient and interior-point methods share, and the call that runs one."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.core.batch import Atoms, Batch, Chunk
+from solvers.core.checks import amount
+from solvers.core.iteration import ratio, row_peaks, step_limit
+from solvers.core.problem import Candidate, Problem, penalties, threshold
+from solvers.core.reductions import Reductions, solve_reduced
+from solvers.core.result import Result
+from solvers.exact.active_set import solve_from
+from solvers.exact.path import polish_path
+from solvers.lasso.iteration import LassoIteration, UnitProblem
+from solvers.lasso.root_finding import find_root
+
+# Without `lam`, this fraction of ‖Aᵀb‖∞, as in the MPL papers.
+_DEFAULT_LAM_FRACTION = 0.005
+# Only a guess, to judge whether the Gram matrix pays.
+_LIKELY_STEPS = 100
+# Atoms that enter at each step of the active set that polishes the result.
+_POLISH_ATOMS_PER_STEP = 16
+
+
+class BarrierOptions(Reductions, total=False):
+    """The keywords of the whole family; `fista` documents them."""
+
+    lam: ArrayLike | None
+    tol: float
+    polish: bool
+    max_iter: int | None
+    n_jobs: int | None
+
+
+class Options(BarrierOptions, total=False):
+    """Those of its gradient methods."""
+
+    max_residual: float | None
+    nonnegative: bool
+    x0: ArrayLike | None
+
+
+def solve_lasso(method: type[LassoIteration], A: Atoms, b: ArrayLike, **options: Any) -> Result:
+    return solve_reduced(partial(_solve, method), A, b, **options)
+
+
+def _solve(
+    method: type[LassoIteration],
+    A: Atoms,
+    b: ArrayLike,
+    *,
+    lam: ArrayLike | None = None,
+    max_residual: float | None = None,
+    nonnegative: bool = False,
+    x0: ArrayLike | None = None,
+    tol: float = 1e-7,
+    polish: bool = True,
+    max_iter: int | None = None,
+    n_jobs: int | None = None,
+) -> Result:
+    batch, bound = Batch.of(A, b, x0), threshold("max_residual", max_residual)
+    double = batch.dictionary.in_double()
+    unit, (n, m) = double.unit, double.shape
+    lams = penalties(1.0 if lam is None else lam, m)
+    if bound < 0 and not lams.any():
+        raise ValueError("lam must be above 0; without a penalty, use homotopy or omp")
+    is_penalised = bound < 0 or (lam is not None and lams.any())
+    lams = lams if is_penalised else np.ones(m)
+    polisher = solve_from if bound < 0 else polish_path
+    problem = Problem(
+        convex="lasso" if is_penalised else "min_l1_fit",
+        lam=lams if is_penalised else None,
+        nonnegative=bool(nonnegative),
+        tol=amount("tol", tol),
+        max_residual=bound,
+        atoms_per_step=_POLISH_ATOMS_PER_STEP,
+        polisher=polisher if polish else None,
+    )
+    steps = step_limit(max_iter, method.default_max_iter, double.shape)
+    gram = unit.gram_if_it_pays(len(batch) * _LIKELY_STEPS, n_jobs) if m < 2 * n else None
+    shared = UnitProblem(
+        unit, gram, double.inverse_norms, problem.tol, problem.nonnegative, not lams.all()
+    )
+    weights = lams * ratio(1.0, double.norms, 1.0)  # for a zero atom, any penalty will do
+
+    def solve_chunk(chunk: Chunk) -> Candidate:
+        Atb, squared_norms = unit.correlate(chunk.signals), chunk.squared_norms[:, None]
+        starts = None if chunk.starts is None else chunk.starts * double.norms
+        begin = partial(method, shared, Atb, squared_norms)
+        if bound >= 0:
+            search = find_root(begin, Atb, squared_norms, weights, starts, problem)
+            return Candidate(search.run(*steps))
+        scales = np.ones_like(squared_norms)
+        if lam is None:
+            peaks = row_peaks(Atb * double.norms)
+            scales = np.where(peaks > 0, _DEFAULT_LAM_FRACTION * peaks, 1.0)
+        return Candidate(begin(scales * weights, starts).run(*steps), lam_scales=scales[:, 0])
+
+    return batch.solve(problem, solve_chunk, n_jobs, dictionary=double)

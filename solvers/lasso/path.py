@@ -1,0 +1,180 @@
+"""The LASSO at a falling sequence of penalties."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.core.batch import Atoms, Batch, Chunk
+from solvers.core.checks import Array, amount, count, real_array
+from solvers.core.dictionary import Dictionary
+from solvers.core.interface import quietly, warn_of_failures
+from solvers.core.parallel.interruption import interruptibly
+from solvers.core.problem import Candidate, Problem
+from solvers.core.reductions import drop_missing
+from solvers.core.result import Result, gather, with_residuals
+from solvers.exact.active_set import solve_from
+from solvers.lasso.path_kernel import MAX_STEPS, follow_paths, make_rule
+from solvers.matching.mpl import mpl
+
+# The last default penalty over the first, as in scikit-learn.
+_LAM_RANGE = 1e-3
+# The same for a wide A, as in glmnet: below that, codes only interpolate the noise.
+_LAM_RANGE_IF_WIDE = 1e-2
+# The smallest eigenvalue that a tall problem's correlation matrix may have, if its Gram matrix is
+# to stand in for it. The objective's relative error is about 1e-16 over this.
+_MIN_EIGENVALUE = 1e-6
+
+
+class LassoPath(Result):
+    """A `Result` with one code per penalty. It also has `lams`, which are falling."""
+
+    lams: Array
+
+
+def lasso_path(
+    A: Atoms,
+    b: ArrayLike,
+    lams: ArrayLike | None = None,
+    n_lams: int = 100,
+    *,
+    l2: ArrayLike = 0.0,
+    mask: ArrayLike | None = None,
+    nonnegative: bool = False,
+    tol: float = 1e-8,
+    polish: bool = True,
+    progress: Callable[[float], None] | None = None,
+    n_jobs: int | None = None,
+) -> LassoPath:
+    """Minimise ½‖b − Ax‖² + lam·‖x‖₁ for each of many penalties.
+
+    One homotopy passes through them all. Where its breakpoints would cost too many products with
+    A, and for the elastic net, `mpl` solves each from the code before it.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or LinearOperator of shape (n, m), or Dictionary
+    b : array_like, shape (n,)
+    lams : array_like, optional
+        Penalties above 0, in any order.
+    n_lams : int
+        Without `lams`, this many fall geometrically from ‖Aᵀb‖∞, where the code is 0, to a
+        thousandth of that, or to a hundredth if A is wide.
+    l2 : float, or array_like shaped like `lams`
+        Adds ½·l2·‖x‖² to the objective.
+    mask, nonnegative, tol, polish, n_jobs
+        As for `mpl`.
+    progress : callable, optional
+        Called with the fraction of the work that is done.
+
+    Returns
+    -------
+    Result
+        With `lams`, falling, and `coef` of shape (m, len(lams)).
+
+    References
+    ----------
+    Osborne, Presnell and Turlach, "A new approach to variable selection in least squares
+    problems", 2000.
+
+    Examples
+    --------
+    >>> path = lasso_path([[1, 0], [0, 1]], [3, 1], lams=[0.5, 2])
+    >>> path.lams, path.coef.tolist()
+    (array([2. , 0.5]), [[1.0, 2.5], [0.0, 0.5]])
+    """
+    given, signal = drop_missing(A, b, mask)
+    dictionary, signal = _compress(given, signal, n_jobs)
+    if lams is None:
+        lams = _default_lams(dictionary, signal, count("n_lams", n_lams), nonnegative)
+    falling, ridges = _sorted_penalties(lams, l2)
+    report = progress or (lambda fraction: None)
+    m, limit = dictionary.shape[1], min(dictionary.shape)
+    gram = None if ridges.any() else dictionary.in_double().gram_if_it_pays(limit / 8, n_jobs)
+    has_few_breakpoints = dictionary.is_stored and limit <= len(falling) and not ridges.any()
+    if gram is not None or has_few_breakpoints:
+        polisher = solve_from if polish else None
+        problem = Problem("lasso", np.ones(m), bool(nonnegative), amount("tol", tol))
+        problem = problem._replace(polisher=polisher)
+        result = interruptibly(lambda: _follow(dictionary, gram, signal, falling, problem))
+        report(1.0)
+    else:
+        results: list[Result] = []
+        for lam, ridge in zip(falling.tolist(), ridges.tolist(), strict=True):
+            start = results[-1].sparse.toarray()[:, 0] if results else None
+            with quietly():
+                options = {"nonnegative": nonnegative, "polish": polish}
+                results.append(
+                    mpl(
+                        dictionary,
+                        signal,
+                        lam=lam,
+                        l2=ridge,
+                        x0=start,
+                        tol=tol,
+                        n_jobs=n_jobs,
+                        **options,
+                    )
+                )
+            report(len(results) / len(falling))
+        result = gather(results, np.arange(len(results)), single=False)
+    path = with_residuals(result, result.residual, LassoPath)
+    path.lams = falling
+    warn_of_failures("lasso_path", path)
+    return path
+
+
+def _compress(dictionary: Dictionary, b: Array, n_jobs: int | None) -> tuple[Dictionary, Array]:
+    """For a tall A, a problem of m + 1 rows with the same objective: a Cholesky factor of [A, b].
+
+    Neither the path nor its verification then takes another pass over A.
+    """
+    n, m = dictionary.shape
+    if n <= 2 * m or not dictionary.is_stored or dictionary.dtype != np.float64:
+        return dictionary, b
+    if (gram := dictionary.gram_if_it_pays(m, n_jobs)) is None:
+        return dictionary, b
+    Atb = dictionary.correlate(b[None])
+    joint = np.block([[gram, Atb.T], [Atb, b @ b]])
+    try:
+        np.linalg.cholesky(joint - _MIN_EIGENVALUE * np.diag(joint.diagonal()))
+    except np.linalg.LinAlgError:
+        return dictionary, b
+    factor = np.linalg.cholesky(joint).T
+    return Dictionary(factor[:, :m]), factor[:, m]
+
+
+def _default_lams(dictionary: Dictionary, signal: Array, number: int, nonnegative: bool) -> Array:
+    correlations = dictionary.precise.correlate(signal[None])
+    top = np.max(correlations if nonnegative else np.abs(correlations))
+    lowest = _LAM_RANGE if dictionary.shape[0] > dictionary.shape[1] else _LAM_RANGE_IF_WIDE
+    return (top if top > 0 else 1.0) * np.geomspace(1, lowest, number)
+
+
+def _sorted_penalties(lams: ArrayLike, l2: ArrayLike) -> tuple[Array, Array]:
+    """The ℓ1 penalties, falling, and the ℓ2 penalty that goes with each."""
+    values, ridges = real_array("lams", lams).astype(np.float64), real_array("l2", l2)
+    if values.ndim != 1 or not values.size or not np.all((values > 0) & (values < np.inf)):
+        raise ValueError("lams must be a list of finite numbers above 0")
+    if ridges.shape not in ((), values.shape) or not np.all((ridges >= 0) & (ridges < np.inf)):
+        raise ValueError(f"l2 must be one finite number that is at least 0, or {values.size}")
+    order = np.argsort(-values, kind="stable")
+    return values[order], np.broadcast_to(ridges, values.shape)[order]
+
+
+def _follow(
+    dictionary: Dictionary, gram: Array | None, signal: Array, lams: Array, problem: Problem
+) -> Result:
+    """The path is verified as a batch that has one copy of the signal per penalty."""
+    double, rule = (
+        dictionary.in_double(),
+        make_rule(dictionary, problem._replace(tol=0.0), MAX_STEPS),
+    )
+
+    def solve_chunk(chunk: Chunk) -> Candidate:
+        source, Atb = double.gram_source(gram), double.correlate(chunk.signals[:1])
+        codes, _ = follow_paths(source, Atb, chunk.squared_norms, lams, rule)
+        return Candidate(codes, lam_scales=lams)
+
+    batch = Batch(dictionary, np.tile(signal, (len(lams), 1)), single=False)
+    return batch.solve(problem, solve_chunk, 1, chunk_size=len(lams), dictionary=double)

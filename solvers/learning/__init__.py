@@ -1,0 +1,1 @@
+"""Dictionary learning: K-SVD, and the online method of Mairal et al."""

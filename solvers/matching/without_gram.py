@@ -1,0 +1,88 @@
+"""MPL where each step takes a product with A: on working sets, or by coordinate descent."""
+
+import numpy as np
+
+from solvers.core.batch import Chunk
+from solvers.core.codes import Codes, Stop, codes_from, dense_codes, join_codes
+from solvers.core.dictionary import Dictionary, map_of
+from solvers.core.elastic_net import without_ridge
+from solvers.core.operators import SparseMatrix
+from solvers.core.parallel.interruption import stop_if_interrupted
+from solvers.core.result import Result
+from solvers.matching.coordinate_descent import pursue_by_sweeps
+from solvers.matching.plan import Plan, Task, step_sizes
+from solvers.matching.working_sets import WorkingSets
+
+# The memory for one chunk's copies of its chosen atoms. More signals make Aᵀr a faster product.
+_CHUNK_BYTES = 2**27
+# The shorter side of a dense dictionary from which supports are large enough for sweeps to pay.
+_MIN_SIDE_FOR_SWEEPS = 1000
+
+
+def solve_without_gram(task: Task, n_jobs: int | None) -> Result:
+    batch, dictionary, problem, plan = task
+    if _sweeps_pay(task):
+        return batch.solve(
+            problem, lambda chunk: _sweep(task, chunk), n_jobs, chunk_size=1, dictionary=dictionary
+        )
+    n, m = without_ridge(dictionary)[0].shape
+    per_signal = (m + n * plan.breadth * min(plan.limit, 320)) * dictionary.dtype.itemsize
+    return batch.solve(
+        problem,
+        lambda chunk: _pursue(dictionary, chunk, plan),
+        n_jobs,
+        chunk_size=int(np.clip(_CHUNK_BYTES // per_signal, 1, 512)),
+        dictionary=dictionary,
+    )
+
+
+def _sweeps_pay(task: Task) -> bool:
+    """Coordinate descent keeps no rule but the optimum's, and shares no pass between signals."""
+    batch, dictionary, _, plan = task
+    other_rule = plan.limit_was_asked or max(plan.bound, plan.max_correlation, plan.min_gain) >= 0
+    if other_rule or not plan.penalised:
+        return False
+    if isinstance(map_of(dictionary), SparseMatrix):
+        return True
+    large = dictionary.is_stored and min(dictionary.shape) >= _MIN_SIDE_FOR_SWEEPS
+    plain_steps = plan.breadth == 1 and plan.atoms_per_step > 0
+    return large and plain_steps and len(batch) == 1 and dictionary.dtype == np.float64
+
+
+def _sweep(task: Task, chunk: Chunk) -> Codes:
+    """Solve one signal by coordinate descent, and go on exactly where that is slow."""
+    _, dictionary, problem, plan = task
+    start = None if chunk.starts is None else chunk.starts[0]
+    code = pursue_by_sweeps(dictionary, chunk.signals[0], start, problem, plan)
+    codes = codes_from([code])
+    if code.stop != Stop.RUNNING or isinstance(map_of(dictionary), SparseMatrix):
+        return codes  # for a sparse matrix, the polisher continues
+    chunk = chunk._replace(starts=dense_codes(codes, dictionary.shape[1]))
+    steps_left = plan.max_iter - code.n_iter - 1  # taking in the start is a step
+    exact = _pursue(dictionary, chunk, plan._replace(max_iter=steps_left))
+    return exact._replace(n_iter=exact.n_iter + code.n_iter)
+
+
+def _pursue(dictionary: Dictionary, chunk: Chunk, plan: Plan) -> Codes:
+    """Step a chunk's signals together, so that their Aᵀr is one matrix product."""
+    signals, squared_norms, starts = chunk
+    dictionary, l2 = without_ridge(dictionary)
+    signals = np.ascontiguousarray(signals[:, : dictionary.shape[0]])
+    correlations = dictionary.correlate(signals)
+    sets = WorkingSets(signals, squared_norms, step_sizes(plan, correlations), plan, l2)
+    if starts is not None:
+        sets.start_from(starts, dictionary)
+        correlations = dictionary.correlate(sets.residuals())
+    finished: dict[int, Codes] = {}
+    for n_iter in range(plan.max_iter + 1):
+        stop_if_interrupted()
+        chosen = sets.choose(correlations)
+        if n_iter == plan.max_iter:
+            sets.stops[sets.stops == Stop.RUNNING] = Stop.MAX_ITER
+        if not sets.stops.all():
+            sets.add(chosen, dictionary.atoms(chosen))
+        finished |= sets.retire()
+        if not len(sets):
+            break
+        correlations = dictionary.correlate(sets.residuals())
+    return join_codes([finished[signal] for signal in range(len(signals))])

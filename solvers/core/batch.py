@@ -11,7 +11,7 @@ from solvers.core.checks import Array, count, real_array, require_finite
 from solvers.core.codes import Codes, empty_codes, join_codes, trim_codes
 from solvers.core.dictionary import Dictionary, as_dictionary
 from solvers.core.parallel.interruption import stop_if_interrupted
-from solvers.core.parallel.threads import spans, thread_count, thread_map
+from solvers.core.parallel.threads import balanced_spans, spans, thread_count, thread_map
 from solvers.core.problem import Candidate, Problem
 from solvers.core.products import SMALL_FLOPS
 from solvers.core.result import Result
@@ -27,6 +27,8 @@ _CHUNK_ENTRIES = 2**17
 _MIN_CHUNK_SIZE = 64
 # A chunk's work must outweigh Python's overhead, which threads cannot overlap.
 _MIN_CHUNK_FLOPS = 2**27
+# This many signals outweigh it too, if each takes ten microseconds or more.
+_COSTLY_CHUNK_SIZE = 256
 
 
 class Chunk(NamedTuple):
@@ -79,12 +81,14 @@ class Batch:
         n_jobs: int | None,
         *,
         chunk_size: int | None = None,
+        is_costly: bool = False,
         dictionary: Dictionary | None = None,
     ) -> Result:
         """Run `solve_chunk` over the batch, and verify its codes against the problem.
 
         It works in the precision of `dictionary`, if that is given. Chunks are cut the same way
-        for any `n_jobs`. A lone signal leaves the cores to BLAS instead.
+        for any `n_jobs`. They are small if `is_costly` says that a signal takes many compiled
+        steps. A lone signal leaves the cores to BLAS instead.
         """
         (n, m), working = self.dictionary.shape, (dictionary or self.dictionary).dtype
 
@@ -92,7 +96,7 @@ class Batch:
             given = self.signals[span]
             given = given if given.flags.carray else np.array(given, order="C")
             signals = given.astype(working, copy=False)
-            squared_norms = np.einsum("ij,ij->i", signals, signals).astype(np.float64, copy=False)
+            squared_norms = np.vecdot(signals, signals).astype(np.float64, copy=False)
             require_finite("b", squared_norms)
             starts = None if self.starts is None else self.starts[span]
             found = solve_chunk(Chunk(signals, squared_norms, starts))
@@ -102,13 +106,17 @@ class Batch:
             norms = np.sqrt(squared_norms)
             return verify(Measurement(self.dictionary, problem, given, norms, candidate))
 
-        n_threads = thread_count(n_jobs)
-        if len(self) == 1 and (n_threads > 1 or n * m <= SMALL_FLOPS):
+        if n_jobs not in (None, -1):
+            count("n_jobs", n_jobs)
+        if len(self.signals) == 1 and (n * m <= SMALL_FLOPS or thread_count(n_jobs) > 1):
             verified = run(slice(1))
         else:  # a caller's operator may not be safe on two threads at once
             usual = max(_MIN_CHUNK_SIZE, _CHUNK_ENTRIES // m, _MIN_CHUNK_FLOPS // (m * max(n, 64)))
-            chunks = spans(len(self), chunk_size or usual)
-            parts = thread_map(run, chunks, n_threads if self.dictionary.is_thread_safe else 1)
+            usual = min(usual, _COSTLY_CHUNK_SIZE) if is_costly else usual
+            chunks = (
+                spans(len(self), chunk_size) if chunk_size else balanced_spans(len(self), usual)
+            )
+            parts = thread_map(run, chunks, n_jobs if self.dictionary.is_thread_safe else 1)
             verified = _join(parts, self.dictionary, problem)
         return Result(verified.codes, m, self.single, *verified[1:])
 

@@ -44,13 +44,13 @@ def _from_pandas(name: str, table: Any) -> Array:
 
 def require_finite(name: str, squared_norms: Array) -> None:
     """Check an array by its sums of squares, which the solvers need anyway."""
-    if not math.isfinite(np.add.reduce(squared_norms, axis=None, dtype=np.float64)):
+    if np.count_nonzero(np.isfinite(squared_norms)) < squared_norms.size:
         raise ValueError(f"{name} holds NaN, infinity or values too large to square")
 
 
 def amount(name: str, value: object, *, positive: bool = False) -> float:
     """A finite number that is at least zero, or above zero if `positive`."""
-    if not isinstance(value, float | Real):  # the first is far quicker to test
+    if type(value) is not float and not isinstance(value, Real):  # the second test is slow
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
     number = float(value)
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
@@ -61,7 +61,7 @@ def amount(name: str, value: object, *, positive: bool = False) -> float:
 
 def count(name: str, value: object, *, minimum: int = 1) -> int:
     """A whole number that is at least `minimum`."""
-    if not isinstance(value, int | Integral):
+    if type(value) is not int and not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}")

@@ -113,7 +113,8 @@ class Dictionary:
     @cached_property
     def inverse_norms(self) -> Array:
         """1 / norms, and 0 for a zero atom, which therefore is never chosen."""
-        return np.reciprocal(np.where(self.norms, self.norms, np.inf))
+        has_zeros = np.count_nonzero(self.norms) < len(self.norms)
+        return np.reciprocal(np.where(self.norms, self.norms, np.inf) if has_zeros else self.norms)
 
     @property
     def rounding(self) -> float:
@@ -136,7 +137,7 @@ class Dictionary:
 
     def correlate(self, signals: Array) -> Array:
         """Aᵀr for each row r."""
-        return signals @ self.matrix
+        return signals.dot(self.matrix)
 
     def synthesize(self, codes: Array) -> Array:
         """Ax for each row x."""

@@ -82,7 +82,7 @@ def quietly() -> Iterator[None]:
 
 def warn_of_failures(name: str, result: Result) -> None:
     stops = packed(result).stops
-    if _quiet.get() or not np.count_nonzero(stops >= Stop.MAX_ITER.value):
+    if _quiet.get() or set(stops.tobytes()).isdisjoint(_ADVICE):
         return
     for stop, advice in _ADVICE.items():
         if failed := np.count_nonzero(stops == stop):

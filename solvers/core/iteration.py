@@ -79,7 +79,7 @@ class Iteration(ABC):
 
 def row_dots(left: Array, right: Array) -> Array:
     """Row-wise inner products, as a column."""
-    return np.einsum("ij,ij->i", left, right)[:, None]
+    return np.vecdot(left, right)[:, None]
 
 
 def row_peaks(rows: Array) -> Array:
@@ -89,7 +89,7 @@ def row_peaks(rows: Array) -> Array:
 
 def ratio(top: Array | float, bottom: Array, fallback: float = 0.0) -> Array:
     """top / bottom, or `fallback` where the bottom is not positive."""
-    shape = np.broadcast_shapes(np.shape(top), bottom.shape)
+    shape = np.broadcast(top, bottom).shape
     return np.divide(top, bottom, out=np.full(shape, fallback, bottom.dtype), where=bottom > 0)
 
 

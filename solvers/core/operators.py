@@ -178,8 +178,8 @@ class Operator(LinearMap):
 
 def _by_row(product: Any, rows: Array, length: int) -> Array:
     out = np.empty((len(rows), length))
-    for into, row in zip(out, rows, strict=True):
-        into[:] = np.ravel(product(row.astype(np.float64)))
+    for i, row in enumerate(rows):
+        out[i] = np.ravel(product(row.astype(np.float64)))
     return out
 
 

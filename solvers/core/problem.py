@@ -68,7 +68,7 @@ def threshold(name: str, value: float | None) -> float:
 def penalties(lam: ArrayLike, n_atoms: int) -> Array:
     """`lam` as one float64 per atom."""
     if isinstance(lam, float) or np.ndim(lam) == 0:
-        return np.full(n_atoms, amount("lam", np.asarray(lam).item()))
+        return np.array(amount("lam", np.asarray(lam).item())).repeat(n_atoms)
     values = real_array("lam", lam).astype(np.float64)
     if values.shape != (n_atoms,):
         raise ValueError(f"lam must be one number or {n_atoms}, one per atom; not {values.shape}")

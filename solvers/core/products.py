@@ -3,7 +3,7 @@
 import numpy as np
 
 from solvers.core.checks import Array, require_finite
-from solvers.core.parallel.threads import spans, thread_map
+from solvers.core.parallel.threads import balanced_spans, spans, thread_map
 from solvers.kernels.vectors import aligned_empty
 
 # A product of at most this many multiplications takes less time than the Python around it, and
@@ -35,7 +35,7 @@ def gram_matrix(matrix: Array, n_jobs: int | None) -> Array:
     """AᵀA, by blocks of the result; or for a few long atoms, as a sum over blocks of rows."""
     m = matrix.shape[1]
     if matrix.size * m <= SMALL_FLOPS:
-        return matrix.T @ matrix
+        return matrix.T.dot(matrix)
     gram = aligned_empty((m, m), matrix.dtype)
     if m <= _GRAM_BLOCK:
         parts = thread_map(lambda rows: matrix[rows].T @ matrix[rows], _pieces(matrix, 0), n_jobs)
@@ -52,9 +52,11 @@ def gram_matrix(matrix: Array, n_jobs: int | None) -> Array:
 
 
 def _column_squares(matrix: Array) -> Array:
+    if matrix.flags.f_contiguous:
+        return np.vecdot(matrix.T, matrix.T)
     return np.einsum("ij,ij->j", matrix, matrix)
 
 
 def _pieces(matrix: Array, axis: int) -> list[slice]:
     length, pieces = matrix.shape[axis], -(-matrix.nbytes // _PIECE_BYTES)
-    return spans(length, -(-length // min(pieces, _MAX_PIECES)))
+    return balanced_spans(length, -(-length // min(pieces, _MAX_PIECES)))

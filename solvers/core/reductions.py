@@ -42,7 +42,7 @@ def solve_reduced(
     """Call `solve(A, b, **options)` on the plain problem that is equivalent to the given one."""
     if amount("l2", l2) and options.get("max_residual") is not None:
         raise ValueError("l2 cannot be combined with max_residual; give lam instead")
-    if not isinstance(lam := options.get("lam"), float | None) and np.ndim(lam) == 1:
+    if type(lam := options.get("lam", 0.0)) is not float and np.ndim(lam) == 1:
         A, options["lam"] = _exclude_atoms(as_dictionary(A), lam)
     if mask is not None or (isinstance(b, np.ma.MaskedArray) and np.ma.is_masked(b)):
         return _solve_observed(solve, A, b, mask, l2=l2, **options)

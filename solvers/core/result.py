@@ -66,8 +66,11 @@ class Result:
 
     @cached_property
     def coef(self) -> Array:
-        dense = dense_codes(self._codes, self._shape[0]).T
-        return dense[:, 0] if self._single else dense
+        if not self._single:
+            return dense_codes(self._codes, self._shape[0]).T
+        coef = np.zeros(self._shape[0], self._codes.weights.dtype)
+        coef.put(self._codes.atoms, self._codes.weights)
+        return coef
 
     @cached_property
     def sparse(self) -> "csc_array":

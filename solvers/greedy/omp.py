@@ -19,7 +19,7 @@ from solvers.kernels.gram import GramSource, add_rows, gram_row
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import meets_bound, write_code
 from solvers.kernels.simd import bits_of
-from solvers.kernels.vectors import aligned_empty
+from solvers.kernels.vectors import aligned_empty, first_equal
 from solvers.matching.bmpl import solve_task
 from solvers.matching.plan import make_task
 
@@ -229,8 +229,4 @@ def _best_atom(correlations: Array, inverse_norms: Array, scores: Array) -> int:
     for j in range(scores.size):
         scores[j] = bits_of(abs(correlations[j]) * inverse_norms[j])
         top = max(top, scores[j])
-    last = np.int32(scores.size - 1)
-    best = last
-    for j in range(scores.size):
-        best = min(best, np.int32(j) if scores[j] == top else last)
-    return int(best)
+    return first_equal(scores, top)

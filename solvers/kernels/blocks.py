@@ -12,8 +12,9 @@ from solvers.kernels.vectors import aligned_empty, clear
 
 
 def new_block(factor: Factor) -> Array:
-    """Scratch space: row i holds each lane's entry in row i of R."""
-    return aligned_empty((factor.atoms.shape[-1] + 1, LANES), np.float64)
+    """Scratch: row i holds each lane's entry in row i of R. A small one is not worth aligning."""
+    rows = factor.atoms.shape[-1] + 1
+    return aligned_empty((rows, LANES), np.float64) if rows > 2 * LANES else np.empty((rows, LANES))
 
 
 @step

@@ -29,16 +29,10 @@ class Factor(NamedTuple):
 
 def new_factor(capacity: int, *batch: int) -> Factor:
     """An empty factor with room for `capacity` atoms, or a stack of them."""
-    shape = (*batch, capacity)
-    return Factor(
-        upper=np.empty((*shape, capacity)),
-        rhs=np.zeros(shape),
-        atoms=np.zeros(shape, np.int64),
-        signs=np.zeros(shape),
-        coef=np.zeros(shape),
-        work=np.zeros(shape),
-        size=np.zeros((*batch, 1), np.int64),
-    )
+    shape, floats = (*batch, capacity), np.zeros((4, *batch, capacity))
+    atoms, size = np.zeros(shape, np.int64), np.zeros((*batch, 1), np.int64)
+    upper = np.empty((*shape, capacity))
+    return Factor(upper, floats[0], atoms, floats[1], floats[2], floats[3], size)
 
 
 @step

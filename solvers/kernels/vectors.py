@@ -49,6 +49,16 @@ def clear(target: Array) -> None:
 
 
 @step
+def first_equal(values: Array, value: int) -> int:
+    """The first index of a value that is there, in a branch-free pass that vectorises."""
+    last = np.int32(values.size - 1)
+    first = last
+    for i in range(values.size):
+        first = min(first, np.int32(i) if values[i] == value else last)
+    return int(first)
+
+
+@step
 def largest(scores: Array, chosen: Array) -> int:
     """Put the indices of the largest positive scores in `chosen`, best first; return how many."""
     count = 0

@@ -16,9 +16,6 @@ from solvers.core.result import Result
 from solvers.exact.path import breakpoints, follow, polish_path
 from solvers.lasso.path_kernel import MAX_STEPS, follow_paths, make_rule
 
-# Signals per chunk. A path costs so much more than its products that small chunks pay.
-_CHUNK_SIZE = 256
-
 
 @public
 def homotopy(
@@ -149,7 +146,7 @@ def _solve(batch: Batch, problem: Problem, max_iter: int, n_jobs: int | None) ->
         duals = dictionary.synthesize(dense_codes(codes._replace(weights=slopes), Atb.shape[1]))
         return Candidate(_prune(codes, dictionary, np.sqrt(squared_norms)), duals)
 
-    return batch.solve(problem, solve_chunk, n_jobs, chunk_size=_CHUNK_SIZE, dictionary=dictionary)
+    return batch.solve(problem, solve_chunk, n_jobs, is_costly=True, dictionary=dictionary)
 
 
 def _prune(codes: Codes, dictionary: Dictionary, signal_norms: Array) -> Codes:

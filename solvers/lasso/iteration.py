@@ -90,7 +90,8 @@ class LassoIteration(Iteration):
 
     def scale_penalties(self, factors: Array) -> None:
         self.weights = self.weights * factors
-        self.violation_scales = self.violation_scales * factors
+        has_free_atoms = self.problem.has_free_atoms
+        self.violation_scales = self.violation_scales * factors if has_free_atoms else self.weights
 
     def dual_norm(self) -> Array:
         """‖Aᵀr‖∞ / λ, which is at most 1 at the optimum."""

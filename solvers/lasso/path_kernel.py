@@ -24,7 +24,8 @@ from solvers.kernels.cholesky import (
 from solvers.kernels.gram import GramSource, gram_product, gram_row
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import write_code
-from solvers.kernels.vectors import add_scaled, copy, dot
+from solvers.kernels.simd import bits_of
+from solvers.kernels.vectors import add_scaled, copy, dot, first_equal
 
 # A path with more breakpoints than this is cycling on rounding errors.
 MAX_STEPS = 100_000
@@ -56,6 +57,7 @@ class _Path(NamedTuple):
     direction: Array
     correlations: Array  # Aᵀr
     rates: Array  # how fast each correlation falls with λ
+    falls: Array  # how far λ falls until each atom enters, as the bits of a float
     states: Array
     at: Array  # λ and ‖r‖²
 
@@ -84,7 +86,7 @@ def follow_paths(
     There is one signal for each λ; or one for all of them, which must then be falling.
     """
     m, factor = Atb.shape[1], new_factor(rule.limit)
-    vectors = np.empty(rule.limit), np.empty(m), np.empty(m), np.empty(m, np.int8), np.empty(2)
+    vectors = np.empty(rule.limit), *np.empty((2, m)), *np.empty((2, m), np.int64), np.empty(2)
     codes = empty_codes(len(lams), rule.limit, Atb.dtype)
     slopes = np.empty_like(codes.weights)
     _follow_all(_Path(source, factor, *vectors), Atb, squared_norms, lams, rule, codes, slopes)
@@ -167,17 +169,20 @@ def _advance(path: _Path, squared_norm: float, last_lam: float, rule: Rule) -> i
 @step
 def _next_entry(path: _Path, lam: float, nearest: float, rule: Rule) -> tuple[int, float]:
     """The free atom that first meets its penalty before λ falls by `nearest`, and that fall."""
-    best, correlations, rates, weights = -1, path.correlations, path.rates, rule.weights
-    for atom in range(correlations.size):
+    correlations, rates, weights, falls = path.correlations, path.rates, rule.weights, path.falls
+    smallest = beyond = bits_of(nearest)
+    for atom in range(falls.size):  # no branch, and floats compared by their bits: it vectorises
         ahead = correlations[atom] - nearest * rates[atom]
-        magnitude = ahead if rule.nonnegative else abs(ahead)
-        if magnitude > (lam - nearest) * weights[atom] and path.states[atom] == _FREE:
-            sign = math.copysign(1.0, ahead)
-            closing = weights[atom] - sign * rates[atom]
-            if closing > _MIN_CLOSING_RATE * weights[atom]:
-                slack = max(lam * weights[atom] - sign * correlations[atom], 0.0)
-                best, nearest = atom, min(slack / closing, nearest)
-    return best, nearest
+        sign = 1.0 if rule.nonnegative else math.copysign(1.0, ahead)
+        closing = weights[atom] - sign * rates[atom]
+        fall = max(lam * weights[atom] - sign * correlations[atom], 0.0) / closing
+        can_enter = (closing > _MIN_CLOSING_RATE * weights[atom]) & (path.states[atom] == _FREE)
+        falls[atom] = bits_of(abs(fall)) if can_enter else beyond
+        smallest = min(smallest, falls[atom])
+    if smallest == beyond:
+        return -1, nearest
+    best = first_equal(falls, smallest)
+    return best, falls.view(np.float64)[best]
 
 
 @step

@@ -1,8 +1,8 @@
 """`max_residual` for the first-order methods: find the λ at which the LASSO meets the bound.
 
-That code also has the least ‖x‖₁ within the bound (van den Berg and Friedlander, 2008). On a fixed
-support ‖r‖² is linear in λ², so the secant method runs in those terms. The method's own iteration
-never restarts: λ moves whenever the iterate is accurate enough to tell on which side the root is.
+That code also has the least ‖x‖₁ within the bound (van den Berg and Friedlander, 2008). The
+method's own iteration never restarts. After each of its steps, λ takes a damped Newton step on
+‖r‖ = σ, so the code and the penalty converge together.
 """
 
 from collections.abc import Callable
@@ -13,18 +13,25 @@ from solvers.core.checks import Array
 from solvers.core.codes import Stop
 from solvers.core.iteration import Iteration, ratio, row_peaks
 from solvers.core.problem import Problem
+from solvers.kernels.jit import kernel
+from solvers.kernels.vectors import dot
 from solvers.lasso.iteration import LassoIteration
 
-# λ moves once the duality gap is below this fraction of the error in ½‖r‖².
-_INNER_ACCURACY = 1.0
-# λ changes by at most this factor at a time. More skips the continuation that keeps x sparse.
-_MAX_FACTOR = 4
+# The fraction of a Newton step that λ takes. ‖r‖ lags λ, so a whole one overshoots.
+_DAMPING = 0.5
+# λ changes by at most this factor per step. More skips the continuation that keeps x sparse.
+_MAX_FACTOR = 1.25
+# λ does not fall while ‖Aᵀr‖∞ is above this many times λ: the iterate has yet to catch up.
+_MAX_LAG = 1.5
+# A floor on the estimate of d log‖r‖ / d log λ, which keeps the Newton step finite.
+_MIN_ELASTICITY = 0.01
 # The relative error in ‖r‖² that a result may have, whatever `tol` is.
 _BOUND_RTOL = 2e-5
 # ‖r‖² is found by subtraction from ‖b‖², so it is known only to this fraction of that.
 _ROUNDING = 1e-14
 # With no `lam`, λ falls no lower than this fraction of ‖Aᵀb‖∞, where the fit is the best one.
 _MIN_LAM = 1e-12
+_TINY = float(np.finfo(float).tiny)
 
 
 def find_root(
@@ -57,11 +64,10 @@ class _RootFinding(Iteration):
     def __init__(self, inner: LassoIteration, scales: Array, floors: Array, bound: float) -> None:
         self.inner, self.scales, self.floors, self.target = inner, scales, floors, bound**2
         self.x, self.steps_per_check = inner.x, inner.steps_per_check
-        # The secant's other point. Through the origin, it never steps past the root.
-        self.last_scales, self.last_residuals = np.zeros_like(scales), np.zeros_like(scales)
 
     def step(self) -> None:
         self.inner.step()
+        self._move_penalties()
 
     def codes(self, rows: Array) -> Array:
         return self.inner.codes(rows)
@@ -81,18 +87,43 @@ class _RootFinding(Iteration):
         is_at_floor = (self.scales <= self.floors) & (error > 0)
         stops = np.where(is_solved & is_at_floor, Stop.OPTIMAL, Stop.RUNNING)
         stops[(is_solved & is_root) | (inner.squared_norm <= self.target)] = Stop.MAX_RESIDUAL
-        self._move(~is_root & (is_solved | (gap <= _INNER_ACCURACY * np.abs(error) / 2)), 2 * loss)
         return stops[:, 0]
 
-    def _move(self, moving: Array, residuals: Array) -> None:
-        """A secant step on ‖r‖² against λ²."""
-        scales, run = self.scales, self.scales**2 - self.last_scales**2
-        steepest = residuals / scales**2  # that of the line through the origin
-        slopes = ratio((residuals - self.last_residuals) * np.sign(run), np.abs(run))
-        slopes = np.where((slopes > 0) & (slopes < steepest), slopes, steepest)
-        squares = scales**2 - ratio(residuals - self.target, slopes)
-        factors = np.clip(np.sqrt(np.maximum(squares, 0)) / scales, 1 / _MAX_FACTOR, _MAX_FACTOR)
-        self.last_scales = np.where(moving, scales, self.last_scales)
-        self.last_residuals = np.where(moving, residuals, self.last_residuals)
-        self.scales = np.where(moving, np.maximum(factors * scales, self.floors), scales)
-        self.inner.scale_penalties(self.scales / scales)
+    def _move_penalties(self) -> None:
+        inner, factors = self.inner, np.empty_like(self.scales)
+        state = inner.x, inner.Atb, inner.correlations, inner.weights, inner.squared_norm
+        n, nonnegative = inner.problem.unit.shape[0], inner.problem.nonnegative
+        _newton_factors(*map(np.ascontiguousarray, state), n, nonnegative, self.target, factors)
+        scales = np.maximum(factors * self.scales, self.floors)
+        inner.scale_penalties(scales / self.scales)
+        self.scales = scales
+
+
+@kernel
+def _newton_factors(
+    codes: Array,
+    Atb: Array,
+    correlations: Array,
+    penalties: Array,
+    squared_norms: Array,
+    n: int,
+    nonnegative: bool,
+    target: float,
+    factors: Array,
+) -> None:
+    """The factor on each signal's λ that moves ‖r‖² toward `target`.
+
+    On a support of k atoms with signed penalties w, ‖r‖² is a constant plus wᵀ(AᵀA)⁻¹w. For random
+    unit atoms of length n, that term is about ‖w‖² / (1 − k/n).
+    """
+    for i in range(len(codes)):
+        x, row, w = codes[i], correlations[i], penalties[i]
+        squares = max(squared_norms[i, 0] - dot(x, Atb[i]) - dot(x, row), _TINY)
+        k, term, n_lagging = 0, 0.0, 0
+        for j in range(x.size):
+            k += x[j] != 0
+            term += w[j] * w[j] if x[j] != 0 else 0.0
+            n_lagging += (w[j] > 0) & ((row[j] if nonnegative else abs(row[j])) > _MAX_LAG * w[j])
+        elasticity = min(term / (1 - k / n) / squares, 1.0) if k < n else 1.0
+        factor = (target / squares) ** (_DAMPING / 2 / max(elasticity, _MIN_ELASTICITY))
+        factors[i, 0] = min(max(factor, 1.0 if n_lagging else 1 / _MAX_FACTOR), _MAX_FACTOR)

@@ -37,14 +37,21 @@ class _Schedule(NamedTuple):
     slow_steps: int  # that use all of those runs, before an exact method takes over
 
 
+# No exact method is fast on thousands of sparse atoms, so the sweeps get many tries.
+_SPARSE_SCHEDULE = _Schedule(min_new=200, growth=1, max_runs=200, slow_steps=20)
+# Here the exact master problem is a close second, so it soon takes over.
+_DENSE_SCHEDULE = _Schedule(min_new=1, growth=0.5, max_runs=6, slow_steps=1)
+
+
 def pursue_by_sweeps(
     dictionary: Dictionary, signal: Array, start: Array | None, problem: Problem, plan: Plan
 ) -> Code:
     pool: SparsePool | DensePool
     if isinstance(matrix := map_of(dictionary), SparseMatrix):
-        pool, schedule = SparsePool(matrix, problem), _Schedule(200, 1, 200, 20)
-    else:  # here the exact master problem is a close second, so it is soon given its turn
-        pool, schedule = DensePool(dictionary, problem), _Schedule(plan.atoms_per_step, 0.5, 6, 1)
+        pool, schedule = SparsePool(matrix, problem.nonnegative), _SPARSE_SCHEDULE
+    else:
+        pool = DensePool(dictionary, problem.nonnegative)
+        schedule = _DENSE_SCHEDULE._replace(min_new=plan.atoms_per_step)
     lam = np.asarray(problem.lam)
     x = np.zeros(len(lam)) if start is None else start * (dictionary.norms > 0)
     x, slow_steps, stop = np.maximum(x, 0) if problem.nonnegative else x, 0, Stop.MAX_ITER
@@ -68,9 +75,11 @@ def pursue_by_sweeps(
         max_new = max(schedule.min_new, int(schedule.growth * len(support)))
         pool.hold(indices := _next_pool(violations, support, max_new))
         fraction = _ACCURACY if len(indices) == len(support) + max_new else _LAST_ACCURACY
-        x[indices], solved = _solve_master(
-            pool, x[indices], residual, fraction * violations.max(), schedule
-        )
+        # The master problem is over unit atoms, in units of the largest violation.
+        norms, unit = dictionary.norms[indices], violations.max() if violations.max() > 0 else 1.0
+        scaled = x[indices] * norms, correlations[indices] / norms, lam[indices] / norms
+        code, solved = _solve_master(pool, *(part / unit for part in scaled), fraction, schedule)
+        x[indices] = code * unit / norms
         slow_steps += not solved
     return Code(support, x[support], n_iter, stop)
 
@@ -86,23 +95,28 @@ def _next_pool(violations: Array, support: Array, max_new: int) -> Array:
 
 
 def _solve_master(
-    pool: SparsePool | DensePool, x: Array, residual: Array, accuracy: float, schedule: _Schedule
+    pool: SparsePool | DensePool,
+    x: Array,
+    correlations: Array,
+    lam: Array,
+    accuracy: float,
+    schedule: _Schedule,
 ) -> tuple[Array, bool]:
-    """Sweep until no coefficient moves the fit by more than `accuracy`, and say if that came."""
-    iterates = np.empty((_SWEEPS_PER_RUN + 1, len(x)))
+    """Sweep until no coefficient moves by more than `accuracy`, and say if that came."""
+    iterates, change = np.empty((_SWEEPS_PER_RUN + 1, len(x))), pool.synthesize_change(0 * x)
     for _ in range(schedule.max_runs):
         stop_if_interrupted()
         iterates[0] = x
-        pool.sweep(residual, iterates)
-        x = iterates[-1].copy()
-        changes = np.diff(iterates, axis=0) * pool.norms
-        if np.abs(changes[-1]).max(initial=0) <= accuracy:
-            return x, True
+        pool.sweep(correlations, lam, change, iterates)
+        x, moves = iterates[-1].copy(), np.diff(iterates, axis=0)
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            weights = np.linalg.solve(changes @ changes.T, np.ones(_SWEEPS_PER_RUN))
+            weights = np.linalg.solve(moves @ moves.T, np.ones(_SWEEPS_PER_RUN))
             guess = weights / weights.sum() @ iterates[1:]
-            guess = np.maximum(guess, 0) if pool.problem.nonnegative else guess
-            fit_change = pool.synthesize(guess - x)
-            if pool.lam @ (np.abs(guess) - np.abs(x)) < fit_change @ (residual - fit_change / 2):
-                x, residual = guess, residual - fit_change
+            guess = np.maximum(guess, 0) if pool.nonnegative else guess
+            extra = pool.synthesize_change(guess - x)
+            gain = correlations @ (guess - x) - extra @ (change + extra / 2)
+            if lam @ (np.abs(guess) - np.abs(x)) < gain:
+                x, change = guess, change + extra
+        if np.abs(moves[-1]).max(initial=0) <= accuracy:
+            return x, True
     return x, False

@@ -36,8 +36,8 @@ class Workspace(NamedTuple):
 
 
 def new_workspace(n_atoms: int, factor: Factor) -> Workspace:
-    vectors = (np.zeros(n_atoms, kind) for kind in (np.bool_, np.int64, np.float64))
-    return Workspace._make([*vectors, np.empty(LANES), new_block(factor), interruption_flag()])
+    vectors = np.empty(n_atoms, np.bool_), np.empty(n_atoms, np.int64), np.zeros(n_atoms)
+    return Workspace(*vectors, np.empty(LANES), new_block(factor), interruption_flag())
 
 
 class Master(NamedTuple):

@@ -47,9 +47,9 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
         a step that explains little more of the residual than random atoms would.
     atoms_per_step : int, "size" or "correlation", optional
         ϱ. "size" is ⌈n / (5·log m)⌉. "correlation" counts the atoms whose correlation with
-        the signal is at least `eta` times the largest. The default is "size". Where the solver
-        runs to optimality it is four times that, with n taken as at most m; and there a sparse
-        matrix, or one signal over a large matrix, takes steps that grow with the support.
+        the signal is at least `eta` times the largest. The default is "size", or four times
+        that where the solver runs to optimality. There, a sparse matrix, or one signal over long
+        atoms, takes steps that grow with the support.
     eta : float, default 0.6
     nonnegative : bool, default False
         Keep x ≥ 0. With lam = 0 and no limit, this is non-negative least squares.

@@ -116,11 +116,9 @@ def make_task(
     if amount("eta", eta, positive=True) > 1:
         raise ValueError(f"eta must be at most 1, not {eta}")
     if atoms_per_step is None:
-        atoms_per_step = atoms_per_step_by_size(*shape)
-        if max_per_step:
-            atoms_per_step = min(max_per_step, atoms_per_step)
-        elif no_other_stop and min_gain is None and breadth == 1:
-            atoms_per_step = _STEP_SIZE_FACTOR * atoms_per_step_by_size(min(shape), shape[1])
+        size, to_optimum = atoms_per_step_by_size(*shape), no_other_stop and min_gain is None
+        factor = _STEP_SIZE_FACTOR if to_optimum and breadth == 1 else 1
+        atoms_per_step = min(max_per_step, size) if max_per_step else factor * size
     step_size = _step_size(atoms_per_step, *shape)
     batch = batch if penalised else batch.with_true_norms()
     problem = Problem(
@@ -173,7 +171,7 @@ def _working_dictionary(given: Dictionary, problem: Problem) -> Dictionary:
 def step_sizes(plan: Plan, correlations: Array) -> Array:
     """ϱ for each signal. The correlation rule is Part I, equation 24."""
     if plan.atoms_per_step:
-        return np.full(len(correlations), plan.atoms_per_step)
+        return np.array(plan.atoms_per_step).repeat(len(correlations))
     scores = np.abs(correlations) * plan.inverse_norms
     strong = scores >= plan.eta * scores.max(axis=1, keepdims=True)
     return np.clip(strong.sum(axis=1), 1, max(plan.limit, 1))

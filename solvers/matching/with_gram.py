@@ -40,7 +40,8 @@ def solve_with_gram(task: Task, gram: Array, n_jobs: int | None) -> Result:
         _code_all(gram, Atb, squared_norms, scores, step_sizes(plan, Atb), plan, scratch, codes)
         return codes
 
-    return batch.solve(problem, solve_chunk, n_jobs, dictionary=dictionary)
+    is_costly = plan.penalised or plan.nonnegative
+    return batch.solve(problem, solve_chunk, n_jobs, is_costly=is_costly, dictionary=dictionary)
 
 
 class _Scratch(NamedTuple):

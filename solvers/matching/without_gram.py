@@ -15,8 +15,8 @@ from solvers.matching.working_sets import WorkingSets
 
 # The memory for one chunk's copies of its chosen atoms. More signals make Aᵀr a faster product.
 _CHUNK_BYTES = 2**27
-# The shorter side of a dense dictionary from which supports are large enough for sweeps to pay.
-_MIN_SIDE_FOR_SWEEPS = 1000
+# From this length of dense atoms on, their Gram matrix costs more than sweeps over them do.
+_MIN_LENGTH_FOR_SWEEPS = 1000
 
 
 def solve_without_gram(task: Task, n_jobs: int | None) -> Result:
@@ -44,7 +44,7 @@ def _sweeps_pay(task: Task) -> bool:
         return False
     if isinstance(map_of(dictionary), SparseMatrix):
         return True
-    large = dictionary.is_stored and min(dictionary.shape) >= _MIN_SIDE_FOR_SWEEPS
+    large = dictionary.is_stored and dictionary.shape[0] >= _MIN_LENGTH_FOR_SWEEPS
     plain_steps = plan.breadth == 1 and plan.atoms_per_step > 0
     return large and plain_steps and len(batch) == 1 and dictionary.dtype == np.float64
 

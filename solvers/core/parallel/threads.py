@@ -13,6 +13,9 @@ from solvers.core.parallel.interruption import stop_if_interrupted, watched
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+# From this many pieces of work on, one more or less per thread matters little.
+_MANY_PIECES = 16
+
 
 def thread_count(n_jobs: int | None) -> int:
     """The threads that `n_jobs` asks for: None or -1 means every core this process may use."""
@@ -23,6 +26,14 @@ def spans(total: int, size: int) -> list[slice]:
     """Cut range(total) into near-equal slices of at most `size`."""
     pieces = -(-total // size)
     return [slice(total * i // pieces, total * (i + 1) // pieces) for i in range(pieces)]
+
+
+def balanced_spans(total: int, size: int) -> list[slice]:
+    """Like `spans`, but a few slices become a power of two, so that no thread is left with more."""
+    pieces = -(-total // size)
+    if 1 < pieces < _MANY_PIECES:
+        size = -(-total // 2 ** (pieces - 1).bit_length())
+    return spans(total, size)
 
 
 def thread_map(

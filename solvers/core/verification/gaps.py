@@ -35,7 +35,7 @@ def lasso_bounds(
         correlations = dictionary.correlate(duals.astype(dictionary.dtype, copy=False))
     # Rounding counts against a float32 product. In float64 it is all that the data can tell apart.
     rounding = dictionary.rounding / 4 * (1 if dictionary.dtype.itemsize == 4 else -1)
-    bounds = np.full(len(signals), 1.0) if lam_scales is None else lam_scales.copy()
+    bounds = np.array(1.0).repeat(len(signals)) if lam_scales is None else lam_scales.copy()
     rows = read_only(signals), np.ascontiguousarray(duals), correlations
     _best_dual_values(*rows, dictionary.norms, lam, nonnegative, rounding, bounds)
     return bounds

@@ -43,7 +43,8 @@ class Measurement:
         self.codes = codes = candidate.codes
         if codes.weights.dtype != dictionary.dtype:
             self.codes = codes._replace(weights=codes.weights.astype(dictionary.dtype))
-        self.residuals = compute_residuals(dictionary, signals, self.codes, bool(problem.convex))
+        self.has_vectors = bool(problem.convex) or problem.nonnegative
+        self.residuals = compute_residuals(dictionary, signals, self.codes, self.has_vectors)
         self.signal_rounding = dictionary.given_noise * signal_norms
         self.penalties: Array | float = 0.0
         if problem.lam is not None:
@@ -65,7 +66,7 @@ class Measurement:
 
     def unrounded_residuals(self) -> Array:
         """b − Ax for the codes as the solver found them."""
-        if self.problem.convex and self.codes is self.candidate.codes:
+        if self.has_vectors and self.codes is self.candidate.codes:
             return self.residuals.vectors
         return compute_residuals(self.dictionary, self.signals, self.candidate.codes, True).vectors
 

@@ -23,8 +23,8 @@ class Verified(NamedTuple):
 def verify(measured: Measurement) -> Verified:
     """The codes with their true stop reasons, after any polishing and debiasing."""
     verified, problem = _as_measured(measured), measured.problem
-    rows = (verified.codes.stops == Stop.STALLED.value).nonzero()[0]
-    if rows.size and problem.polisher:
+    if problem.polisher and Stop.STALLED in verified.codes.stops.tobytes():
+        rows = np.flatnonzero(verified.codes.stops == Stop.STALLED)
         verified = _merge(verified, rows, _as_measured(_polish(measured, rows)))
     return _debias(measured, verified) if problem.debiaser else verified
 

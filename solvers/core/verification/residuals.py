@@ -44,7 +44,7 @@ def compute_residuals(
         fits = np.array([weights[part] @ dictionary.atoms(codes.atoms[part]) for part in parts])
     rows = signals - fits
     sizes = np.sqrt(sum_by_signal(codes, (weights * dictionary.norms[codes.atoms]) ** 2))
-    return Residuals(rows, np.linalg.norm(rows, axis=1), np.einsum("ij,ij->i", rows, fits), sizes)
+    return Residuals(rows, np.sqrt(np.vecdot(rows, rows)), np.vecdot(rows, fits), sizes)
 
 
 def weighted_l1_norms(codes: Codes, lam: Array) -> Array:

@@ -25,7 +25,7 @@ def verified_stops(measured: Measurement) -> Array:
     """Each signal's stop reason, which is STALLED where the reported one does not hold."""
     reported = measured.codes.stops
     stops = reported.copy()
-    for reason in np.bincount(reported).nonzero()[0].tolist():
+    for reason in set(reported.tobytes()):
         np.putmask(stops, reported == reason, _confirm(measured, Stop(reason)))
     return stops
 
@@ -74,7 +74,7 @@ def _confirm_best_fit(measured: Measurement, reason: Stop) -> Array:
 
 
 def _or_stalled(reason: Stop, holds: Array) -> Array:
-    return np.where(holds, reason.value, Stop.STALLED.value).astype(np.int8)
+    return np.array([int(Stop.STALLED), int(reason)], np.int8).take(holds)
 
 
 def _rounding(measured: Measurement) -> Array:

@@ -6,6 +6,10 @@ from solvers.core.checks import Array
 
 # Atoms with a larger cosine than this are duplicates, as in the K-SVD authors' own toolbox.
 _MAX_COHERENCE = 0.99
+# An atom is unused if its mean squared coefficient is below this fraction of the atoms' average.
+_MIN_USAGE = 0.01
+# Updates between swaps of the least useful atom, which is the time that a new one has to settle.
+_UPDATES_PER_SWAP = 4
 
 
 def initial_atoms(signals: Array, n_atoms: int, rng: np.random.Generator) -> Array:
@@ -21,11 +25,24 @@ def unit_rows(rows: Array) -> Array:
     return np.ascontiguousarray(scaled / np.linalg.norm(scaled, axis=1, keepdims=True))
 
 
-def replace_atoms(atoms: Array, is_unused: Array, residuals: Array) -> Array:
-    """Turn unused and duplicate atoms into the largest residuals, and return their indices."""
-    is_duplicate = (np.abs(np.tril(atoms @ atoms.T, -1)) > _MAX_COHERENCE).any(axis=1)
-    errors = np.einsum("ij,ij->i", residuals, residuals)
-    replaced = np.flatnonzero(is_unused | is_duplicate)[: np.count_nonzero(errors)]
-    if replaced.size:
-        atoms[replaced] = unit_rows(residuals[np.argsort(-errors)[: len(replaced)]])
+def atoms_to_replace(atoms: Array, usage: Array, error: float, n_updates: int) -> Array:
+    """The unused and the duplicates; and now and then, the atom that would be missed least.
+
+    The last is the way out of a local minimum in which two atoms do the work of one. `usage` holds
+    each atom's mean squared coefficient, and `error` is the mean of ‖b − Ax‖².
+    """
+    cosines = np.abs(atoms @ atoms.T)
+    np.fill_diagonal(cosines, 0)
+    is_poor = (np.tril(cosines).max(axis=1) > _MAX_COHERENCE) | (usage <= _MIN_USAGE * usage.mean())
+    if n_updates % _UPDATES_PER_SWAP == 0:
+        losses = usage * (1 - cosines.max(axis=1) ** 2)  # if the nearest atom took over
+        is_poor[losses.argmin()] |= losses.min() < error
+    return np.flatnonzero(is_poor)
+
+
+def replace_atoms(atoms: Array, indices: Array, residuals: Array) -> Array:
+    """Turn these atoms into the largest residuals. Return those for which there was one."""
+    errors = np.vecdot(residuals, residuals)
+    replaced = indices[: np.count_nonzero(errors)]
+    atoms[replaced] = unit_rows(residuals[np.argsort(-errors)[: len(replaced)]])
     return replaced

@@ -12,7 +12,7 @@ from solvers.core.checks import Array
 from solvers.core.result import Result
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import add_scaled, copy, dot
-from solvers.learning.atoms import replace_atoms
+from solvers.learning.atoms import atoms_to_replace, replace_atoms
 from solvers.learning.blocks import block_size
 
 Coder = Callable[[Array, Array], Result]
@@ -25,10 +25,8 @@ class KSvd:
     """It updates `atoms`, which are rows, in place."""
 
     def __init__(self, atoms: Array, coder: Coder) -> None:
-        self.atoms, self.coder = atoms, coder
-
-    def batch_size(self, length: int) -> int:
-        return block_size(length)
+        self.atoms, self.coder, self.n_updates = atoms, coder, 0
+        self.batch_size = block_size(atoms.shape[1])
 
     def batches(self, block: Array) -> Iterator[Array]:
         yield block
@@ -40,9 +38,13 @@ class KSvd:
         starts, users = codes.indptr.astype(np.int64), codes.indices.astype(np.int32, copy=False)
         weights = codes.data.astype(signals.dtype, copy=False)
         _update(self.atoms, starts, users, weights, signals, np.empty_like(self.atoms[0]))
+        self.n_updates += 1
+        error = float(np.mean(result.residual**2))
         if may_replace:
-            replace_atoms(self.atoms, np.diff(starts) < _MIN_USES, signals)
-        return float(result.residual @ result.residual) / 2
+            usage = codes.power(2).mean(axis=1)
+            poor = atoms_to_replace(self.atoms, usage, error, self.n_updates)
+            replace_atoms(self.atoms, poor, signals)
+        return len(signals) * error / 2
 
 
 @kernel

@@ -17,9 +17,9 @@ from solvers.learning.blocks import blocks
 from solvers.learning.ksvd import Coder, KSvd
 from solvers.learning.online import OnlineLearner
 
-# The updates of the atoms that the default number of passes reaches. More gain little: see the
-# table in docs/results/races.md.
-_N_UPDATES = 60
+# The updates of the atoms that the default number of passes reaches. On image patches, that is
+# as good as 200 mini-batches of SPAMS: see benchmarks/peers/races.py.
+_N_UPDATES = 50
 # No atom is replaced after this fraction of the work, so that the last ones have time to settle.
 _REPLACING = 0.8
 
@@ -74,7 +74,7 @@ def learn_dictionary(
         Atoms to refine. Without it, random signals are the start, and an atom that goes unused
         or duplicates another is replaced by a badly fitted signal's residual.
     n_passes : int, optional
-        Passes over X. By default, the fewest that update the atoms 60 times.
+        Passes over X. By default, the fewest that update the atoms 50 times.
     rng : int, Generator or None, default 0
         The seed; None takes a fresh one.
     progress : callable, optional
@@ -119,7 +119,7 @@ def learn_dictionary(
         )
     if n_passes is None:
         n_passes = math.ceil(
-            _N_UPDATES / math.ceil(signals.shape[1] / learner.batch_size(len(signals)))
+            _N_UPDATES / math.ceil(signals.shape[1] / learner.batch_size)
         )
     objectives, done = np.zeros(count("n_passes", n_passes)), 0
     total = n_passes * signals.shape[1]

@@ -6,29 +6,39 @@ sums, and one sweep of block coordinate descent then moves the atoms.
 
 import math
 from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from solvers.core.checks import Array
 from solvers.core.dictionary import Dictionary
 from solvers.core.parallel.threads import spans, thread_map
-from solvers.core.result import Result
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import add_scaled, copy, dot
-from solvers.learning.atoms import replace_atoms
+from solvers.learning.atoms import atoms_to_replace, replace_atoms
 from solvers.matching.bmpl import bmpl
 
 # Signals per mini-batch, as in the paper.
 _BATCH_SIZE = 512
+# A large dictionary gets this many per atom instead, so that every atom is used in each.
+_SIGNALS_PER_ATOM = 4
 # Signals per thread. Fewer would keep more cores busy, and spend more of their time in Python.
 _PIECE_SIZE = 256
 # ρ of the paper's §3.4.1: at step t, the sums so far are scaled by (1 − 1/t)^ρ. The larger it is,
 # the sooner codes that were found over early, poor atoms are forgotten.
-_FORGETTING = 15
+_FORGETTING = 10
 # The duality gap to which signals are coded. A tighter one takes longer and learns the same atoms.
-_CODING_TOL = 1e-2
-# An atom is unused if its coefficients' sum of squares is below this fraction of the mean.
-_MIN_USAGE = 0.01
+_CODING_TOL = 0.1
+
+
+class _Coded(NamedTuple):
+    """The codes of some signals, as rows, and their sums."""
+
+    codes: Array
+    squared_residuals: float
+    code_products: Array
+    signal_products: Array
 
 
 class OnlineLearner:
@@ -40,40 +50,52 @@ class OnlineLearner:
         self.atoms, self.lam, self.rng, self.n_jobs = atoms, lam, rng, n_jobs
         self.code_products = np.zeros((len(atoms), len(atoms)))  # Σxxᵀ
         self.signal_products = np.zeros(atoms.shape)  # Σxbᵀ
-        self.n_steps = 0
-
-    def batch_size(self, length: int) -> int:
-        return _BATCH_SIZE
+        self.n_updates, self.n_signals = 0, 0.0  # the second decays with the sums
+        self.batch_size = max(_BATCH_SIZE, _SIGNALS_PER_ATOM * len(atoms))
 
     def batches(self, block: Array) -> Iterator[Array]:
         order = self.rng.permutation(len(block))
-        return (block[order[span]] for span in spans(len(block), _BATCH_SIZE))
+        return (block[order[span]] for span in spans(len(block), self.batch_size))
 
     def update(self, batch: Array, may_replace: bool) -> float:
         """Return the signals' total loss."""
-        dictionary = Dictionary(self.atoms.T)
-
-        def code(span: slice) -> Result:
-            return bmpl(dictionary, batch[span].T, lam=self.lam, tol=_CODING_TOL, polish=False)
-
+        dictionary = Dictionary(np.ascontiguousarray(self.atoms.T, np.float32))
         dictionary.gram_if_it_pays(len(batch), self.n_jobs)
-        results = thread_map(code, spans(len(batch), _PIECE_SIZE), self.n_jobs)
-        codes = np.hstack([result.coef for result in results])
-        self.n_steps += 1
-        decay = (1 - 1 / self.n_steps) ** _FORGETTING
-        self.code_products = decay * self.code_products + codes @ codes.T
-        self.signal_products = decay * self.signal_products + codes @ batch
+        unit = float(np.abs(batch).max()) or 1.0  # keeps float32 in range
+        signals = (batch / unit).astype(np.float32, copy=False)
+        pieces = [signals[span] for span in spans(len(batch), _PIECE_SIZE)]
+        coded = thread_map(partial(_code, dictionary, self.lam / unit), pieces, self.n_jobs)
+        self._add_to_sums(coded, len(batch), unit)
         _update(self.atoms, self.code_products, self.signal_products, np.empty(batch.shape[1]))
+        squares = unit**2 * sum(piece.squared_residuals for piece in coded)
+        codes = np.vstack([piece.codes for piece in coded])
         if may_replace:
-            self._replace(batch - codes.T @ self.atoms)
-        squares = sum(result.residual @ result.residual for result in results)
-        return float(squares / 2 + self.lam * np.abs(codes).sum())
+            usage = self.code_products.diagonal() / self.n_signals
+            poor = atoms_to_replace(self.atoms, usage, squares / len(batch), self.n_updates)
+            if poor.size:
+                self._replace(poor, signals - dictionary.synthesize(codes))
+        return squares / 2 + self.lam * unit * float(np.abs(codes).sum())
 
-    def _replace(self, residuals: Array) -> None:
-        usage = self.code_products.diagonal()
-        replaced = replace_atoms(self.atoms, usage < _MIN_USAGE * usage.mean(), residuals)
+    def _add_to_sums(self, coded: list[_Coded], n_signals: int, unit: float) -> None:
+        self.n_updates += 1
+        decay = (1 - 1 / self.n_updates) ** _FORGETTING
+        self.n_signals = decay * self.n_signals + n_signals
+        self.code_products *= decay
+        self.signal_products *= decay
+        for piece in coded:
+            self.code_products += np.float64(unit**2) * piece.code_products
+            self.signal_products += np.float64(unit**2) * piece.signal_products
+
+    def _replace(self, poor: Array, residuals: Array) -> None:
+        replaced = replace_atoms(self.atoms, poor, residuals)
         self.code_products[replaced] = self.code_products[:, replaced] = 0
         self.signal_products[replaced] = 0
+
+
+def _code(dictionary: Dictionary, lam: float, signals: Array) -> _Coded:
+    result = bmpl(dictionary, signals.T, lam=lam, tol=_CODING_TOL, polish=False)
+    codes, squares = result.coef.T, float(result.residual @ result.residual)
+    return _Coded(codes, squares, codes.T @ codes, codes.T @ signals)
 
 
 @kernel

@@ -31,12 +31,20 @@ _MIN_CHUNK_FLOPS = 2**27
 _COSTLY_CHUNK_SIZE = 256
 
 
+class Incomplete(NamedTuple):
+    """A batch that stands in for `b`. Its solver must mask its products with A."""
+
+    values: Array  # shaped like b, with zeros for the missing entries
+    observed: Array  # one row per signal
+
+
 class Chunk(NamedTuple):
     """Some signals, one per row."""
 
     signals: Array  # C-ordered, in the working precision
     squared_norms: Array  # in float64
     starts: Array | None  # their `x0`
+    observed: Array | None  # which of their entries are not missing
 
 
 @dataclass
@@ -47,21 +55,29 @@ class Batch:
     signals: Array
     single: bool
     starts: Array | None = None
+    observed: Array | None = None
 
     @classmethod
     def of(cls, A: Atoms, b: ArrayLike, x0: ArrayLike | None = None) -> "Batch":
-        dictionary, signals = as_dictionary(A), real_array("b", b)
+        values, observed = b if isinstance(b, Incomplete) else (b, None)
+        dictionary, signals = as_dictionary(A), real_array("b", values)
         n, m = dictionary.shape
         if signals.ndim not in (1, 2) or signals.shape[0] != n:
             raise ValueError(f"b must have shape ({n},) or ({n}, p) like A, not {signals.shape}")
         rows = signals[None] if signals.ndim == 1 else signals.T
-        return cls(dictionary, rows, signals.ndim == 1, _starts(x0, m, len(rows)))
+        return cls(dictionary, rows, signals.ndim == 1, _starts(x0, m, len(rows)), observed)
 
     def __len__(self) -> int:
         return len(self.signals)
 
     def with_true_norms(self) -> "Batch":
         return replace(self, dictionary=self.dictionary.with_true_norms)
+
+    def gram_if_it_pays(
+        self, dictionary: Dictionary, n_products: float, n_jobs: int | None
+    ) -> Array | None:
+        """Signals that miss different entries share no Gram matrix."""
+        return dictionary.gram_if_it_pays(n_products, n_jobs) if self.observed is None else None
 
     def support_limit(self, n_nonzero: int | None) -> int:
         """`n_nonzero`, capped at the largest possible rank."""
@@ -99,12 +115,13 @@ class Batch:
             squared_norms = np.vecdot(signals, signals).astype(np.float64, copy=False)
             require_finite("b", squared_norms)
             starts = None if self.starts is None else self.starts[span]
-            found = solve_chunk(Chunk(signals, squared_norms, starts))
+            observed = None if self.observed is None else self.observed[span]
+            found = solve_chunk(Chunk(signals, squared_norms, starts, observed))
             stop_if_interrupted()
             codes, *certificate = found if isinstance(found, Candidate) else (found,)
             candidate = Candidate(trim_codes(codes), *certificate)
             norms = np.sqrt(squared_norms)
-            return verify(Measurement(self.dictionary, problem, given, norms, candidate))
+            return verify(Measurement(self.dictionary, problem, given, norms, candidate, observed))
 
         if n_jobs not in (None, -1):
             count("n_jobs", n_jobs)
@@ -122,7 +139,9 @@ class Batch:
 
 
 def _join(parts: list[Verified], dictionary: Dictionary, problem: Problem) -> Verified:
-    empty = Verified(empty_codes(0, 0, dictionary.dtype), *np.empty((2, 0)), np.empty(0, bool))
+    empty = Verified(
+        empty_codes(0, 0, dictionary.dtype), np.empty(0), np.empty(0), np.empty(0, bool)
+    )
     codes, residuals, gaps, polished = zip(*parts or [empty], strict=True)
     all_gaps = np.concatenate(gaps) if problem.convex else None
     return Verified(

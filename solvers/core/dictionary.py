@@ -108,6 +108,8 @@ class Dictionary:
             by_atom=by_atom,
             signal=np.empty(self.shape[0], self.dtype),
             interrupted=interruption_flag(),
+            observed=np.empty((0, 0), bool),
+            current=np.zeros(1, np.int64),
         )
 
     @cached_property
@@ -254,10 +256,9 @@ class MatrixFree(Dictionary):
         return self._map.gram_cost() <= n_products * _PYTHON_STEP_COST
 
     def gram_source(self, gram: Array | None) -> GramSource:
+        """Kernels can use it only through its Gram matrix."""
         assert gram is not None
-        return GramSource(
-            gram, read_only(np.empty((0, 0))), False, np.empty(0), interruption_flag()
-        )
+        return Dictionary(np.zeros((1, 1))).gram_source(gram)
 
     def least_residuals(self, signals: Array) -> None:
         """Unknown without a factorisation."""

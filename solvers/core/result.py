@@ -118,8 +118,11 @@ def split(result: Result, n_atoms: int, kind: type[Kind]) -> tuple[Kind, Result]
 
 
 def gather(results: list[Result], signals: Array, single: bool) -> Result:
-    """One result from several, whose codes, end to end, are those of these signals."""
-    order = np.argsort(signals)
+    """One result from several, whose codes, end to end, are those of these signals.
+
+    A signal that is listed twice gets its later code.
+    """
+    order = len(signals) - 1 - np.unique(signals[::-1], return_index=True)[1]
 
     def joined(parts: list[Any]) -> Array | None:
         return None if parts[0] is None else np.concatenate(parts)[order]

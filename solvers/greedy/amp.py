@@ -90,7 +90,7 @@ def amp(
     gram = dictionary.gram_if_it_pays((len(batch) - 1) * limit / 4, n_jobs)
 
     def solve_chunk(chunk: Chunk) -> Codes:
-        signals, squared_norms, _ = chunk
+        signals, squared_norms = chunk.signals, chunk.squared_norms
         codes = empty_codes(len(signals), limit, dictionary.dtype)
         search = _Search(
             dictionary.gram_source(gram),

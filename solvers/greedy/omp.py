@@ -11,15 +11,16 @@ from solvers.core.checks import Array
 from solvers.core.codes import Codes, Stop, empty_codes
 from solvers.core.dictionary import is_matrix_free
 from solvers.core.interface import public
+from solvers.core.iteration import ratio
 from solvers.core.problem import Problem, squared, threshold
 from solvers.core.reductions import solve_reduced
 from solvers.core.result import Result
 from solvers.exact.active_set import solve_from
-from solvers.kernels.gram import GramSource, add_rows, gram_row
+from solvers.kernels.gram import GramSource, add_rows, gram_row, masked
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import meets_bound, write_code
 from solvers.kernels.simd import bits_of
-from solvers.kernels.vectors import aligned_empty, first_equal
+from solvers.kernels.vectors import aligned_empty, copy, first_equal
 from solvers.matching.bmpl import solve_task
 from solvers.matching.plan import make_task
 
@@ -75,6 +76,7 @@ def omp(
         A,
         b,
         mask=mask,
+        masks_products=not nonnegative,
         n_nonzero=n_nonzero,
         max_residual=max_residual,
         polish=polish,
@@ -112,10 +114,10 @@ def _solve(
         dictionary.pivot_floor,
     )
     likely_steps = limit if n_nonzero is not None else max(1, limit // 8)
-    gram = dictionary.gram_if_it_pays((len(batch) - 1) * likely_steps, n_jobs)
+    gram = batch.gram_if_it_pays(dictionary, (len(batch) - 1) * likely_steps, n_jobs)
 
     def solve_chunk(chunk: Chunk) -> Codes:
-        signals, squared_norms, _ = chunk
+        signals, squared_norms, _, observed = chunk
         m, dtype = dictionary.shape[1], dictionary.dtype
         codes = empty_codes(len(signals), limit, dtype)
         rows = aligned_empty((limit + 2, m), dtype)
@@ -130,10 +132,13 @@ def _solve(
             np.arange(limit),
         )
         correlations = dictionary.correlate(signals)
-        _code_all(dictionary.gram_source(gram), correlations, squared_norms, rule, scratch, codes)
+        source, own_norms = masked(dictionary.gram_source(gram), observed), np.empty((0, m), dtype)
+        if observed is not None:
+            own_norms = ratio(1.0, np.sqrt(observed.astype(dtype) @ dictionary.matrix**2))
+        _code_all(source, correlations, squared_norms, own_norms, rule, scratch, codes)
         return codes
 
-    return batch.solve(problem, solve_chunk, n_jobs)
+    return batch.solve(problem, solve_chunk, n_jobs, is_costly=batch.observed is not None)
 
 
 class _Rule(NamedTuple):
@@ -157,11 +162,16 @@ def _code_all(
     source: GramSource,
     correlations: Array,
     squared_norms: Array,
+    own_inverse_norms: Array,
     rule: _Rule,
     scratch: _Scratch,
     codes: Codes,
 ) -> None:
+    """With missing entries, each signal has a row of `own_inverse_norms` for the atoms."""
     for signal in range(squared_norms.size):
+        source.current[0] = signal
+        if len(own_inverse_norms):
+            copy(scratch.inverse_norms, own_inverse_norms[signal])
         size, stop = _pursue(source, correlations[signal], squared_norms[signal], rule, scratch)
         support, coef, basis = scratch.support[:size], scratch.coef, scratch.basis
         for row in range(size - 1, -1, -1):

@@ -19,6 +19,12 @@ class GramSource(NamedTuple):
     by_atom: bool
     signal: Array  # scratch, one signal long
     interrupted: Array
+    observed: Array  # one row per signal, or none. Products with `matrix` skip the other entries.
+    current: Array  # its one entry is the signal that is being coded
+
+
+def masked(source: GramSource, observed: Array | None) -> GramSource:
+    return source if observed is None else source._replace(observed=observed)
 
 
 @step
@@ -81,10 +87,13 @@ def _correlate(source: GramSource, out: Array) -> None:
     """Fill a cleared `out` with every atom's product with the scratch signal."""
     matrix, signal = source.matrix, source.signal
     stored = matrix.shape[0] if source.by_atom else matrix.shape[1]
+    if source.observed.size:
+        for i in range(signal.size):
+            signal[i] *= source.observed[source.current[0], i]
     for i in range(matrix.shape[0]):
         if source.by_atom:
             out[i] = dot(signal, matrix[i])
-        else:
+        elif signal[i] != 0:
             add_scaled(out[:stored], signal[i], matrix[i])
     for j in range(stored, out.size):
         out[j] = signal[j - stored]

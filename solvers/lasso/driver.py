@@ -80,7 +80,7 @@ def _solve(
         polisher=polisher if polish else None,
     )
     steps = step_limit(max_iter, method.default_max_iter, double.shape)
-    gram = unit.gram_if_it_pays(len(batch) * _LIKELY_STEPS, n_jobs) if m < 2 * n else None
+    gram = batch.gram_if_it_pays(unit, len(batch) * _LIKELY_STEPS, n_jobs) if m < 2 * n else None
     shared = UnitProblem(
         unit, gram, double.inverse_norms, problem.tol, problem.nonnegative, not lams.all()
     )
@@ -89,7 +89,7 @@ def _solve(
     def solve_chunk(chunk: Chunk) -> Candidate:
         Atb, squared_norms = unit.correlate(chunk.signals), chunk.squared_norms[:, None]
         starts = None if chunk.starts is None else chunk.starts * double.norms
-        begin = partial(method, shared, Atb, squared_norms)
+        begin = partial(method, shared, Atb, squared_norms, chunk.observed)
         if bound >= 0:
             search = find_root(begin, Atb, squared_norms, weights, starts, problem)
             return Candidate(search.run(*steps))

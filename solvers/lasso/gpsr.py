@@ -46,7 +46,7 @@ class _Gpsr(LassoIteration):
         if self.problem.nonnegative:
             dv[:] = 0
         change = du - dv
-        correlation_drop = self.problem.normal(change)
+        correlation_drop = self.normal(change)
         curvature = row_dots(change, correlation_drop)
         fraction = np.clip(
             ratio(-row_dots(slope_u, du) - row_dots(slope_v, dv), curvature, 1.0), 0, 1

@@ -1,6 +1,7 @@
 """The homotopy method: the LASSO's piecewise-linear path, followed from x = 0."""
 
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from solvers.core.problem import Candidate, Problem, penalties, threshold
 from solvers.core.reductions import solve_reduced
 from solvers.core.result import Result
 from solvers.exact.path import breakpoints, follow, polish_path
+from solvers.kernels.gram import masked
 from solvers.lasso.path_kernel import MAX_STEPS, follow_paths, make_rule
 
 
@@ -62,12 +64,14 @@ def homotopy(
     Yang, Ganesh, Zhou, Sastry and Ma, "A Review of Fast ℓ1-Minimization Algorithms", §2.2.
     """
 
-    def solve(A: Atoms, b: ArrayLike, lam: ArrayLike, max_residual: float | None) -> Result:
+    def solve(A: Atoms, b: ArrayLike, **options: Any) -> Result:
         batch = Batch.of(A, b)
-        problem = _make_problem(batch, lam, nonnegative, n_nonzero, max_residual, tol, polish)
+        problem = _make_problem(batch, nonnegative, n_nonzero, tol, **options)
         return _solve(batch, problem, count("max_iter", max_iter), n_jobs)
 
-    return solve_reduced(solve, A, b, l2=l2, mask=mask, lam=lam, max_residual=max_residual)
+    return solve_reduced(
+        solve, A, b, l2=l2, mask=mask, lam=lam, max_residual=max_residual, polish=polish
+    )
 
 
 def homotopy_path(
@@ -92,7 +96,7 @@ def homotopy_path(
         raise ValueError("b must be one signal: each has its own breakpoints")
     dictionary, signal = batch.dictionary.in_double(), batch.signals[0].astype(np.float64)
     require_finite("b", signal @ signal)
-    problem = _make_problem(batch, amount("lam", lam), False, n_nonzero, None, 0.0, False)
+    problem = _make_problem(batch, False, n_nonzero, 0.0, lam=amount("lam", lam))
     points = {}
     for t, code in islice(breakpoints(dictionary, signal, problem), MAX_STEPS):
         points[t * (lam or 1)] = coef = np.zeros(dictionary.shape[1], batch.dictionary.dtype)
@@ -102,12 +106,13 @@ def homotopy_path(
 
 def _make_problem(
     batch: Batch,
-    lam: ArrayLike,
     nonnegative: bool,
     n_nonzero: int | None,
-    max_residual: float | None,
     tol: float,
-    polish: bool,
+    *,
+    lam: ArrayLike,
+    max_residual: float | None = None,
+    polish: bool = False,
 ) -> Problem:
     lams = penalties(lam, batch.dictionary.shape[1])
     return Problem(
@@ -124,7 +129,7 @@ def _make_problem(
 def _solve(batch: Batch, problem: Problem, max_iter: int, n_jobs: int | None) -> Result:
     """Follow the path in compiled code; or with free atoms or no Gram rows, on a QR factor."""
     dictionary, limit = batch.dictionary.in_double(), batch.support_limit(problem.limit)
-    gram = dictionary.gram_if_it_pays((len(batch) - 1) * limit / 2 + limit / 8, n_jobs)
+    gram = batch.gram_if_it_pays(dictionary, (len(batch) - 1) * limit / 2 + limit / 8, n_jobs)
     has_free_atoms = problem.lam is not None and not problem.lam.all()
     if has_free_atoms or (dictionary.is_matrix_free and gram is None):
 
@@ -136,9 +141,9 @@ def _solve(batch: Batch, problem: Problem, max_iter: int, n_jobs: int | None) ->
     rule = make_rule(batch.dictionary, problem, max_iter)
 
     def solve_chunk(chunk: Chunk) -> Candidate:
-        signals, squared_norms, _ = chunk
+        signals, squared_norms, _, observed = chunk
         lams = np.full(len(signals), float(problem.lam is not None))
-        source, Atb = dictionary.gram_source(gram), dictionary.correlate(signals)
+        source, Atb = masked(dictionary.gram_source(gram), observed), dictionary.correlate(signals)
         codes, slopes = follow_paths(source, Atb, squared_norms, lams, rule)
         if problem.lam is not None:
             return Candidate(codes)

@@ -26,12 +26,6 @@ class UnitProblem:
     nonnegative: bool
     has_free_atoms: bool
 
-    def normal(self, codes: Array) -> Array:
-        """AᵀAx for each row x."""
-        if self.gram is not None:
-            return codes @ self.gram
-        return self.unit.correlate(self.unit.synthesize(codes))
-
 
 class LassoIteration(Iteration):
     """The state that every method has: the iterate `x`, and `correlations`, which is Aᵀ(b − Ax)."""
@@ -44,10 +38,11 @@ class LassoIteration(Iteration):
         problem: UnitProblem,
         Atb: Array,
         squared_norm: Array,
+        observed: Array | None,
         weights: Array,
         x0: Array | None,
     ):
-        self.problem = problem
+        self.problem, self.observed = problem, observed
         self.Atb, self.squared_norm, self.weights = Atb, squared_norm, weights
         self.x, self.correlations = np.zeros_like(Atb), Atb.copy()
         # The scale of each atom's KKT violation. A free atom takes the smallest of the others.
@@ -110,8 +105,15 @@ class LassoIteration(Iteration):
             return np.maximum(moved - threshold, 0)
         return shrink(moved, threshold)
 
+    def normal(self, codes: Array) -> Array:
+        """AᵀAx for each row x, over its signal's observed rows of A."""
+        if self.problem.gram is not None:
+            return codes @ self.problem.gram
+        fits = self.problem.unit.synthesize(codes)
+        return self.problem.unit.correlate(fits if self.observed is None else fits * self.observed)
+
     def correlations_at(self, x: Array) -> Array:
-        return self.Atb - self.problem.normal(x)
+        return self.Atb - self.normal(x)
 
     def move(self, accepted: Array, x: Array, correlations: Array) -> None:
         """Take the new iterate in the accepted rows. The others backtrack, and try again."""

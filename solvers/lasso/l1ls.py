@@ -87,7 +87,7 @@ class _L1ls(LassoIteration):
         for _ in range(_MAX_CG_STEPS):
             if not (running := size > enough).any():
                 break
-            image = self.problem.normal(direction) + diagonal * direction
+            image = self.normal(direction) + diagonal * direction
             cg_step = running * ratio(size, row_dots(direction, image))
             solution, residual = solution + cg_step * direction, residual - cg_step * image
             preconditioned = residual / (1 + diagonal)
@@ -98,7 +98,7 @@ class _L1ls(LassoIteration):
     def _line_search(self, dx: Array, du: Array, rates: Array, slope: Array) -> Array:
         """Backtrack from the boundary. `rates` are the slacks' relative rates of change."""
         linear = row_dots(self.weights, du) - row_dots(self.correlations, dx)
-        curvature = row_dots(dx, self.problem.normal(dx))
+        curvature = row_dots(dx, self.normal(dx))
         step_size = np.minimum(0.99 * step_to_boundary(np.ones_like(rates), rates), 1)
         for _ in range(_MAX_HALVINGS):
             logs = np.log1p(step_size * rates).sum(axis=1, keepdims=True)

@@ -105,7 +105,7 @@ def _follow_all(
 ) -> None:
     factor = path.factor
     for i in range(lams.size):
-        signal = min(i, len(Atb) - 1)
+        path.source.current[0] = signal = min(i, len(Atb) - 1)
         if signal == i:
             _begin(path, Atb[i], squared_norms[i], lams[i], rule)
         n_iter, stop = 0, 0

@@ -91,9 +91,10 @@ class _RootFinding(Iteration):
 
     def _move_penalties(self) -> None:
         inner, factors = self.inner, np.empty_like(self.scales)
-        state = inner.x, inner.Atb, inner.correlations, inner.weights, inner.squared_norm
+        x, correlations = np.ascontiguousarray(inner.x), np.ascontiguousarray(inner.correlations)
+        state = x, inner.Atb, correlations, inner.weights, inner.squared_norm
         n, nonnegative = inner.problem.unit.shape[0], inner.problem.nonnegative
-        _newton_factors(*map(np.ascontiguousarray, state), n, nonnegative, self.target, factors)
+        _newton_factors(*state, n, nonnegative, self.target, factors)
         scales = np.maximum(factors * self.scales, self.floors)
         inner.scale_penalties(scales / self.scales)
         self.scales = scales

@@ -118,9 +118,7 @@ def learn_dictionary(
             atoms, coder or partial(omp, n_nonzero=count("n_nonzero", n_nonzero), n_jobs=n_jobs)
         )
     if n_passes is None:
-        n_passes = math.ceil(
-            _N_UPDATES / math.ceil(signals.shape[1] / learner.batch_size)
-        )
+        n_passes = math.ceil(_N_UPDATES / math.ceil(signals.shape[1] / learner.batch_size))
     objectives, done = np.zeros(count("n_passes", n_passes)), 0
     total = n_passes * signals.shape[1]
     with serial_blas(), quietly():

@@ -46,5 +46,6 @@ def _solve(A: Atoms, b: ArrayLike, *, n_jobs: int | None, **options: Any) -> Res
 
 def solve_task(task: Task, n_jobs: int | None) -> Result:
     """Use the Gram matrix if it pays."""
-    gram = task.dictionary.gram_if_it_pays((len(task.batch) - 1) * _LIKELY_PASSES, n_jobs)
+    batch, dictionary, *_ = task
+    gram = batch.gram_if_it_pays(dictionary, (len(batch) - 1) * _LIKELY_PASSES, n_jobs)
     return solve_without_gram(task, n_jobs) if gram is None else solve_with_gram(task, gram, n_jobs)

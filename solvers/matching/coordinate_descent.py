@@ -77,8 +77,9 @@ def pursue_by_sweeps(
         fraction = _ACCURACY if len(indices) == len(support) + max_new else _LAST_ACCURACY
         # The master problem is over unit atoms, in units of the largest violation.
         norms, unit = dictionary.norms[indices], violations.max() if violations.max() > 0 else 1.0
-        scaled = x[indices] * norms, correlations[indices] / norms, lam[indices] / norms
-        code, solved = _solve_master(pool, *(part / unit for part in scaled), fraction, schedule)
+        start, divisors = x[indices] * norms / unit, norms * unit
+        scaled = start, correlations[indices] / divisors, lam[indices] / divisors
+        code, solved = _solve_master(pool, *scaled, fraction, schedule)
         x[indices] = code * unit / norms
         slow_steps += not solved
     return Code(support, x[support], n_iter, stop)

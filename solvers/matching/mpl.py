@@ -104,6 +104,6 @@ def _solve(A: Atoms, b: ArrayLike, *, breadth: int, n_jobs: int | None, **option
     task = make_task(A, b, breadth, **options)
     n, m = task.dictionary.shape
     is_tiny = breadth == 1 and n * m * m <= SMALL_FLOPS
-    if is_tiny and (gram := task.dictionary.gram_if_it_pays(1, n_jobs)) is not None:
+    if is_tiny and (gram := task.batch.gram_if_it_pays(task.dictionary, 1, n_jobs)) is not None:
         return solve_with_gram(task, gram, n_jobs)
     return solve_without_gram(task, n_jobs)

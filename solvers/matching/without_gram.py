@@ -65,11 +65,11 @@ def _sweep(task: Task, chunk: Chunk) -> Codes:
 
 def _pursue(dictionary: Dictionary, chunk: Chunk, plan: Plan) -> Codes:
     """Step a chunk's signals together, so that their Aᵀr is one matrix product."""
-    signals, squared_norms, starts = chunk
+    signals, squared_norms, starts, observed = chunk
     dictionary, l2 = without_ridge(dictionary)
     signals = np.ascontiguousarray(signals[:, : dictionary.shape[0]])
     correlations = dictionary.correlate(signals)
-    sets = WorkingSets(signals, squared_norms, step_sizes(plan, correlations), plan, l2)
+    sets = WorkingSets(signals, squared_norms, step_sizes(plan, correlations), plan, l2, observed)
     if starts is not None:
         sets.start_from(starts, dictionary)
         correlations = dictionary.correlate(sets.residuals())

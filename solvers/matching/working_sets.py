@@ -54,11 +54,17 @@ class WorkingSets:
     """The state of the signals that are still running. Its arrays grow as atoms arrive."""
 
     def __init__(
-        self, signals: Array, squared_norms: Array, step_sizes: Array, plan: Plan, l2: float
+        self,
+        signals: Array,
+        squared_norms: Array,
+        step_sizes: Array,
+        plan: Plan,
+        l2: float,
+        observed: Array | None,
     ) -> None:
         p, n = signals.shape
         counters = (np.zeros(p, np.int64) for _ in range(4))
-        self.plan, self.l2 = plan, l2
+        self.plan, self.l2, self.observed = plan, l2, observed
         self.progress = _Progress(np.arange(p), signals, squared_norms, step_sizes, *counters)
         self.gathered = _new_gathered(p, 0, n, signals.dtype)
         self.factors = new_factor(0, p)
@@ -99,6 +105,8 @@ class WorkingSets:
         gathered.indices[:, new], gathered.lam[:, new] = indices, self.plan.lam[indices]
         gathered.atoms[:, new] = atoms
         atoms = gathered.atoms[:, new]
+        if self.observed is not None:
+            atoms *= self.observed[self.progress.positions, None]
         gathered.Atb[:, new] = (atoms @ self.progress.signals[:, :, None])[:, :, 0]
         products = gathered.atoms[:, : new.stop] @ atoms.transpose(0, 2, 1)
         np.einsum("ijj->ij", products[:, new])[:] += self.l2

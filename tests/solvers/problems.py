@@ -1,5 +1,8 @@
 """Test problems, and optimality measures that owe nothing to the solvers."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 from scipy.optimize import linprog, nnls
 
@@ -14,6 +17,11 @@ ALL = list(solvers.SOLVERS)
 LASSO = named("matching", "lasso")
 PURSUIT = named("pursuit")
 SPARSITY = named("greedy", "matching", "thresholding")
+FIRST_ORDER = ["fista", "pgh", "sparsa", "gpsr"]
+# Each algorithm by itself. With polishing, a test of an algorithm could not fail.
+alone = SimpleNamespace(
+    **{name: partial(getattr(solvers, name), polish=False) for name in [*ALL, "solve", "cab"]}
+)
 
 
 def planted(n=40, m=80, k=4, p=3, *, seed=0, noise=0.0, coherence=0.0):
@@ -29,12 +37,12 @@ def planted(n=40, m=80, k=4, p=3, *, seed=0, noise=0.0, coherence=0.0):
 
 
 def run(name, A, b, *, scale=1.0, k=12, **options):
-    """Call any solver so that it should fit a planted signal of size `scale` closely."""
+    """Call any solver, unpolished, so that it should fit a planted signal of size `scale` closely."""
     if name in LASSO:
         options.setdefault("lam", 1e-3 * scale)
     elif name in SPARSITY:
         options.setdefault("n_nonzero", k)
-    return solvers.solve(A, b, method=name, **options)
+    return alone.solve(A, b, method=name, **options)
 
 
 def objective(A, B, X, lam):
@@ -56,8 +64,8 @@ def least_l1(A, b):
 def exact_lasso(A, b, lam, nonnegative=False):
     """By its dual: the point nearest to b with |Aᵀθ| ≤ lam, which NNLS finds."""
     A, b, lam = A.astype(float), b.astype(float), np.broadcast_to(lam, A.shape[1])
-    faces, prices = (A, lam) if nonnegative else (np.hstack([A, -A]), np.tile(lam, 2))
-    excess = (b @ faces - prices) / np.linalg.norm(b)
+    faces, penalties = (A, lam) if nonnegative else (np.hstack([A, -A]), np.tile(lam, 2))
+    excess = (b @ faces - penalties) / np.linalg.norm(b)
     parts = nnls(np.vstack([faces, excess]), np.r_[0 * b, 1], maxiter=100_000)[0]
     parts *= np.linalg.norm(b) / (1 - excess @ parts)
     return parts if nonnegative else np.subtract(*np.split(parts, 2))
@@ -87,6 +95,6 @@ def awkward(kind, seed, dtype, noise=0.01):
     """Atoms of one of the `AWKWARD` kinds, and a signal with noise of that relative size."""
     rng = np.random.default_rng(seed)
     A = AWKWARD[kind](rng)
-    b, grain = A @ awkward_code(kind, seed), rng.normal(size=len(A))
-    b += noise * np.linalg.norm(b) / np.linalg.norm(grain) * grain
+    b, errors = A @ awkward_code(kind, seed), rng.normal(size=len(A))
+    b += noise * np.linalg.norm(b) / np.linalg.norm(errors) * errors
     return A.astype(dtype), b.astype(dtype)

@@ -10,9 +10,11 @@ from scipy.optimize import nnls
 from sklearn.linear_model import lars_path, orthogonal_mp
 
 import solvers
-from tests.solvers.problems import lasso_lower_bound, objective, planted
+from tests.solvers.problems import alone, lasso_lower_bound, objective, planted
 
-mpl_family = pytest.mark.parametrize("solver", [solvers.mpl, solvers.smpl, solvers.bmpl])
+mpl_family = pytest.mark.parametrize(
+    "solver", [alone.mpl, alone.smpl, alone.bmpl], ids=["mpl", "smpl", "bmpl"]
+)
 
 
 def residual_norms(A, B, result):
@@ -23,12 +25,12 @@ def residual_norms(A, B, result):
 def test_omp_agrees_with_scikit_learn(p):
     A, B, _ = planted(k=10, p=p, noise=0.1)
     by_count, by_bound = orthogonal_mp(A, B, n_nonzero_coefs=9), orthogonal_mp(A, B, tol=0.7**2)
-    assert_allclose(solvers.omp(A, B, n_nonzero=9).coef.squeeze(), by_count, atol=1e-10)
-    assert_allclose(solvers.omp(A, B, max_residual=0.7).coef.squeeze(), by_bound, atol=1e-10)
+    assert_allclose(alone.omp(A, B, n_nonzero=9).coef.squeeze(), by_count, atol=1e-10)
+    assert_allclose(alone.omp(A, B, max_residual=0.7).coef.squeeze(), by_bound, atol=1e-10)
 
 
-@pytest.mark.parametrize("solver", [solvers.mpl, solvers.bmpl])
-def test_mpl_with_one_atom_a_step_and_no_penalty_is_omp(solver):
+@pytest.mark.parametrize("solver", [alone.mpl, alone.bmpl])
+def test_mpl_with_one_atom_per_step_and_no_penalty_is_omp(solver):
     A, B, _ = planted(k=10, p=20, noise=0.1)
     coef = solver(A, B, atoms_per_step=1, n_nonzero=12).coef
     assert_allclose(coef, orthogonal_mp(A, B, n_nonzero_coefs=12), atol=1e-10)
@@ -69,10 +71,13 @@ def test_debiasing_is_least_squares_on_the_lasso_support(solver):
 
 def test_the_two_rules_for_atoms_per_step():
     A, B, _ = planted(200, 400, k=30)
-    b, pulls = B[:, 0], np.abs(A.T @ B[:, 0])
-    by_size, by_correlation = np.ceil(200 / (5 * np.log(400))), sum(pulls >= 0.6 * pulls.max())
+    b, correlations = B[:, 0], np.abs(A.T @ B[:, 0])
+    by_size, by_correlation = (
+        np.ceil(200 / (5 * np.log(400))),
+        sum(correlations >= 0.6 * correlations.max()),
+    )
     for rule, expected in [("size", by_size), ("correlation", by_correlation)]:
-        one_step = solvers.mpl(A, b, atoms_per_step=rule, min_gain=1.0)
+        one_step = alone.mpl(A, b, atoms_per_step=rule, min_gain=1.0)
         assert np.count_nonzero(one_step.coef) == expected
 
 
@@ -81,7 +86,7 @@ def test_the_subspace_search_recovers_denser_signals():
     X *= np.random.default_rng(0).normal(size=X.shape)
     plain, searched = (
         sum(np.abs(solver(A, A @ X, atoms_per_step=8, min_gain=1e-9).coef - X).max(axis=0) < 1e-3)
-        for solver in (solvers.mpl, solvers.smpl)
+        for solver in (alone.mpl, alone.smpl)
     )
     assert searched > plain + 5
 
@@ -97,13 +102,13 @@ def test_the_homotopy_path_is_scikit_learns():
 
 def test_homotopy_stops_exactly_on_the_residual_bound():
     A, B, _ = planted(k=10)
-    assert_allclose(residual_norms(A, B, solvers.homotopy(A, B, max_residual=0.5)), 0.5)
+    assert_allclose(residual_norms(A, B, alone.homotopy(A, B, max_residual=0.5)), 0.5)
 
 
 def test_homotopy_survives_ties():
     rng = np.random.default_rng(0)
     A, B = rng.integers(-1, 2, (8, 30)).astype(float), rng.integers(-2, 3, (8, 200)).astype(float)
-    ours, peer = solvers.homotopy(A, B, lam=0.1).coef, solvers.mpl(A, B, lam=0.1).coef
+    ours, peer = alone.homotopy(A, B, lam=0.1).coef, alone.mpl(A, B, lam=0.1).coef
     assert_allclose(A @ ours, A @ peer, atol=1e-7)
 
 
@@ -117,9 +122,9 @@ def test_amps_cost_falls_at_every_step(nonnegative):
     A, B, _ = planted(k=14, noise=0.05, coherence=0.3)
     b, rho = B[:, 0], np.r_[-0.01, -0.01, np.full(78, 0.02)]
     options = {"rho": rho, "lam": 0.01, "nonnegative": nonnegative}
-    steps = range(1, solvers.amp(A, b, **options).n_iter + 1)
+    steps = range(1, alone.amp(A, b, **options).n_iter + 1)
     with warnings.catch_warnings(action="ignore", category=solvers.ConvergenceWarning):
-        codes = [solvers.amp(A, b, max_iter=taken, **options).coef for taken in steps]
+        codes = [alone.amp(A, b, max_iter=taken, **options).coef for taken in steps]
     assert len(codes) > 5
     assert (np.diff([spike_and_slab_cost(A, b, x, rho, 0.01) for x in codes]) < 0).all()
     assert codes[-1].min() >= 0 if nonnegative else codes[-1][:2].all()
@@ -137,13 +142,13 @@ def test_amp_mostly_finds_what_exhaustive_search_does(nonnegative):
             spike_and_slab_cost(A, b, fit(stacked * mask, target)[0] * mask, rho, lam)
             for mask in itertools.product([0, 1], repeat=7)
         )
-        x = solvers.amp(A, b, rho=rho, lam=lam, nonnegative=nonnegative).coef
+        x = alone.amp(A, b, rho=rho, lam=lam, nonnegative=nonnegative).coef
         assert spike_and_slab_cost(A, b, x, rho, lam) >= least - 1e-9
         hits += spike_and_slab_cost(A, b, x, rho, lam) <= least + 1e-9
     assert hits >= 17
 
 
-@pytest.mark.parametrize("solver", [solvers.srgsp, solvers.svrght])
+@pytest.mark.parametrize("solver", [alone.srgsp, alone.svrght])
 def test_randomness_follows_the_seed(solver):
     A, B, _ = planted(k=10, noise=0.1)
     first, again, other = (solver(A, B, debias=False, rng=seed).coef for seed in (1, 1, 2))
@@ -155,17 +160,17 @@ def test_randomness_follows_the_seed(solver):
 def test_large_steps_over_duplicate_atoms_keep_the_fit_exact(name):
     A, B, _ = planted(n=120, m=200, k=25, p=30, noise=0.02)
     A = np.hstack([A, A[:, :60]])
-    greedy = solvers.solve(A, B, method=name, atoms_per_step=37, n_nonzero=70).coef
+    greedy = alone.solve(A, B, method=name, atoms_per_step=37, n_nonzero=70).coef
     assert np.abs((A.T @ (B - A @ greedy))[greedy != 0]).max() < 1e-9
-    lasso = solvers.solve(A, B, method=name, atoms_per_step=37, lam=0.01).coef
+    lasso = alone.solve(A, B, method=name, atoms_per_step=37, lam=0.01).coef
     assert_allclose(objective(A, B, lasso, 0.01), lasso_lower_bound(A, B, lasso, 0.01), rtol=1e-6)
 
 
 def test_a_grouped_signal_gets_the_code_that_it_gets_alone():
     A, B, _ = planted(p=12, noise=0.05)
     B *= np.random.default_rng(0).uniform(0.05, 2, 12)  # so that they finish in no order
-    alone = [solvers.mpl(A, b, lam=0.05, atoms_per_step=1).coef for b in B.T]
-    assert_allclose(solvers.mpl(A, B, lam=0.05, atoms_per_step=1).coef.T, alone, atol=1e-9)
+    one_by_one = [alone.mpl(A, b, lam=0.05, atoms_per_step=1).coef for b in B.T]
+    assert_allclose(alone.mpl(A, B, lam=0.05, atoms_per_step=1).coef.T, one_by_one, atol=1e-9)
 
 
 def test_with_no_options_bmpl_stops_once_it_fits_only_noise():
@@ -174,7 +179,7 @@ def test_with_no_options_bmpl_stops_once_it_fits_only_noise():
     clean = A[:, :10] @ rng.uniform(1, 2, (10, 30))
     B = clean + 0.25 * clean.std() * rng.normal(size=clean.shape)
     errors = [
-        np.linalg.norm(A @ solvers.bmpl(A, B, **o).coef - clean) for o in ({}, {"min_gain": 1e-5})
+        np.linalg.norm(A @ alone.bmpl(A, B, **o).coef - clean) for o in ({}, {"min_gain": 1e-5})
     ]
     assert errors[0] < 0.8 * errors[1]
 
@@ -184,6 +189,6 @@ def test_one_exact_fit_in_a_batch_costs_no_factorisation(name, monkeypatch):
     A, B, _ = planted(p=20, noise=0.05)
     B[:, 3] = A[:, 7]
     monkeypatch.delattr(solvers.Dictionary, "svd")
-    result = solvers.solve(A, B, method=name, n_nonzero=10)
+    result = alone.solve(A, B, method=name, n_nonzero=10)
     assert result.converged.all()
     assert result.residual[3] < 1e-12 < result.residual[4]

@@ -43,9 +43,9 @@ def rounding(A, x):
 
 @pytest.mark.parametrize("name", LASSO)
 def test_the_lasso_is_solved_and_the_gap_is_honest(name, kind, dtype):
-    for seed, share in zip(SEEDS, [1e-2, 1e-5], strict=True):
+    for seed, fraction in zip(SEEDS, [1e-2, 1e-5], strict=True):
         A, b = awkward(kind, seed, dtype)
-        lam = share * float(abs(A.T @ b).max())
+        lam = fraction * float(abs(A.T @ b).max())
         result, x = solved(name, A, b, lam=lam)
         excess = 1 - objective(A, b, exact_lasso(A, b, lam), lam) / objective(A, b, x, lam)
         assert result.converged
@@ -65,11 +65,11 @@ def test_basis_pursuit_ends_on_a_vertex_as_short_as_any_known(name, kind, dtype)
 
 @pytest.mark.parametrize("name", [name for name in ALL if solvers.SOLVERS[name].bounded])
 def test_a_bound_that_can_be_met_is_met(name, kind, dtype):
-    for seed, share in zip(SEEDS, [2e-2, 2e-4], strict=True):
-        A, b = awkward(kind, seed, dtype, noise=share / 2)
-        result, x = solved(name, A, b, max_residual=share * float(norm(b)))
+    for seed, fraction in zip(SEEDS, [2e-2, 2e-4], strict=True):
+        A, b = awkward(kind, seed, dtype, noise=fraction / 2)
+        result, x = solved(name, A, b, max_residual=fraction * float(norm(b)))
         assert result.reason == "max_residual"
-        assert norm(b - A @ x) <= 1.01 * share * norm(b)
+        assert norm(b - A @ x) <= 1.01 * fraction * norm(b)
 
 
 @pytest.mark.parametrize("name", named("greedy", "matching", "thresholding"))

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import solvers
-from tests.solvers.problems import planted
+from tests.solvers.problems import alone, planted
 
 
 def large(k=60, coherence=0.0):
@@ -16,10 +16,10 @@ def large(k=60, coherence=0.0):
 def assert_optimal(A, b, result, lam, nonnegative=False):
     """aᵀr is ±lam on the support, and within lam off it."""
     x, lam = result.coef, np.broadcast_to(lam, A.shape[1])
-    pulls, used = A.T @ (b - A @ x), x != 0
+    correlations, used = A.T @ (b - A @ x), x != 0
     assert result.reason == "optimal"
-    assert_allclose(pulls[used], (lam * np.sign(x))[used], atol=1e-6)
-    assert np.all((pulls if nonnegative else abs(pulls)) <= lam + 1e-6)
+    assert_allclose(correlations[used], (lam * np.sign(x))[used], atol=1e-6)
+    assert np.all((correlations if nonnegative else abs(correlations)) <= lam + 1e-6)
     assert x.min() >= 0 or not nonnegative
 
 
@@ -28,7 +28,7 @@ def assert_optimal(A, b, result, lam, nonnegative=False):
 @pytest.mark.parametrize(("coherence", "lam"), [(0, 0.03), (0, 1e-3), (0.95, 0.01)])
 def test_it_ends_at_the_optimum_whether_descent_is_fast_or_slow(coherence, lam, nonnegative, order):
     A, b = large(coherence=coherence)
-    result = solvers.mpl(np.asarray(A, order=order), b, lam=lam, nonnegative=nonnegative)
+    result = alone.mpl(np.asarray(A, order=order), b, lam=lam, nonnegative=nonnegative)
     assert_optimal(A, b, result, lam, nonnegative)
 
 
@@ -37,16 +37,16 @@ def test_atoms_may_be_free_zero_repeated_and_of_any_norm():
     A *= np.geomspace(0.1, 10, 1200)
     A[:, 5], A[:, 600:650] = 0, A[:, 700:750]
     lam = np.r_[0, 0, 0, np.full(1197, 0.05)]
-    assert_optimal(A, b, solvers.mpl(A, b, lam=lam), lam)
+    assert_optimal(A, b, alone.mpl(A, b, lam=lam), lam)
 
 
 def test_a_start_changes_the_steps_and_not_the_optimum():
     A, b = large()
-    best = solvers.homotopy(A, b, lam=0.05).coef
-    for start, most_steps in [(best, 1), (np.ones(1200), np.inf), (-best, np.inf)]:
-        result = solvers.mpl(A, b, lam=0.05, x0=(x0 := start.copy()))
+    best = alone.homotopy(A, b, lam=0.05).coef
+    for start, max_steps in [(best, 1), (np.ones(1200), np.inf), (-best, np.inf)]:
+        result = alone.mpl(A, b, lam=0.05, x0=(x0 := start.copy()))
         assert_allclose(result.coef, best, atol=1e-6)
-        assert result.n_iter <= most_steps
+        assert result.n_iter <= max_steps
         assert_array_equal(x0, start)
 
 
@@ -55,12 +55,12 @@ def test_a_start_changes_the_steps_and_not_the_optimum():
 def test_max_iter_counts_the_steps_of_both_methods(coherence, max_iter):
     A, b = large(300, coherence)
     with pytest.warns(solvers.ConvergenceWarning, match="max_iter"):
-        result = solvers.mpl(A, b, lam=1e-3, atoms_per_step=20, max_iter=max_iter)
+        result = alone.mpl(A, b, lam=1e-3, atoms_per_step=20, max_iter=max_iter)
     assert result.n_iter == max_iter
     assert result.residual < np.linalg.norm(b)
 
 
-def test_a_zero_signal_or_a_high_price_gives_no_atoms():
+def test_a_zero_signal_or_a_high_penalty_gives_no_atoms():
     A, b = large()
-    assert not solvers.mpl(A, 0 * b, lam=0.1).coef.any()
-    assert not solvers.mpl(A, b, lam=100).coef.any()
+    assert not alone.mpl(A, 0 * b, lam=0.1).coef.any()
+    assert not alone.mpl(A, b, lam=100).coef.any()

@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import solvers
-from tests.solvers.problems import ALL, LASSO, exact_lasso, objective, planted, run
+from tests.solvers.problems import ALL, LASSO, alone, exact_lasso, objective, planted, run
 
 GENERAL = [name for name in LASSO if name != "l1ls"]
 MATRIX_FREE = [name for name in ALL if solvers.SOLVERS[name].matrix_free]
@@ -32,7 +32,7 @@ def mostly_zero(seed=0):
 )
 def test_signs_and_penalties_give_the_exact_lasso(name, form, nonnegative, lam):
     A, B = mostly_zero()
-    result = solvers.solve(form(A), B, method=name, lam=lam, nonnegative=nonnegative)
+    result = alone.solve(form(A), B, method=name, lam=lam, nonnegative=nonnegative)
     best = np.column_stack([exact_lasso(A, b, lam, nonnegative) for b in B.T])
     assert result.converged.all()
     assert_allclose(objective(A, B, result.coef, lam), objective(A, B, best, lam), rtol=1e-6)
@@ -45,7 +45,7 @@ def test_signs_and_penalties_give_the_exact_lasso(name, form, nonnegative, lam):
 )
 def test_with_no_penalty_nonnegative_codes_are_nnls(name, options):
     A, B, _ = planted(60, 30, k=8, p=9, noise=0.1, coherence=0.5)
-    result = solvers.solve(A, B, method=name, nonnegative=True, **options)
+    result = alone.solve(A, B, method=name, nonnegative=True, **options)
     assert_allclose(result.coef.T, [nnls(A, b)[0] for b in B.T], atol=1e-8)
 
 
@@ -54,10 +54,10 @@ def test_with_no_penalty_nonnegative_codes_are_nnls(name, options):
 def test_a_warm_start_saves_steps_and_changes_no_answer(name, form):
     A, B = mostly_zero()
     best = np.column_stack([exact_lasso(A, b, 0.02) for b in B.T])
-    for start, most_steps in [(best, 1), (np.ones(80), np.inf), (np.zeros(80), np.inf)]:
-        result = solvers.solve(form(A), B, method=name, lam=0.02, x0=(x0 := start.copy()))
+    for start, max_steps in [(best, 1), (np.ones(80), np.inf), (np.zeros(80), np.inf)]:
+        result = alone.solve(form(A), B, method=name, lam=0.02, x0=(x0 := start.copy()))
         assert_allclose(result.coef, best, atol=1e-4)
-        assert result.n_iter.max() <= most_steps
+        assert result.n_iter.max() <= max_steps
         assert_array_equal(x0, start)
 
 
@@ -97,11 +97,11 @@ def test_an_operator_needs_its_transpose():
 
 def test_frames_of_any_numeric_kind_are_taken():
     frame = pd.DataFrame({"a": [True, False, True], "b": pd.array([0, 2, 1], "Int64")})
-    assert_allclose(solvers.omp(frame, pd.Series([3, 2, 4], dtype="Float64")).coef, [3, 1])
+    assert_allclose(alone.omp(frame, pd.Series([3, 2, 4], dtype="Float64")).coef, [3, 1])
     with pytest.raises(TypeError, match="column 'c'"):
-        solvers.omp(frame.assign(c="text"), np.ones(3))
+        alone.omp(frame.assign(c="text"), np.ones(3))
     with pytest.raises(ValueError, match=r"^A holds NaN"):
-        solvers.omp(frame.assign(c=pd.array([1, None, 2], "Int64")), np.ones(3))
+        alone.omp(frame.assign(c=pd.array([1, None, 2], "Int64")), np.ones(3))
 
 
 @pytest.mark.parametrize("name", [*ALL, "lad", "cab"])
@@ -113,4 +113,4 @@ def test_an_unknown_option_names_the_solver_and_its_own(name):
 @pytest.mark.parametrize("option", [{"lam": [1, 2]}, {"lam": [1, -1, 1]}, {"x0": np.ones(2)}])
 def test_a_bad_vector_is_named(option):
     with pytest.raises(ValueError, match=f"^{next(iter(option))} must"):
-        solvers.mpl(np.eye(3), np.ones(3), **option)
+        alone.mpl(np.eye(3), np.ones(3), **option)

@@ -65,6 +65,20 @@ def _best_dual_values(
         values[i] = scale * overlap - scale**2 * squared_norm / 2
 
 
+def lasso_gaps(residual_norms: Array, penalties: Array, bounds: Array) -> Array:
+    """How far each objective is above its lower bound, relative to the objective."""
+    gaps = np.empty(len(bounds))
+    _relative_gaps(residual_norms, penalties, bounds, gaps)
+    return gaps
+
+
+@kernel
+def _relative_gaps(residual_norms: Array, penalties: Array, bounds: Array, gaps: Array) -> None:
+    for i in range(gaps.size):
+        objective = residual_norms[i] ** 2 / 2 + penalties[i]
+        gaps[i] = max(objective - bounds[i], 0.0) / objective if objective > 0 else 0.0
+
+
 def _project_out_free_atoms(atoms: Array, duals: Array, nonnegative: bool) -> Array:
     """The residual of each row after its best fit by the unpenalised atoms."""
     atoms = atoms * ratio(1.0, np.linalg.norm(atoms, axis=0))

@@ -3,12 +3,12 @@
 import numpy as np
 
 from solvers.core.checks import Array
-from solvers.core.codes import Stop, sum_by_signal
+from solvers.core.codes import Codes, Stop, sum_by_signal
 from solvers.core.dictionary import Dictionary
 from solvers.core.iteration import ratio
 from solvers.core.problem import Candidate, Problem
 from solvers.core.verification import gaps
-from solvers.core.verification.residuals import compute_residuals, weighted_l1_norms
+from solvers.core.verification.residuals import Residuals, compute_residuals, weighted_l1_norms
 
 # A duality gap this wide can be certified by products in float32.
 ROUGH_TOL = 1e-3
@@ -21,6 +21,8 @@ class Measurement:
 
     Attributes
     ----------
+    observed : ndarray or None
+        The entries of each signal that are not missing.
     is_polished : bool
         Whether the codes come from the polisher.
     signal_rounding : ndarray
@@ -36,15 +38,17 @@ class Measurement:
         signals: Array,
         signal_norms: Array,
         candidate: Candidate,
+        observed: Array | None = None,
         is_polished: bool = False,
     ) -> None:
         self.dictionary, self.problem, self.candidate = dictionary, problem, candidate
         self.signals, self.signal_norms, self.is_polished = signals, signal_norms, is_polished
+        self.observed = observed
         self.codes = codes = candidate.codes
         if codes.weights.dtype != dictionary.dtype:
             self.codes = codes._replace(weights=codes.weights.astype(dictionary.dtype))
         self.has_vectors = bool(problem.convex) or problem.nonnegative
-        self.residuals = compute_residuals(dictionary, signals, self.codes, self.has_vectors)
+        self.residuals = self._residuals(self.codes, self.has_vectors)
         self.signal_rounding = dictionary.given_noise * signal_norms
         self.penalties: Array | float = 0.0
         if problem.lam is not None:
@@ -68,7 +72,15 @@ class Measurement:
         """b − Ax for the codes as the solver found them."""
         if self.has_vectors and self.codes is self.candidate.codes:
             return self.residuals.vectors
-        return compute_residuals(self.dictionary, self.signals, self.candidate.codes, True).vectors
+        return self._residuals(self.candidate.codes, True).vectors
+
+    def _residuals(self, codes: Codes, vectors: bool) -> Residuals:
+        if self.observed is None:
+            return compute_residuals(self.dictionary, self.signals, codes, vectors)
+        whole = compute_residuals(self.dictionary, self.signals, codes, True)
+        rows = whole.vectors * self.observed
+        overlaps = np.vecdot(rows, self.signals - rows)
+        return Residuals(rows, np.sqrt(np.vecdot(rows, rows)), overlaps, whole.sizes)
 
     def _gaps(self) -> Array:
         duals = self.candidate.duals
@@ -83,14 +95,13 @@ class Measurement:
         dictionary = self.dictionary if is_rough else self.dictionary.precise
         lam = np.asarray(problem.lam)
         lower = gaps.lasso_bounds(dictionary, self.signals, duals, lam, problem.nonnegative, scales)
-        upper = self.objectives
-        return _relative(np.maximum(upper - lower, 0), upper)
+        return gaps.lasso_gaps(self.residuals.norms, np.asarray(self.penalties), lower)
 
     def _lad_gaps(self, duals: Array) -> Array:
         upper = np.abs(self.residuals.vectors).sum(axis=1)
         lower = gaps.lad_bounds(self.dictionary.precise, self.signals, duals)
         rounding = self.signal_rounding * self.signals.shape[1] ** 0.5
-        return _relative(np.maximum(upper - lower - rounding, 0), upper)
+        return ratio(np.maximum(upper - lower - rounding, 0), upper)
 
     def _l1_gaps(self, duals: Array) -> Array:
         """For the least ‖x‖₁, with Ax = b or with ‖b − Ax‖ within a bound."""
@@ -107,8 +118,3 @@ class Measurement:
         # A code that stopped short of its signal can lie below the bound, and is no optimum.
         excess = np.where(is_final, np.maximum(upper - lower, 0), np.abs(upper - lower))
         return ratio(excess, np.maximum(upper, lower))
-
-
-def _relative(excess: Array, objectives: Array) -> Array:
-    """An objective of 0 has no excess, so any positive divisor will do for it."""
-    return excess / np.maximum(objectives, 1e-300)

@@ -23,15 +23,15 @@ _BEST_FIT_STOPS = Stop.OPTIMAL, Stop.RANK, Stop.INFEASIBLE
 
 def verified_stops(measured: Measurement) -> Array:
     """Each signal's stop reason, which is STALLED where the reported one does not hold."""
-    reported = measured.codes.stops
-    stops = reported.copy()
+    stops = reported = measured.codes.stops
     for reason in set(reported.tobytes()):
-        np.putmask(stops, reported == reason, _confirm(measured, Stop(reason)))
+        if (confirmed := _confirm(measured, Stop(reason))) is not None:
+            stops = np.where(reported == reason, confirmed, stops).astype(np.int8)
     return stops
 
 
-def _confirm(measured: Measurement, reason: Stop) -> Array | int:
-    """Each signal's verified stop reason, supposing that it reported this one."""
+def _confirm(measured: Measurement, reason: Stop) -> Array | int | None:
+    """Each signal's stop reason, supposing that it reported this one; None if it holds for all."""
     problem = measured.problem
     if reason == Stop.MAX_ITER or (reason == Stop.RUNNING and not problem.polisher):
         return Stop.MAX_ITER.value
@@ -48,7 +48,7 @@ def _confirm(measured: Measurement, reason: Stop) -> Array | int:
     if reason == Stop.MAX_CORRELATION:
         limit = (1 + _BOUND_RTOL) * problem.max_correlation
         holds &= _correlations_are_within(measured, limit, _rounding(measured))
-    return _or_stalled(reason, holds)
+    return None if np.count_nonzero(holds) == len(holds) else _or_stalled(reason, holds)
 
 
 def _confirm_best_fit(measured: Measurement, reason: Stop) -> Array:
@@ -74,7 +74,7 @@ def _confirm_best_fit(measured: Measurement, reason: Stop) -> Array:
 
 
 def _or_stalled(reason: Stop, holds: Array) -> Array:
-    return np.array([int(Stop.STALLED), int(reason)], np.int8).take(holds)
+    return np.where(holds, reason, Stop.STALLED)
 
 
 def _rounding(measured: Measurement) -> Array:
@@ -84,10 +84,11 @@ def _rounding(measured: Measurement) -> Array:
 def _gap_is_closed(measured: Measurement) -> Array:
     minimum = _MIN_TOL if measured.problem.convex == "lasso" else _MIN_L1_TOL
     tol = max(measured.problem.tol, minimum[measured.dictionary.dtype.itemsize])
-    is_closed = np.asarray(measured.gaps) <= tol
+    gaps = np.asarray(measured.gaps)
+    is_closed = gaps <= tol
     if measured.problem.convex != "lasso" or np.count_nonzero(is_closed) == len(is_closed):
         return is_closed
-    return measured.gaps <= tol + ratio(measured.signal_rounding**2, measured.objectives)
+    return gaps <= tol + ratio(measured.signal_rounding**2, measured.objectives)
 
 
 def _is_within_bound(measured: Measurement) -> Array:
@@ -120,7 +121,8 @@ def _is_best_fit(measured: Measurement, known: Array) -> Array:
     if known[np.isin(measured.codes.stops, _BEST_FIT_STOPS)].all():
         return known  # the test may take an SVD, and the other signals' results are not used
     dictionary, norms = measured.dictionary, measured.residuals.norms
-    minimum = None if measured.problem.nonnegative else dictionary.least_residuals(measured.signals)
+    is_projection = not measured.problem.nonnegative and measured.observed is None
+    minimum = dictionary.least_residuals(measured.signals) if is_projection else None
     if minimum is not None:
         return known | (norms <= (1 + _BOUND_RTOL) * minimum + _rounding(measured))
     # The polisher does not square the condition number, so it may use the data's own precision.

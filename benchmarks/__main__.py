@@ -14,6 +14,7 @@ from solvers.runtime import thread_count
 
 PAGES = {
     "solvers": "peers.coding",
+    "races": "peers.races",
     "denoising": "peers.denoising",
     "real-noise": "peers.real_noise",
     "recognition": "peers.recognition",

@@ -1,9 +1,12 @@
 """The data and the synthetic problems that several benchmarks use."""
 
 import functools
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 import solvers
 from benchmarks.harness import DATA, timed
@@ -21,6 +24,11 @@ from imaging import read_image
 from imaging.files.picture import Array
 
 SET12 = {"Cameraman": 0, "House": 1, "Peppers": 2, "Man": 10}
+
+# A figure that names an algorithm must be that algorithm's own.
+unpolished = SimpleNamespace(
+    **{name: partial(getattr(solvers, name), polish=False) for name in [*solvers.SOLVERS, "solve"]}
+)
 
 
 @functools.cache
@@ -84,7 +92,7 @@ class Faces(NamedTuple):
     def bmpl(self, dtype: type = np.float32, n_jobs: int | None = None) -> solvers.Result:
         """As `facerec --features pixels` calls it. The Gram matrix is built each time."""
         A, B = self.gallery.astype(dtype, copy=False), self.probes.astype(dtype, copy=False)
-        return solvers.bmpl(A, B, n_jobs=n_jobs, **coding_options("bmpl", "pixels", A.shape))
+        return unpolished.bmpl(A, B, n_jobs=n_jobs, **coding_options("bmpl", "pixels", A.shape))
 
     def accuracy(self, codes: Array) -> float:
         """The percentage of probes whose own person's atoms leave the least residual."""
@@ -110,6 +118,15 @@ def sparse_codes(m: int, k: int, p: int, rng: np.random.Generator) -> Array:
     for column in codes.T:
         column[rng.choice(m, k, replace=False)] = rng.normal(size=k)
     return codes
+
+
+def random_patches(image: Array, count: int, rng: np.random.Generator) -> Array:
+    """8×8 patches as columns, centred and at unit norm."""
+    windows = sliding_window_view(image, (8, 8))
+    tops, lefts = (rng.integers(size, size=count) for size in windows.shape[:2])
+    rows = windows[tops, lefts].reshape(count, -1).astype(float)
+    rows -= rows.mean(axis=1, keepdims=True)
+    return (rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-9)).T
 
 
 def compressed_signal(signs_only: bool) -> tuple[Array, Array]:

@@ -5,15 +5,15 @@ from sklearn.datasets import load_digits
 
 import solvers
 from benchmarks.harness import Page
-from benchmarks.problems import gaussian_atoms, sparse_codes
+from benchmarks.problems import gaussian_atoms, sparse_codes, unpolished
 from imaging.files.picture import Array
 
 _PRIOR = {"rho": 5e-4, "lam": 2e-4}
 _RIVALS = {
-    "`amp`": lambda A, b: solvers.amp(A, b, **_PRIOR),
-    "`amp`, `restarts=5`": lambda A, b: solvers.amp(A, b, restarts=5, **_PRIOR),
-    "`omp`, told the sparsity": lambda A, b: solvers.omp(A, b, n_nonzero=100),
-    "`sparsa`, λ = 0.01": lambda A, b: solvers.sparsa(A, b, lam=0.01, tol=1e-4),
+    "`amp`": lambda A, b: unpolished.amp(A, b, **_PRIOR),
+    "`amp`, `restarts=5`": lambda A, b: unpolished.amp(A, b, restarts=5, **_PRIOR),
+    "`omp`, told the sparsity": lambda A, b: unpolished.omp(A, b, n_nonzero=100),
+    "`sparsa`, λ = 0.01": lambda A, b: unpolished.sparsa(A, b, lam=0.01, tol=1e-4),
 }
 
 
@@ -62,16 +62,16 @@ def nonnegative_sweep(page: Page) -> None:
         X = np.abs(sparse_codes(512, k, trials, rng))
         B = A.matrix @ X + rng.normal(0, 0.01, (256, trials))
         results = {
-            "amp, non-negative": solvers.amp(A, B, nonnegative=True, **_PRIOR),
-            "amp": solvers.amp(A, B, **_PRIOR),
-            "sparsa": solvers.sparsa(A, B, lam=0.01, tol=1e-4),
+            "amp, non-negative": unpolished.amp(A, B, nonnegative=True, **_PRIOR),
+            "amp": unpolished.amp(A, B, **_PRIOR),
+            "sparsa": unpolished.sparsa(A, B, lam=0.01, tol=1e-4),
         }
         for name, result in results.items():
             errors.setdefault(name, []).append(np.mean((result.coef - X) ** 2))
     page.say("## Figure 1: non-negative signals")
     curves = {name: (sparsities, values) for name, values in errors.items()}
     page.plot("amp-sweep", curves, xlabel="Nonzeros", ylabel="Mean squared error", yscale="log")
-    page.say(f"{trials} trials a point. In the paper, too, AMP is well below SpaRSA.")
+    page.say(f"{trials} trials per point. In the paper, too, AMP is well below SpaRSA.")
 
 
 def digits(page: Page) -> None:
@@ -80,9 +80,9 @@ def digits(page: Page) -> None:
     A = gaussian_atoms(350, 784, rng)
     B = A @ X + rng.normal(0, 0.03, (350, X.shape[1]))
     results = {
-        "`amp`, non-negative": solvers.amp(A, B, rho=5e-3, lam=2e-3, nonnegative=True),
-        "`omp`, to the noise's level": solvers.omp(A, B, max_residual=0.03 * np.sqrt(350)),
-        "`sparsa`, λ = 0.02": solvers.sparsa(A, B, lam=0.02, tol=1e-4),
+        "`amp`, non-negative": unpolished.amp(A, B, rho=5e-3, lam=2e-3, nonnegative=True),
+        "`omp`, to the noise's level": unpolished.omp(A, B, max_residual=0.03 * np.sqrt(350)),
+        "`sparsa`, λ = 0.02": unpolished.sparsa(A, B, lam=0.02, tol=1e-4),
     }
     page.say("## Figure 2: digits from 350 measurements")
     page.table(

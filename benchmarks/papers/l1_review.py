@@ -7,7 +7,7 @@ import numpy as np
 
 import solvers
 from benchmarks.harness import Page, beside
-from benchmarks.problems import gaussian_atoms, photos, sparse_codes
+from benchmarks.problems import gaussian_atoms, photos, sparse_codes, unpolished
 from facerec import Gallery
 from facerec.classify.alignment import Aligner
 from facerec.databases.photos import LabelledPhoto
@@ -27,7 +27,7 @@ _TABLE_1 = {
     "dalm": (99.5, 96.2, 78.8),
 }
 _SIZE = 30, 40
-# The paper enrols seven photos a person, whose lights span those of the probes.
+# The paper enrols seven photos per person, whose lights span those of the probes.
 _SPANNING = (
     "a+000e+00",
     "a-070e+00",
@@ -71,7 +71,7 @@ def _most_recovered(name: str, n: int, m: int, trials: int, rng: np.random.Gener
     while high - low > max(1, m // 100):
         X = sparse_codes(m, k := (low + high) // 2, trials, rng)
         X /= np.linalg.norm(X, axis=0)
-        errors = solvers.solve(A, A.matrix @ X, method=name, **options).coef - X
+        errors = unpolished.solve(A, A.matrix @ X, method=name, **options).coef - X
         low, high = (
             (k, high) if np.mean(np.linalg.norm(errors, axis=0) < 0.01) >= 0.95 else (low, k)
         )
@@ -87,18 +87,18 @@ def corruption(page: Page) -> None:
     rng, known = np.random.default_rng(0), [p for p in photos("yaleb") if p.shot in _SPANNING]
     images, labels = zip(*(photo[:2] for photo in known), strict=True)
     gallery = Gallery.from_images(images, labels, size=_SIZE, features="pixels")
-    others, shares, rows = _probes(page.pick(150, 1), rng), (0.5, 0.6, 0.7), []
+    others, fractions, rows = _probes(page.pick(150, 1), rng), (0.5, 0.6, 0.7), []
     small = [resized(grey(photo.pixels), _SIZE) for photo in others]
-    probes = [Damage(corrupt=share).apply(face, rng) for share in shares for face in small]
+    probes = [Damage(corrupt=fraction).apply(face, rng) for fraction in fractions for face in small]
     for name, paper in _TABLE_1.items():
         found = gallery.identify(probes, solver=name, occlusion="cab")
-        named = np.reshape([match.candidates[0].label for match in found], (len(shares), -1))
+        named = np.reshape([match.candidates[0].label for match in found], (len(fractions), -1))
         scores = 100 * np.mean(named == [photo.label for photo in others], axis=1)
         rows.append([f"`{name}`", *map(beside, scores, paper)])
     page.say("## Table 1: corrupted pixels")
     page.table(["Solver", "50%", "60%", "70%"], rows)
     page.say(
-        f"The cross-and-bouquet model at 30×40, on {len(others)} probes a point from Extended Yale"
+        f"The cross-and-bouquet model at 30×40, on {len(others)} probes per point from Extended Yale"
         " B's subset 3. As in the paper, each person has seven photos that span the light. The"
         " figures in brackets are the paper's, on the 249 people of Multi-PIE, which is not public;"
         " **bold** marks one that we fall short of."
@@ -145,7 +145,7 @@ def alignment(page: Page) -> None:
         " paper's kind of gallery, and the table shows how much that matters."
     )
     page.table(
-        ["Seven photos a person", "Aligned, %, from the true frame", "From two pixels across"],
+        ["Seven photos per person", "Aligned, %, from the true frame", "From two pixels across"],
         [
             [name, *(round(success(each, start)) for start in (true, frame_at(92, 96, 120)))]
             for name, each in galleries.items()

@@ -6,7 +6,7 @@ import numpy as np
 
 import solvers
 from benchmarks.harness import Page, beside, timed
-from benchmarks.problems import Faces, compressed_signal, gaussian_atoms, sparse_codes
+from benchmarks.problems import Faces, compressed_signal, gaussian_atoms, sparse_codes, unpolished
 from imaging.files.picture import Array
 
 # Seconds for FISTA, PGH, and then MPL and SMPL at each of ϱ, 2ϱ and 4ϱ; by signal and λ.
@@ -37,7 +37,7 @@ _TABLES_5_6_7 = {
     ("ar", (30, 40)): (95.74, 97.38, 97.23, 194, 186),
     ("ar", (20, 27)): (96.92, 96.19, 96.72, 201, 122),
 }
-# By the share enrolled: the accuracy of L2, L2-L2 and BMPL, and BMPL's seconds.
+# By the fraction enrolled: the accuracy of L2, L2-L2 and BMPL, and BMPL's seconds.
 _TABLES_8_9 = {
     0.55: (63.52, 98.14, 98.48, 10.65),
     0.60: (93.50, 98.14, 98.87, 6.11),
@@ -60,22 +60,24 @@ def run(page: Page) -> None:
         recovery_curves(page)
         batches(page)
         face_sizes(page)
-        face_shares(page)
+        face_fractions(page)
 
 
 def decoding_times(page: Page) -> None:
     rows, steps = [], [(name, rho) for rho in (14, 28, 56) for name in ("mpl", "smpl")]
-    for (kind, share), paper in list(_TABLES_1_2.items())[: page.pick(4, 1)]:
+    for (kind, fraction), paper in list(_TABLES_1_2.items())[: page.pick(4, 1)]:
         A, b = compressed_signal(kind == "±1")
-        lam = share * np.abs(A.T @ b).max()
+        lam = fraction * np.abs(A.T @ b).max()
         times = [
             timed(f, A, b, lam=lam, tol=1e-2, max_iter=1000)[1]
-            for f in (solvers.fista, solvers.pgh)
+            for f in (unpolished.fista, unpolished.pgh)
         ]
         for name, rho in steps:
             options = {"method": name, "lam": lam, "atoms_per_step": rho, "min_gain": 1e-5}
-            times.append(timed(solvers.solve, A, b, repeats=3, **options)[1])
-        rows.append([kind, share, *(f"{t:.2f} ({p})" for t, p in zip(times, paper, strict=True))])
+            times.append(timed(unpolished.solve, A, b, repeats=3, **options)[1])
+        rows.append(
+            [kind, fraction, *(f"{t:.2f} ({p})" for t, p in zip(times, paper, strict=True))]
+        )
     page.say("## Tables I and II: seconds to decode a 140-sparse signal over 1024×8192")
     page.table(["Signal", "λ", "FISTA", "PGH", *(f"{n.upper()} ϱ={rho}" for n, rho in steps)], rows)
     page.say("MPL and SMPL stop early, as in the paper; the others at a 1% gap or 1,000 steps.")
@@ -91,13 +93,13 @@ def recovery_curves(page: Page) -> None:
         B = A.matrix @ X + rng.uniform(-0.01, 0.01, (1024, trials))
         for name in ("omp", "mpl", "smpl"):
             step = {} if name == "omp" else {"atoms_per_step": 14}
-            errors = solvers.solve(A, B, method=name, **stop, **step).coef - X
+            errors = unpolished.solve(A, B, method=name, **stop, **step).coef - X
             rates.setdefault(name, []).append(np.mean(np.sqrt((errors**2).mean(axis=0)) <= 1e-3))
     page.say("## Figure 4: recovery")
     curves = {name: (sparsities, rate) for name, rate in rates.items()}
-    page.plot("mpl-recovery", curves, xlabel="Nonzeros", ylabel="Share recovered")
+    page.plot("mpl-recovery", curves, xlabel="Nonzeros", ylabel="Fraction recovered")
     page.say(
-        f"{trials} trials a point, where the paper has 100; each solver stops at the noise's level."
+        f"{trials} trials per point, where the paper has 100; each solver stops at the noise's level."
         " The paper finds SMPL and OMP the best, with MPL behind them."
     )
 
@@ -107,13 +109,13 @@ def batches(page: Page) -> None:
     n, m = page.pick((4096, 16384), (2048, 4096))
     A = solvers.Dictionary(gaussian_atoms(n, m, rng, np.float32))
     gram_seconds = timed(A.build_gram, None)[1]
-    solvers.omp(A, A.matrix[:, :2], n_nonzero=2)  # compile
+    unpolished.omp(A, A.matrix[:, :2], n_nonzero=2)  # compile
     for k, paper in list(_TABLE_4.items())[: page.pick(3, 1)]:
         X = sparse_codes(m, k, signals, rng)
         B = A.matrix @ X + rng.normal(0, 0.05, (n, signals))
         runs = [
-            timed(solvers.omp, A, B, n_nonzero=k),
-            timed(solvers.bmpl, A, B, n_nonzero=k, atoms_per_step=60, repeats=2),
+            timed(unpolished.omp, A, B, n_nonzero=k),
+            timed(unpolished.bmpl, A, B, n_nonzero=k, atoms_per_step=60, repeats=2),
         ]
         errors = [np.sqrt(np.mean((result.coef - X) ** 2)) for result, _ in runs]
         shown = [
@@ -128,7 +130,7 @@ def batches(page: Page) -> None:
     )
     page.say(
         f"{signals} signals, where the paper has 200, and three of its five sparsities. Atoms have"
-        " unit norm, the noise's deviation is 0.05 and ϱ is 60. The Gram matrix took"
+        " unit norm, the noise's standard deviation is 0.05 and ϱ is 60. The Gram matrix took"
         f" {gram_seconds:.0f} s. The floor is the error of least squares on the true support,"
         " which no solver is told. The paper's errors lie below it, so its noise must be scaled in"
         " another way than we read it."
@@ -146,7 +148,7 @@ def _least_error(A: Array, B: Array, X: Array) -> float:
 def _bmpl(faces: Faces) -> solvers.Result:
     """With the paper's settings."""
     most = min(600, len(faces.gallery) // 2)
-    return solvers.bmpl(
+    return unpolished.bmpl(
         faces.gallery, faces.probes, atoms_per_step=10, n_nonzero=most, min_gain=1e-5
     )
 
@@ -157,11 +159,11 @@ def face_sizes(page: Page) -> None:
         faces = Faces.of(database, size)
         A, B = solvers.Dictionary(faces.gallery), faces.probes
         greedy, seconds = timed(_bmpl, faces, repeats=2)
-        results = solvers.ridge(A, B, lam=_RIDGE), solvers.omp(A, B, n_nonzero=200), greedy
+        results = unpolished.ridge(A, B, lam=_RIDGE), unpolished.omp(A, B, n_nonzero=200), greedy
         scores = [beside(faces.accuracy(r.coef), p) for r, p in zip(results, paper, strict=False)]
         some = B[:, :: B.shape[1] // _PGH_PROBES][:, :_PGH_PROBES]
         slow = (
-            timed(solvers.pgh, A, some, lam=5e-4, tol=0.1, max_iter=_PGH_STEPS)[1]
+            timed(unpolished.pgh, A, some, lam=5e-4, tol=0.1, max_iter=_PGH_STEPS)[1]
             * B.shape[1]
             / _PGH_PROBES
         )
@@ -190,16 +192,16 @@ def face_sizes(page: Page) -> None:
     )
 
 
-def face_shares(page: Page) -> None:
+def face_fractions(page: Page) -> None:
     rows = []
-    for share, paper in list(_TABLES_8_9.items())[: page.pick(6, 1)]:
-        faces = Faces.of("yaleb", (42, 48), share)
+    for fraction, paper in list(_TABLES_8_9.items())[: page.pick(6, 1)]:
+        faces = Faces.of("yaleb", (42, 48), fraction)
         A, (greedy, seconds) = solvers.Dictionary(faces.gallery), timed(_bmpl, faces, repeats=2)
-        results = [*(solvers.ridge(A, faces.probes, lam=lam) for lam in (0, _RIDGE)), greedy]
+        results = [*(unpolished.ridge(A, faces.probes, lam=lam) for lam in (0, _RIDGE)), greedy]
         scores = [beside(faces.accuracy(r.coef), p) for r, p in zip(results, paper, strict=False)]
-        rows.append([share, *scores, f"{seconds:.2f} ({paper[3]})"])
+        rows.append([fraction, *scores, f"{seconds:.2f} ({paper[3]})"])
     page.say("## Tables VIII and IX: Extended Yale B at 42×48, with more of it enrolled")
-    page.table(["Share", "L2, %", "L2-L2, %", "BMPL, %", "BMPL, s"], rows)
+    page.table(["Fraction", "L2, %", "L2-L2, %", "BMPL, %", "BMPL, s"], rows)
     page.say(
         "L2 is least squares with no singular value dropped. It worsens as the number of atoms"
         " nears the 2,016 pixels, where the matrix is worst conditioned."

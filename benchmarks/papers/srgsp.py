@@ -7,7 +7,7 @@ import numpy as np
 
 import solvers
 from benchmarks.harness import Page, beside
-from benchmarks.problems import SET12, evaluated, images, scored
+from benchmarks.problems import SET12, evaluated, images, scored, unpolished
 from facerec.options import Query, Training
 
 # Table 1: SRGSP's PSNR on Cameraman, House, Peppers and Man.
@@ -37,7 +37,7 @@ def convergence(page: Page) -> None:
     rounds, curves, reached = np.array([1, 4, 8, 12, 20, 30, 40]), {}, []
     for name in ("srgsp", "svrght"):
         options = {"method": name, "n_nonzero": k * 6 // 5, "debias": False}
-        codes = [solvers.solve(A, b, max_iter=most, **options).coef for most in rounds]
+        codes = [unpolished.solve(A, b, max_iter=most, **options).coef for most in rounds]
         errors = np.linalg.norm(codes - x, axis=1) / np.linalg.norm(x)
         curves[name] = _PASSES_A_ROUND * rounds, errors
         reached.append(min(curves[name][0][errors <= _CLOSE], default="more than 120"))
@@ -85,7 +85,7 @@ def noisy_faces(page: Page) -> None:
     page.say("## Figure 8: faces under Gaussian noise")
     page.table(["Database", "Noise", "Probes", *names, "Default options"], rows)
     page.say(
-        "Accuracy in percent at 32×32, with half enrolled. The noise's deviation is a share of"
+        "Accuracy in percent at 32×32, with half enrolled. The noise's standard deviation is a fraction of"
         " white. The paper gives curves alone, and reports over 90% for SRGSP on Extended Yale B"
         " at 0.25. The three solvers code pixels, with the 30 atoms and 30 rounds that `facerec`"
         " allows them."

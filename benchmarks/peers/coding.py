@@ -9,10 +9,9 @@ import skglm
 import spams
 from sklearn import linear_model
 
-import solvers
 from benchmarks.harness import Page, timed
 from benchmarks.peers.matrix_free import sparse_lasso, through_an_operator
-from benchmarks.problems import Faces, compressed_signal, lasso_objective, sparse_codes
+from benchmarks.problems import Faces, compressed_signal, lasso_objective, sparse_codes, unpolished
 from imaging.files.picture import Array
 from solvers.runtime import spans, thread_map
 
@@ -22,7 +21,7 @@ _SAME_OBJECTIVE, _PATIENCE = 1e-6, 20
 
 def run(page: Page) -> None:
     page.say("# Solvers against their peers")
-    page.say("Times are in seconds, the least of several runs.")
+    page.say("Times are in seconds, the least of several runs. Ours run with `polish=False`.")
     face_batch(page)
     one_signal(page)
     through_an_operator(page)
@@ -44,18 +43,18 @@ def face_batch(page: Page) -> None:
     calls = {
         "`spams.omp`, 200 atoms": lambda: spams.omp(B, A, L=200, numThreads=2),
         "`spams.lasso`": lambda: spams.lasso(B, A, lambda1=_LAM, mode=2, numThreads=2),
-        "`homotopy`, float64": lambda: solvers.homotopy(A, B, lam=_LAM, n_jobs=2).sparse,
+        "`homotopy`, float64": lambda: unpolished.homotopy(A, B, lam=_LAM, n_jobs=2).sparse,
         "`bmpl`, float32": lambda: faces.bmpl(n_jobs=2).sparse,
         "`bmpl`, float64": lambda: faces.bmpl(np.float64, 2).sparse,
         "`bmpl`, float32, one thread": lambda: faces.bmpl(n_jobs=1).sparse,
-        "`bmpl`, float32, no options": lambda: solvers.bmpl(*faces[:2], n_jobs=2).sparse,
+        "`bmpl`, float32, no options": lambda: unpolished.bmpl(*faces[:2], n_jobs=2).sparse,
     }
     runs = {
         name: timed(call, repeats=page.pick(7, 2) if "bmpl" in name else page.pick(2, 1))
         for name, call in calls.items()
     }
     page.table(
-        ["Solver", "Time", "Atoms a probe", "Accuracy %"],
+        ["Solver", "Time", "Atoms per probe", "Accuracy %"],
         [
             [name, seconds, codes.nnz // B.shape[1], f"{faces.accuracy(codes.toarray()):.2f}"]
             for name, (codes, seconds) in runs.items()
@@ -89,15 +88,17 @@ def one_signal(page: Page) -> None:
     page.say(
         "1024×8192 unit Gaussian atoms, 140 entries of ±1, noise within ±0.01, in float64. Each"
         f" solver gets the loosest tolerance that ends within {_SAME_OBJECTIVE:g} of the optimal"
-        " objective. λ is a share of ‖Aᵀb‖∞."
+        " objective. λ is a fraction of ‖Aᵀb‖∞."
     )
     A, b = compressed_signal(signs_only=True)
     rows, peers = [], (celer.Lasso, skglm.Lasso, linear_model.Lasso)[: page.pick(3, 2)]
-    for share in page.pick((5e-3, 5e-5), (5e-3,)):
-        lam = share * np.abs(A.T @ b).max()
-        least = lasso_objective(A, b, solvers.homotopy(A, b, lam=lam).coef, lam)
+    for fraction in page.pick((5e-3, 5e-5), (5e-3,)):
+        lam = fraction * np.abs(A.T @ b).max()
+        least = lasso_objective(A, b, unpolished.homotopy(A, b, lam=lam).coef, lam)
         times = [_time_to_optimum(solver, A, b, lam, least) for solver in (None, *peers)]
-        rows.append([share, *times, page.check(f"mpl at {share}", min(times[1:]) / times[0], 3)])
+        rows.append(
+            [fraction, *times, page.check(f"mpl at {fraction}", min(times[1:]) / times[0], 3)]
+        )
     page.table(
         ["λ", "`mpl`", *["celer", "skglm", "scikit-learn"][: len(peers)], "Times the fastest peer"],
         rows,
@@ -108,7 +109,7 @@ def one_signal(page: Page) -> None:
 def _time_to_optimum(peer: type | None, A: Array, b: Array, lam: float, least: float) -> float:
     def solve(tol: float) -> Array:
         if peer is None:
-            return solvers.mpl(A, b, lam=lam, tol=tol).coef
+            return unpolished.mpl(A, b, lam=lam, tol=tol).coef
         rounds = 5000 if peer is linear_model.Lasso else 200
         with warnings.catch_warnings(action="ignore"):
             return peer(lam / len(b), fit_intercept=False, tol=tol, max_iter=rounds).fit(A, b).coef_
@@ -134,9 +135,9 @@ def million_atoms(page: Page) -> None:
     x = sparse_codes(m, k, 1, np.random.default_rng(1))[:, 0].astype(np.float32)
     b = x @ rows + np.random.default_rng(2).uniform(-0.01, 0.01, n).astype(np.float32)
     product = timed(np.matmul, rows, b, repeats=3)[1]
-    solvers.smpl(rows[:999].T, b, n_nonzero=9)  # compile
+    unpolished.smpl(rows[:999].T, b, n_nonzero=9)  # compile
     tracemalloc.start()
-    result, seconds = timed(solvers.smpl, rows.T, b)
+    result, seconds = timed(unpolished.smpl, rows.T, b)
     peak = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
     page.say("## A large dictionary")

@@ -13,9 +13,8 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator
 from skimage import data, transform
 
-import solvers
 from benchmarks.harness import Page, timed
-from benchmarks.problems import lasso_objective
+from benchmarks.problems import lasso_objective, unpolished
 from denoise import psnr
 from imaging.files.picture import Array
 
@@ -44,7 +43,7 @@ def through_an_operator(page: Page) -> None:
 
     A = LinearOperator((len(kept), m), lambda x: picture(x).ravel()[kept], spread, dtype=float)
     b, lam = image.ravel()[kept], 0.01
-    best = solvers.fista(A, b, lam=lam, tol=1e-9).coef
+    best = unpolished.fista(A, b, lam=lam, tol=1e-9).coef
     enough = (1 + _SAME_OBJECTIVE) * lasso_objective(A, b, best, lam)
 
     def theirs(steps: int) -> Array:  # given the exact step length, which it would else estimate
@@ -55,7 +54,7 @@ def through_an_operator(page: Page) -> None:
         return bool(lasso_objective(A, b, x, lam) <= enough)
 
     peer = _least_time(theirs, np.geomspace(100, 6000, 30).astype(int), good)
-    ours = _least_time(lambda tol: solvers.fista(A, b, lam=lam, tol=tol).coef, _TOLERANCES, good)
+    ours = _least_time(lambda tol: unpolished.fista(A, b, lam=lam, tol=tol).coef, _TOLERANCES, good)
     page.say("## Through an operator")
     page.say(
         f"A {side}×{side} photo from a quarter of its pixels, over the DCT, at λ = {lam}. The"
@@ -72,21 +71,21 @@ def sparse_lasso(page: Page) -> None:
     A = sparse.random_array((n, m), density=20 / n, rng=rng, data_sampler=rng.standard_normal)
     A, x = sparse.csc_matrix(A), rng.normal(size=m) * (rng.random(m) < 0.005)
     b = A @ x + 0.1 * rng.normal(size=n)
-    rows = [_sparse_row(page, A, b, share) for share in page.pick((0.1, 0.01, 0.002), (0.1,))]
+    rows = [_sparse_row(page, A, b, fraction) for fraction in page.pick((0.1, 0.01, 0.002), (0.1,))]
     page.say("## A sparse matrix")
     page.say(
         f"{n:,}×{m:,} with {A.nnz:,} Gaussian entries, which take"
-        f" {(A.data.nbytes + A.indices.nbytes) / 2**20:.0f} MiB; tolerances as above. λ is a share"
+        f" {(A.data.nbytes + A.indices.nbytes) / 2**20:.0f} MiB; tolerances as above. λ is a fraction"
         " of ‖Aᵀb‖∞."
     )
     page.table(["λ", "Atoms", "`mpl`", "celer", "skglm", "Times the faster", "MiB allocated"], rows)
 
 
-def _sparse_row(page: Page, A: Any, b: Array, share: float) -> list:
-    lam = share * np.abs(A.T @ b).max()
-    solvers.mpl(A[:, :50], b, lam=lam / 9)  # compile
+def _sparse_row(page: Page, A: Any, b: Array, fraction: float) -> list:
+    lam = fraction * np.abs(A.T @ b).max()
+    unpolished.mpl(A[:, :50], b, lam=lam / 9)  # compile
     tracemalloc.start()
-    best = solvers.mpl(A, b, lam=lam).coef
+    best = unpolished.mpl(A, b, lam=lam).coef
     peak = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
     enough = (1 + _SAME_OBJECTIVE) * lasso_objective(A, b, best, lam)
@@ -94,12 +93,14 @@ def _sparse_row(page: Page, A: Any, b: Array, share: float) -> list:
     def time_of(peer: type | None) -> float:
         def solve(tol: float) -> Array:
             if peer is None:
-                return solvers.mpl(A, b, lam=lam, tol=tol).coef
+                return unpolished.mpl(A, b, lam=lam, tol=tol).coef
             with warnings.catch_warnings(action="ignore"):
                 return peer(lam / len(b), fit_intercept=False, tol=tol).fit(A, b).coef_
 
         return _least_time(solve, _TOLERANCES, lambda x: lasso_objective(A, b, x, lam) <= enough)
 
     ours, *peers = map(time_of, (None, celer.Lasso, skglm.Lasso))
-    ratio = page.check(f"mpl on a sparse matrix at {share}, times its peers", min(peers) / ours, 1)
-    return [share, np.count_nonzero(best), ours, *peers, ratio, peak]
+    ratio = page.check(
+        f"mpl on a sparse matrix at {fraction}, times its peers", min(peers) / ours, 1
+    )
+    return [fraction, np.count_nonzero(best), ours, *peers, ratio, peak]

@@ -92,11 +92,13 @@ def _solve(
         begin = partial(method, shared, Atb, squared_norms, chunk.observed)
         if bound >= 0:
             search = find_root(begin, Atb, squared_norms, weights, starts, problem)
-            return Candidate(search.run(*steps))
+            codes = search.run(*steps)
+            return Candidate(codes, search.inner.duals(chunk.signals, chunk.observed))
         scales = np.ones_like(squared_norms)
         if lam is None:
             peaks = row_peaks(Atb * double.norms)
             scales = np.where(peaks > 0, _DEFAULT_LAM_FRACTION * peaks, 1.0)
-        return Candidate(begin(scales * weights, starts).run(*steps), lam_scales=scales[:, 0])
+        codes = (iteration := begin(scales * weights, starts)).run(*steps)
+        return Candidate(codes, iteration.duals(chunk.signals, chunk.observed), scales[:, 0])
 
     return batch.solve(problem, solve_chunk, n_jobs, dictionary=double)

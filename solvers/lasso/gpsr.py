@@ -34,6 +34,8 @@ def gpsr(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
 
 class _Gpsr(LassoIteration):
+    is_sparse = False
+
     def start(self) -> None:
         self.step_size = np.ones_like(self.squared_norm)
         self.lam_ratio = self.initial_lam_ratio(_LAM_DECAY)
@@ -64,6 +66,3 @@ class _Gpsr(LassoIteration):
         """A partial step only nears a bound, so judge the stage by ‖Aᵀr‖∞ alone."""
         solved = self.dual_norm() <= (1 + stage_tol) * lam_ratio
         return np.where(solved, np.maximum(decay * lam_ratio, 1), lam_ratio)
-
-    def codes(self, rows: Array) -> Array:
-        return self.screened_codes(rows)

@@ -11,6 +11,7 @@ from solvers.core.checks import Array, amount, count, require_finite
 from solvers.core.codes import Codes, codes_from, dense_codes, keep_entries, owners
 from solvers.core.dictionary import Dictionary
 from solvers.core.interface import public
+from solvers.core.iteration import ratio
 from solvers.core.problem import Candidate, Problem, penalties, threshold
 from solvers.core.reductions import solve_reduced
 from solvers.core.result import Result
@@ -144,11 +145,14 @@ def _solve(batch: Batch, problem: Problem, max_iter: int, n_jobs: int | None) ->
         signals, squared_norms, _, observed = chunk
         lams = np.full(len(signals), float(problem.lam is not None))
         source, Atb = masked(dictionary.gram_source(gram), observed), dictionary.correlate(signals)
-        codes, slopes = follow_paths(source, Atb, squared_norms, lams, rule)
+        codes, slopes, last_lams = follow_paths(source, Atb, squared_norms, lams, rule)
         if problem.lam is not None:
             return Candidate(codes)
         # With no penalty the residual vanishes, and its last direction is the dual.
         duals = dictionary.synthesize(dense_codes(codes._replace(weights=slopes), Atb.shape[1]))
+        if problem.nonnegative:  # it may not vanish: then r/λ keeps the other atoms out
+            residuals = signals - dictionary.synthesize(dense_codes(codes, Atb.shape[1]))
+            duals += ratio(residuals, last_lams[:, None])
         return Candidate(_prune(codes, dictionary, np.sqrt(squared_norms)), duals)
 
     return batch.solve(problem, solve_chunk, n_jobs, is_costly=True, dictionary=dictionary)

@@ -32,6 +32,8 @@ class LassoIteration(Iteration):
 
     steps_per_check = 5
     default_max_iter: int | None = None
+    # Whether iterates land on exact zeros. If they only near them, the codes are screened.
+    is_sparse = True
 
     def __init__(
         self,
@@ -50,6 +52,7 @@ class LassoIteration(Iteration):
         if problem.has_free_atoms:
             smallest = np.min(weights, axis=1, keepdims=True, where=weights > 0, initial=np.inf)
             self.violation_scales = np.maximum(weights, smallest)
+        self.last_iterates: dict[int, Array] = {}
         self.warm = x0 is not None
         if x0 is not None:
             self.x = np.maximum(x0, 0) if problem.nonnegative else x0
@@ -64,7 +67,23 @@ class LassoIteration(Iteration):
         return np.maximum((not self.warm) * decay * self.dual_norm(), 1)
 
     def codes(self, rows: Array) -> Array:
-        return self.x[rows] * self.problem.inverse_norms
+        """Screening clears a coefficient if 0 is its best value while the others stay."""
+        x = self.x[rows]
+        if not self.is_sparse:
+            x[np.abs(x + self.correlations[rows]) < self.weights[rows]] = 0
+        return x * self.problem.inverse_norms
+
+    def on_finish(self, rows: Array, signals: Array) -> None:
+        if not self.is_sparse:
+            self.last_iterates.update(zip(signals.tolist(), self.x[rows], strict=True))
+
+    def duals(self, signals: Array, observed: Array | None) -> Array | None:
+        """The residuals before screening, which certify a far smaller gap than those after it."""
+        if not self.last_iterates:
+            return None
+        iterates = np.array([self.last_iterates[i] for i in range(len(signals))])
+        residuals = signals - self.problem.unit.synthesize(iterates)
+        return residuals if observed is None else residuals * observed
 
     def stops(self) -> Array:
         gap, loss, penalty = self.duality_gap()
@@ -130,14 +149,6 @@ class LassoIteration(Iteration):
         violation = np.where(self.x == 0, outside, np.abs(inside)) / self.violation_scales
         solved = violation.max(axis=1, keepdims=True) <= stage_tol * lam_ratio
         return np.where(solved, np.maximum(decay * lam_ratio, 1), lam_ratio)
-
-    def screened_codes(self, rows: Array) -> Array:
-        """The codes of a method that nears zeros but never lands on them, made sparse.
-
-        A coefficient is cleared if 0 is its best value while the others stay as they are.
-        """
-        needed = np.abs(self.x[rows] + self.correlations[rows]) >= self.weights[rows]
-        return np.where(needed, LassoIteration.codes(self, rows), 0)
 
 
 def either(accepted: Array, new: Array, old: Array) -> Array:

@@ -42,6 +42,7 @@ def l1ls(A: Atoms, b: ArrayLike, **options: Unpack[BarrierOptions]) -> Result:
 
 
 class _L1ls(LassoIteration):
+    is_sparse = False
     steps_per_check = 1
     default_max_iter = 100  # it takes some 40, each a whole run of conjugate gradients
 
@@ -70,9 +71,6 @@ class _L1ls(LassoIteration):
     def stops(self) -> Array:
         stops = super().stops()
         return np.where((self.step_size[:, 0] == 0) & (stops == Stop.RUNNING), Stop.STALLED, stops)
-
-    def codes(self, rows: Array) -> Array:
-        return self.screened_codes(rows)
 
     def _weaken_barrier(self) -> None:
         central = self.duality_gap()[0] / (2 * self.x.shape[1])

@@ -173,7 +173,7 @@ def _follow(
 
     def solve_chunk(chunk: Chunk) -> Candidate:
         source, Atb = double.gram_source(gram), double.correlate(chunk.signals[:1])
-        codes, _ = follow_paths(source, Atb, chunk.squared_norms, lams, rule)
+        codes = follow_paths(source, Atb, chunk.squared_norms, lams, rule)[0]
         return Candidate(codes, lam_scales=lams)
 
     batch = Batch(dictionary, np.tile(signal, (len(lams), 1)), single=False)

@@ -59,7 +59,7 @@ class _Path(NamedTuple):
     rates: Array  # how fast each correlation falls with λ
     falls: Array  # how far λ falls until each atom enters, as the bits of a float
     states: Array
-    at: Array  # λ and ‖r‖²
+    at: Array  # λ, ‖r‖², and λ at the last breakpoint
 
 
 def make_rule(given: Dictionary, problem: Problem, max_iter: int) -> Rule:
@@ -80,17 +80,19 @@ def make_rule(given: Dictionary, problem: Problem, max_iter: int) -> Rule:
 
 def follow_paths(
     source: GramSource, Atb: Array, squared_norms: Array, lams: Array, rule: Rule
-) -> tuple[Codes, Array]:
-    """The code at each of `lams`, and dx/dλ, negated, for each of their entries.
+) -> tuple[Codes, Array, Array]:
+    """The code at each of `lams`, −dx/dλ for each of its entries, and the last breakpoint's λ.
 
     There is one signal for each λ; or one for all of them, which must then be falling.
     """
     m, factor = Atb.shape[1], new_factor(rule.limit)
-    vectors = np.empty(rule.limit), *np.empty((2, m)), *np.empty((2, m), np.int64), np.empty(2)
+    vectors = np.empty(rule.limit), *np.empty((2, m)), *np.empty((2, m), np.int64), np.empty(3)
     codes = empty_codes(len(lams), rule.limit, Atb.dtype)
-    slopes = np.empty_like(codes.weights)
-    _follow_all(_Path(source, factor, *vectors), Atb, squared_norms, lams, rule, codes, slopes)
-    return trim_codes(codes), slopes[: codes.starts[-1]]
+    slopes, last_lams = np.empty_like(codes.weights), np.empty(len(lams))
+    _follow_all(
+        _Path(source, factor, *vectors), Atb, squared_norms, lams, rule, codes, slopes, last_lams
+    )
+    return trim_codes(codes), slopes[: codes.starts[-1]], last_lams
 
 
 @kernel
@@ -102,6 +104,7 @@ def _follow_all(
     rule: Rule,
     codes: Codes,
     slopes: Array,
+    last_lams: Array,
 ) -> None:
     factor = path.factor
     for i in range(lams.size):
@@ -117,6 +120,7 @@ def _follow_all(
         _refit(path, Atb[signal], rule)
         write_code(codes, i, factor.atoms[: factor.size[0]], factor.coef, n_iter, stop)
         back_substitute(factor, factor.rhs, slopes[codes.starts[i] :])
+        last_lams[i] = path.at[2]
 
 
 @step
@@ -135,6 +139,7 @@ def _begin(path: _Path, Atb: Array, squared_norm: float, lam: float, rule: Rule)
 def _advance(path: _Path, squared_norm: float, last_lam: float, rule: Rule) -> int:
     """Go to the next breakpoint and change the support there, or go to the end and stop."""
     factor, size, lam = path.factor, path.factor.size[0], path.at[0]
+    path.at[2] = lam
     if path.at[1] <= rule.bound:
         return Stop.MAX_RESIDUAL.value
     back_substitute(factor, factor.rhs, path.direction)

@@ -5,6 +5,7 @@ method's own iteration never restarts. After each of its steps, λ takes a dampe
 ‖r‖ = σ, so the code and the penalty converge together.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +20,10 @@ from solvers.lasso.iteration import LassoIteration
 
 # The fraction of a Newton step that λ takes. ‖r‖ lags λ, so a whole one overshoots.
 _DAMPING = 0.5
+# The factor on that fraction whenever λ turns round, which ends an oscillation.
+_BACKOFF = 0.8
+# It falls no lower than this, so that λ does not stop.
+_MIN_DAMPING = 0.03
 # λ changes by at most this factor per step. More skips the continuation that keeps x sparse.
 _MAX_FACTOR = 1.25
 # λ does not fall while ‖Aᵀr‖∞ is above this many times λ: the iterate has yet to catch up.
@@ -41,7 +46,7 @@ def find_root(
     weights: Array,
     starts: Array | None,
     problem: Problem,
-) -> Iteration:
+) -> "RootFinding":
     """The search, given a function that starts the method from penalties and codes."""
     tops = row_peaks(ratio(Atb, weights))
     tops = np.where(tops > 0, tops, 1)
@@ -52,10 +57,10 @@ def find_root(
         scales, starts = np.maximum(scales, tops / _MAX_FACTOR), np.zeros_like(Atb)
     scales = np.maximum(scales, floors)
     inner = begin(scales * weights, starts * (squared_norms > problem.max_residual**2))
-    return _RootFinding(inner, scales, floors, problem.max_residual)
+    return RootFinding(inner, scales, floors, problem.max_residual)
 
 
-class _RootFinding(Iteration):
+class RootFinding(Iteration):
     """Steers the penalties of `inner`, which start at `scales` times those that were asked for.
 
     They fall no lower than `floors` times those.
@@ -64,6 +69,7 @@ class _RootFinding(Iteration):
     def __init__(self, inner: LassoIteration, scales: Array, floors: Array, bound: float) -> None:
         self.inner, self.scales, self.floors, self.target = inner, scales, floors, bound**2
         self.x, self.steps_per_check = inner.x, inner.steps_per_check
+        self.damping, self.log_steps = np.full(len(scales), _DAMPING), np.zeros(len(scales))
 
     def step(self) -> None:
         self.inner.step()
@@ -71,6 +77,9 @@ class _RootFinding(Iteration):
 
     def codes(self, rows: Array) -> Array:
         return self.inner.codes(rows)
+
+    def on_finish(self, rows: Array, signals: Array) -> None:
+        self.inner.on_finish(rows, signals)
 
     def keep(self, rows: Array) -> None:
         super().keep(rows)
@@ -90,18 +99,21 @@ class _RootFinding(Iteration):
         return stops[:, 0]
 
     def _move_penalties(self) -> None:
-        inner, factors = self.inner, np.empty_like(self.scales)
+        inner, steps = self.inner, np.empty(len(self.scales))
         x, correlations = np.ascontiguousarray(inner.x), np.ascontiguousarray(inner.correlations)
         state = x, inner.Atb, correlations, inner.weights, inner.squared_norm
         n, nonnegative = inner.problem.unit.shape[0], inner.problem.nonnegative
-        _newton_factors(*state, n, nonnegative, self.target, factors)
-        scales = np.maximum(factors * self.scales, self.floors)
+        _newton_steps(*state, n, nonnegative, self.target, self.damping, steps)
+        turned = steps * self.log_steps < 0
+        self.damping[turned] = np.maximum(_BACKOFF * self.damping[turned], _MIN_DAMPING)
+        self.log_steps = np.where(steps, steps, self.log_steps)
+        scales = np.maximum(np.exp(steps)[:, None] * self.scales, self.floors)
         inner.scale_penalties(scales / self.scales)
         self.scales = scales
 
 
 @kernel
-def _newton_factors(
+def _newton_steps(
     codes: Array,
     Atb: Array,
     correlations: Array,
@@ -110,9 +122,10 @@ def _newton_factors(
     n: int,
     nonnegative: bool,
     target: float,
-    factors: Array,
+    damping: Array,
+    steps: Array,
 ) -> None:
-    """The factor on each signal's λ that moves ‖r‖² toward `target`.
+    """The change in each signal's log λ that moves ‖r‖² toward `target`.
 
     On a support of k atoms with signed penalties w, ‖r‖² is a constant plus wᵀ(AᵀA)⁻¹w. For random
     unit atoms of length n, that term is about ‖w‖² / (1 − k/n).
@@ -126,5 +139,6 @@ def _newton_factors(
             term += w[j] * w[j] if x[j] != 0 else 0.0
             n_lagging += (w[j] > 0) & ((row[j] if nonnegative else abs(row[j])) > _MAX_LAG * w[j])
         elasticity = min(term / (1 - k / n) / squares, 1.0) if k < n else 1.0
-        factor = (target / squares) ** (_DAMPING / 2 / max(elasticity, _MIN_ELASTICITY))
-        factors[i, 0] = min(max(factor, 1.0 if n_lagging else 1 / _MAX_FACTOR), _MAX_FACTOR)
+        newton = (math.log(max(target, _TINY)) - math.log(squares)) / 2
+        newton, limit = newton / max(elasticity, _MIN_ELASTICITY), math.log(_MAX_FACTOR)
+        steps[i] = min(max(damping[i] * newton, 0.0 if n_lagging else -limit), limit)

@@ -37,7 +37,7 @@ def planted(n=40, m=80, k=4, p=3, *, seed=0, noise=0.0, coherence=0.0):
 
 
 def run(name, A, b, *, scale=1.0, k=12, **options):
-    """Call any solver, unpolished, so that it should fit a planted signal of size `scale` closely."""
+    """Call any solver, unpolished, to fit a planted signal of size `scale` closely."""
     if name in LASSO:
         options.setdefault("lam", 1e-3 * scale)
     elif name in SPARSITY:

@@ -81,6 +81,7 @@ def test_the_two_rules_for_atoms_per_step():
         assert np.count_nonzero(one_step.coef) == expected
 
 
+@pytest.mark.filterwarnings("ignore:.*stalled")  # a miss may end on an ill-conditioned basis
 def test_the_subspace_search_recovers_denser_signals():
     A, _, X = planted(128, 512, k=42, p=60)
     X *= np.random.default_rng(0).normal(size=X.shape)

@@ -85,14 +85,14 @@ def test_memory_layout_changes_nothing_and_inputs_stay_as_they_were(name, tmp_pa
     np.save(tmp_path / "A.npy", A)
     frozen = B.copy()
     frozen.flags.writeable = False
-    expected = run(name, A.copy(), B.copy()).coef
+    expected = run(name, A.copy(), B.copy(), scale=400).coef
     for atoms, signals in [
         (np.asfortranarray(A), np.asfortranarray(B)),
         (np.repeat(A, 2, axis=1)[:, ::2], np.repeat(B, 2, axis=0)[::2]),
         (A.astype(int), B.astype(int)),
         (np.load(tmp_path / "A.npy", mmap_mode="r"), frozen),
     ]:
-        assert_allclose(run(name, atoms, signals).coef, expected, atol=1e-4)
+        assert_allclose(run(name, atoms, signals, scale=400).coef, expected, atol=1e-4)
         assert_array_equal(atoms, A)
         assert_array_equal(signals, B)
 

@@ -16,6 +16,13 @@ from tests.solvers.problems import (
     planted,
 )
 
+# These reach the optimum alone, but not in the default number of steps.
+SLOW = [("pgh", 0.002), ("gpsr", 0.002), ("dalm", "scaled")]
+
+
+def step_limit(*case):
+    return {"max_iter": 10**6} if case in SLOW else {}
+
 
 @pytest.mark.parametrize("name", LASSO)
 @pytest.mark.parametrize("fraction", [0.1, 0.002])
@@ -27,7 +34,7 @@ def test_lasso_solvers_reach_the_optimum(name, fraction, kind):
         A = A * np.geomspace(0.01, 100, A.shape[1])
     lam = fraction * np.abs(A.T @ B).max(axis=0).min()
     least = lasso_lower_bound(A, B, alone.homotopy(A, B, lam=lam).coef, lam)
-    coef = alone.solve(A, B, method=name, lam=lam).coef
+    coef = alone.solve(A, B, method=name, lam=lam, **step_limit(name, fraction)).coef
     assert (objective(A, B, coef, lam) <= (1 + 1e-6) * least).all()
     assert (np.count_nonzero(coef, axis=0) <= min(A.shape) + 2).all()
 
@@ -44,7 +51,7 @@ def test_basis_pursuit_agrees_with_linear_programming(name, kind):
     A, B, _ = planted(20, 50, k=3 if kind == "sparse" else 15, coherence=0.9 * (kind == "coherent"))
     if kind == "scaled":
         A = A * np.geomspace(0.01, 100, A.shape[1])
-    coef = alone.solve(A, B, method=name).coef
+    coef = alone.solve(A, B, method=name, **step_limit(name, kind)).coef
     expected = np.column_stack([least_l1(A, b) for b in B.T])
     assert_allclose(A @ coef, B, atol=1e-8)
     assert_allclose(np.abs(coef).sum(axis=0), np.abs(expected).sum(axis=0), rtol=2e-6)

@@ -98,8 +98,8 @@ def corruption(page: Page) -> None:
     page.say("## Table 1: corrupted pixels")
     page.table(["Solver", "50%", "60%", "70%"], rows)
     page.say(
-        f"The cross-and-bouquet model at 30×40, on {len(others)} probes per point from Extended Yale"
-        " B's subset 3. As in the paper, each person has seven photos that span the light. The"
+        f"The cross-and-bouquet model at 30×40, on {len(others)} probes per point from Extended"
+        " Yale B's subset 3. As in the paper, each person has seven photos that span the light. The"
         " figures in brackets are the paper's, on the 249 people of Multi-PIE, which is not public;"
         " **bold** marks one that we fall short of."
     )

@@ -99,8 +99,8 @@ def recovery_curves(page: Page) -> None:
     curves = {name: (sparsities, rate) for name, rate in rates.items()}
     page.plot("mpl-recovery", curves, xlabel="Nonzeros", ylabel="Fraction recovered")
     page.say(
-        f"{trials} trials per point, where the paper has 100; each solver stops at the noise's level."
-        " The paper finds SMPL and OMP the best, with MPL behind them."
+        f"{trials} trials per point, where the paper has 100; each solver stops at the noise"
+        " level. The paper finds SMPL and OMP the best, with MPL behind them."
     )
 
 

@@ -85,8 +85,9 @@ def noisy_faces(page: Page) -> None:
     page.say("## Figure 8: faces under Gaussian noise")
     page.table(["Database", "Noise", "Probes", *names, "Default options"], rows)
     page.say(
-        "Accuracy in percent at 32×32, with half enrolled. The noise's standard deviation is a fraction of"
-        " white. The paper gives curves alone, and reports over 90% for SRGSP on Extended Yale B"
+        "Accuracy in percent at 32×32, with half enrolled. The noise's standard deviation is a"
+        " fraction of white. The paper gives curves alone, and reports over 90% for SRGSP on"
+        " Extended Yale B"
         " at 0.25. The three solvers code pixels, with the 30 atoms and 30 rounds that `facerec`"
         " allows them."
     )

@@ -75,8 +75,8 @@ def sparse_lasso(page: Page) -> None:
     page.say("## A sparse matrix")
     page.say(
         f"{n:,}×{m:,} with {A.nnz:,} Gaussian entries, which take"
-        f" {(A.data.nbytes + A.indices.nbytes) / 2**20:.0f} MiB; tolerances as above. λ is a fraction"
-        " of ‖Aᵀb‖∞."
+        f" {(A.data.nbytes + A.indices.nbytes) / 2**20:.0f} MiB; tolerances as above. λ is a"
+        " fraction of ‖Aᵀb‖∞."
     )
     page.table(["λ", "Atoms", "`mpl`", "celer", "skglm", "Times the faster", "MiB allocated"], rows)
 

@@ -94,13 +94,14 @@ def nonnegative_least_squares(rng: Generator, scale: float) -> Race:
 def missing_entries(rng: Generator, scale: float) -> Race:
     A = gaussian_atoms(64, 256, rng)
     B = _mixtures(A, 6, int(5000 * scale), rng)
-    observed = np.asfortranarray(rng.random(B.shape) < 0.7)
+    observed = np.asfortranarray(rng.random(B.shape).argsort(axis=0) < 48)
+    lam = 0.05  # SPAMS multiplies its own by the fraction that is observed
     return Race(
-        f"`omp`, 30% missing, {B.shape[1]} signals over 64×256",
-        "`spams.ompMask`",
-        lambda: unpolished.omp(A, B, n_nonzero=6, mask=~observed).coef,
-        lambda: spams.ompMask(B, A, observed, L=6).toarray(),
-        lambda X: np.median(np.square((B - A @ X) * observed).sum(axis=0)),
+        f"`homotopy`, a quarter missing, {B.shape[1]} signals over 64×256",
+        "`spams.lassoMask`",
+        lambda: unpolished.homotopy(A, B, lam=lam, mask=~observed).coef,
+        lambda: spams.lassoMask(B, A, observed, lambda1=lam * 64 / 48).toarray(),
+        lambda X: np.square((B - A @ X) * observed).sum(axis=0) / 2 + lam * np.abs(X).sum(axis=0),
     )
 
 

@@ -21,7 +21,8 @@ X = np.load(sys.argv[1], mmap_mode="r")
 solvers.learn_dictionary(X[:, :1000], 256, n_passes=1, {0})
 start = time.perf_counter()
 solvers.learn_dictionary(X, 256, n_passes=1, {0})
-print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(time.perf_counter() - start)
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 _LASSO = "mpl", "homotopy", "fista", "sparsa", "gpsr", "pgh", "l1ls"
 _PURSUIT = "dalm", "palm", "pdipa"

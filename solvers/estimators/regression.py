@@ -224,7 +224,7 @@ class SparseRegressorCV(_Regressor):
             errors.append(
                 [self._errors(fold, *held_out, *each) for each in zip(grids, ratios, strict=True)]
             )
-        mse = np.moveaxis(np.array(errors), 0, -1)
+        mse: Array = np.moveaxis(np.array(errors), 0, -1)
         row, column = np.unravel_index(mse.mean(axis=-1).argmin(), grids.shape)
         self.alpha_, self.l1_ratio_ = float(grids[row, column]), ratios[row]
         self.alphas_, self.mse_path_ = (grids, mse) if len(ratios) > 1 else (grids[0], mse[0])

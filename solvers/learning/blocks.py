@@ -20,17 +20,21 @@ def block_size(length: int) -> int:
 
 
 def blocks(X: Array, rng: np.random.Generator) -> Iterator[Array]:
-    """One pass over the columns of X. Each block is a copy of random runs of them, as rows."""
+    """One pass over the columns of X. Each block holds random runs of them, as rows.
+
+    The blocks share one buffer, which the caller may overwrite.
+    """
     runs = spans(X.shape[1], _RUN_LENGTH)
     order, dtype = rng.permutation(len(runs)), real_array("X", X[:, :1]).dtype
+    buffer = np.empty((min(X.shape[1], block_size(len(X))), len(X)), dtype)
     for group in spans(len(runs), block_size(len(X)) // _RUN_LENGTH):
         chosen = [runs[i] for i in np.sort(order[group])]
         ends = np.cumsum([run.stop - run.start for run in chosen])
-        block = np.empty((ends[-1], len(X)), dtype)
+        block = buffer[: ends[-1]]
         for run, rows in zip(chosen, np.split(block, ends[:-1]), strict=True):
             rows[:] = X[:, run].T
             _release_pages(X)
-        require_finite("X", np.einsum("ij,ij->i", block, block))
+        require_finite("X", np.vecdot(block, block))
         yield block
 
 

@@ -28,6 +28,9 @@ _SWEEPS_PER_RUN = 5
 _ACCURACY = 0.03
 # The same, once every violating atom is in the pool.
 _LAST_ACCURACY = 0.01
+# An atom that is within this fraction of the largest violation from violating joins the pool too,
+# if there is room: it may well be needed once the others have moved.
+_MARGIN = 0.5
 
 
 class _Schedule(NamedTuple):
@@ -73,7 +76,7 @@ def pursue_by_sweeps(
         violations[support] = np.abs(correlations[support] - lam[support] * np.sign(x[support]))
         violations *= dictionary.inverse_norms
         max_new = max(schedule.min_new, int(schedule.growth * len(support)))
-        pool.hold(indices := _next_pool(violations, support, max_new))
+        pool.hold(indices := _next_pool(violations, dictionary.norms > 0, support, max_new))
         fraction = _ACCURACY if len(indices) == len(support) + max_new else _LAST_ACCURACY
         # The master problem is over unit atoms, in units of the largest violation.
         norms, unit = dictionary.norms[indices], violations.max() if violations.max() > 0 else 1.0
@@ -85,9 +88,9 @@ def pursue_by_sweeps(
     return Code(support, x[support], n_iter, stop)
 
 
-def _next_pool(violations: Array, support: Array, max_new: int) -> Array:
-    """The support, and the atoms outside it with the largest KKT violations."""
-    outside = violations > 0
+def _next_pool(violations: Array, is_nonzero: Array, support: Array, max_new: int) -> Array:
+    """The support, and the atoms outside it that violate optimality most, or nearly do."""
+    outside = (violations > -_MARGIN * violations.max()) & is_nonzero
     outside[support] = False
     others = np.flatnonzero(outside)
     if len(others) > max_new:

@@ -29,13 +29,13 @@ _TABLE_1 = {
 _SIZE = 30, 40
 # The paper enrols seven photos per person, whose lights span those of the probes.
 _SPANNING = (
-    "a+000e+00",
-    "a-070e+00",
-    "a+070e+00",
-    "a-035e+15",
-    "a+035e+15",
-    "a+000e+45",
-    "a+000e-35",
+    "a+0000e+0000",
+    "a-0070e+0000",
+    "a+0070e+0000",
+    "a-0035e+0015",
+    "a+0035e+0015",
+    "a+0000e+0045",
+    "a+0000e-0035",
 )
 
 

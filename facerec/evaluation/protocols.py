@@ -28,7 +28,7 @@ class _Fixed:
 
 
 def light_subset(shot: str) -> int:
-    """The subset, 1 to 5, of a Yale B shot such as "a+035e-20"."""
+    """The subset, 1 to 5, of a Yale B shot such as "a+0035e-0020"."""
     azimuth, elevation = (math.radians(int(angle)) for angle in shot[1:].split("e"))
     angle = math.degrees(math.acos(math.cos(azimuth) * math.cos(elevation)))
     return 1 + sum(angle > limit for limit in _SUBSET_LIMITS)

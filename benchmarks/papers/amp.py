@@ -9,7 +9,7 @@ from benchmarks.problems import gaussian_atoms, sparse_codes, unpolished
 from imaging.files.picture import Array
 
 _PRIOR = {"rho": 5e-4, "lam": 2e-4}
-_RIVALS = {
+_METHODS = {
     "`amp`": lambda A, b: unpolished.amp(A, b, **_PRIOR),
     "`amp`, `restarts=5`": lambda A, b: unpolished.amp(A, b, restarts=5, **_PRIOR),
     "`omp`, told the sparsity": lambda A, b: unpolished.omp(A, b, n_nonzero=100),
@@ -30,11 +30,11 @@ def support_match(found: Array, true: Array) -> float:
 
 def table_1(page: Page) -> None:
     rng, trials, rows = np.random.default_rng(0), page.pick(500, 20), []
-    outcomes: dict[str, list] = {name: [] for name in _RIVALS}
+    outcomes: dict[str, list] = {name: [] for name in _METHODS}
     for _ in range(trials):
         A, x = gaussian_atoms(256, 512, rng), sparse_codes(512, 100, 1, rng)[:, 0]
         b = A @ x + rng.normal(0, 0.01, 256)
-        for name, solve in _RIVALS.items():
+        for name, solve in _METHODS.items():
             result = solve(A, b)
             error = np.mean((result.coef - x) ** 2)
             outcomes[name].append((error, support_match(result.coef, x)))

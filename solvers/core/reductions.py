@@ -3,6 +3,7 @@
 A solver then gets fewer rows, more rows, or some atoms set to zero.
 """
 
+import math
 from functools import partial
 from typing import Any, TypedDict
 
@@ -43,20 +44,20 @@ def solve_reduced(
     """
     if amount("l2", l2) and options.get("max_residual") is not None:
         raise ValueError("l2 cannot be combined with max_residual; give lam instead")
-    if type(lam := options.get("lam", 0.0)) is not float and np.ndim(lam) == 1:
+    lam = options.get("lam", 0.0)
+    if lam == math.inf if isinstance(lam, float) else np.ndim(lam) == 1:
         A, options["lam"] = _exclude_atoms(as_dictionary(A), lam)
     if mask is not None or (isinstance(b, np.ma.MaskedArray) and np.ma.is_masked(b)):
-        is_penalised = bool(np.all(lam))
-        batched = (masks_products or is_penalised) and not (l2 or options.get("debias"))
-        return solve_incomplete(
-            partial(solve_reduced, solve, l2=l2), A, b, mask, batched, **options
-        )
+        batched = (masks_products or bool(np.all(lam))) and not (l2 or options.get("debias"))
+        solve_complete = partial(solve_reduced, solve, l2=l2)
+        return solve_incomplete(solve_complete, A, b, mask, batched, **options)
     return _solve_elastic_net(solve, A, b, l2, **options) if l2 else solve(A, b, **options)
 
 
 def _exclude_atoms(dictionary: Dictionary, lam: ArrayLike) -> tuple[Dictionary, Array]:
     """Set the atoms of infinite penalty to zero. Any finite penalty then keeps them out."""
-    lams = penalties(lam, dictionary.shape[1])
+    m = dictionary.shape[1]
+    lams = np.full(m, lam) if isinstance(lam, float) else penalties(lam, m)
     if (kept := np.isfinite(lams)).all():
         return dictionary, lams
     lams = np.where(kept, lams, lams[kept].max(initial=0) or 1)

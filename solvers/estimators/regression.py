@@ -227,7 +227,8 @@ class SparseRegressorCV(_Regressor):
         mse: Array = np.moveaxis(np.array(errors), 0, -1)
         row, column = np.unravel_index(mse.mean(axis=-1).argmin(), grids.shape)
         self.alpha_, self.l1_ratio_ = float(grids[row, column]), ratios[row]
-        self.alphas_, self.mse_path_ = (grids, mse) if len(ratios) > 1 else (grids[0], mse[0])
+        self.alphas_: Array = grids if len(ratios) > 1 else grids[0]
+        self.mse_path_: Array = mse if len(ratios) > 1 else mse[0]
         return self._fit(whole, self.alpha_, self.l1_ratio_, samples.dtype)
 
     def _grid(self, design: _Design, l1_ratio: float) -> Array:

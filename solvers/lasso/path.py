@@ -1,6 +1,7 @@
 """The LASSO at a falling sequence of penalties."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -88,36 +89,17 @@ def lasso_path(
     if lams is None:
         lams = _default_lams(dictionary, signal, count("n_lams", n_lams), nonnegative)
     falling, ridges = _sorted_penalties(lams, l2)
-    report = progress or (lambda fraction: None)
-    m, limit = dictionary.shape[1], min(dictionary.shape)
-    gram = None if ridges.any() else dictionary.in_double().gram_if_it_pays(limit / 8, n_jobs)
-    has_few_breakpoints = dictionary.is_stored and limit <= len(falling) and not ridges.any()
-    if gram is not None or has_few_breakpoints:
-        polisher = solve_from if polish else None
-        problem = Problem("lasso", np.ones(m), bool(nonnegative), amount("tol", tol))
-        problem = problem._replace(polisher=polisher)
-        result = interruptibly(lambda: _follow(dictionary, gram, signal, falling, problem))
+    polisher, report = solve_from if polish else None, progress or (lambda fraction: None)
+    if not ridges.any() and _homotopy_pays(dictionary, len(falling), n_jobs):
+        weights = np.ones(dictionary.shape[1])
+        problem = Problem(
+            "lasso", weights, bool(nonnegative), amount("tol", tol), polisher=polisher
+        )
+        result = interruptibly(lambda: _follow(dictionary, signal, falling, problem))
         report(1.0)
     else:
-        results: list[Result] = []
-        for lam, ridge in zip(falling.tolist(), ridges.tolist(), strict=True):
-            start = results[-1].sparse.toarray()[:, 0] if results else None
-            with quietly():
-                options = {"nonnegative": nonnegative, "polish": polish}
-                results.append(
-                    mpl(
-                        dictionary,
-                        signal,
-                        lam=lam,
-                        l2=ridge,
-                        x0=start,
-                        tol=tol,
-                        n_jobs=n_jobs,
-                        **options,
-                    )
-                )
-            report(len(results) / len(falling))
-        result = gather(results, np.arange(len(results)), single=False)
+        solve = partial(mpl, nonnegative=nonnegative, tol=tol, polish=polish, n_jobs=n_jobs)
+        result = _warm_starts(partial(solve, dictionary, signal), falling, ridges, report)
     path = with_residuals(result, result.residual, LassoPath)
     path.lams = falling
     warn_of_failures("lasso_path", path)
@@ -162,17 +144,34 @@ def _sorted_penalties(lams: ArrayLike, l2: ArrayLike) -> tuple[Array, Array]:
     return values[order], np.broadcast_to(ridges, values.shape)[order]
 
 
-def _follow(
-    dictionary: Dictionary, gram: Array | None, signal: Array, lams: Array, problem: Problem
+def _homotopy_pays(dictionary: Dictionary, n_lams: int, n_jobs: int | None) -> bool:
+    """It needs the Gram matrix, unless there are likely fewer breakpoints than penalties."""
+    max_rank = min(dictionary.shape)
+    if dictionary.in_double().gram_if_it_pays(max_rank / 8, n_jobs) is not None:
+        return True
+    return dictionary.is_stored and max_rank <= n_lams
+
+
+def _warm_starts(
+    solve: Callable[..., Result], lams: Array, ridges: Array, report: Callable[[float], None]
 ) -> Result:
+    results, start = [], None
+    for lam, l2 in zip(lams.tolist(), ridges.tolist(), strict=True):
+        with quietly():
+            results.append(solve(lam=lam, l2=l2, x0=start))
+        start = results[-1].sparse.toarray()[:, 0]  # unlike `coef`, it is not kept
+        report(len(results) / len(lams))
+    return gather(results, np.arange(len(results)), single=False)
+
+
+def _follow(dictionary: Dictionary, signal: Array, lams: Array, problem: Problem) -> Result:
     """The path is verified as a batch that has one copy of the signal per penalty."""
-    double, rule = (
-        dictionary.in_double(),
-        make_rule(dictionary, problem._replace(tol=0.0), MAX_STEPS),
-    )
+    double = dictionary.in_double()
+    source = double.gram_source(double.gram_if_it_pays(0, 1))
+    rule = make_rule(dictionary, problem._replace(tol=0.0), MAX_STEPS)
 
     def solve_chunk(chunk: Chunk) -> Candidate:
-        source, Atb = double.gram_source(gram), double.correlate(chunk.signals[:1])
+        Atb = double.correlate(chunk.signals[:1])
         codes = follow_paths(source, Atb, chunk.squared_norms, lams, rule)[0]
         return Candidate(codes, lam_scales=lams)
 

@@ -115,6 +115,7 @@ def test_an_infinite_penalty_excludes_its_atom(name, form):
     result = alone.solve(FORMS[form](A), B[:, 0], method=name, lam=np.where(kept, 0.2, np.inf))
     assert not result.coef[~kept].any()
     assert_allclose(result.coef[kept], exact_lasso(A[:, kept], B[:, 0], 0.2), atol=1e-3)
+    assert not alone.solve(FORMS[form](A), B, method=name, lam=np.inf).coef.any()
 
 
 @pytest.mark.parametrize("name", FIRST_ORDER)

@@ -1,9 +1,11 @@
 """The data and the synthetic problems that several benchmarks use."""
 
 import functools
+from contextlib import AbstractContextManager
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -29,6 +31,13 @@ SET12 = {"Cameraman": 0, "House": 1, "Peppers": 2, "Man": 10}
 unpolished = SimpleNamespace(
     **{name: partial(getattr(solvers, name), polish=False) for name in [*solvers.SOLVERS, "solve"]}
 )
+
+
+def applications_unpolished() -> AbstractContextManager[Any]:
+    """The same for solvers that `facerec` and `denoise` call, since neither has the option."""
+    return mock.patch.multiple(
+        solvers, solve=unpolished.solve, cab=partial(solvers.cab, polish=False)
+    )
 
 
 @functools.cache

@@ -7,7 +7,13 @@ import numpy as np
 
 import solvers
 from benchmarks.harness import Page, beside
-from benchmarks.problems import gaussian_atoms, photos, sparse_codes, unpolished
+from benchmarks.problems import (
+    applications_unpolished,
+    gaussian_atoms,
+    photos,
+    sparse_codes,
+    unpolished,
+)
 from facerec import Gallery
 from facerec.classify.alignment import Aligner
 from facerec.databases.photos import LabelledPhoto
@@ -43,7 +49,8 @@ def run(page: Page) -> None:
     page.say("# Fast ℓ1 minimisation for robust face recognition")
     with warnings.catch_warnings(action="ignore", category=solvers.ConvergenceWarning):
         phase_transition(page)
-    corruption(page)
+    with applications_unpolished():
+        corruption(page)
     alignment(page)
 
 

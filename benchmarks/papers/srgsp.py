@@ -7,7 +7,14 @@ import numpy as np
 
 import solvers
 from benchmarks.harness import Page, beside
-from benchmarks.problems import SET12, evaluated, images, scored, unpolished
+from benchmarks.problems import (
+    SET12,
+    applications_unpolished,
+    evaluated,
+    images,
+    scored,
+    unpolished,
+)
 from facerec.options import Query, Training
 
 # Table 1: SRGSP's PSNR on Cameraman, House, Peppers and Man.
@@ -24,8 +31,9 @@ def run(page: Page) -> None:
     page.say("# Stochastic recursive gradient support pursuit")
     with warnings.catch_warnings(action="ignore", category=solvers.ConvergenceWarning):
         convergence(page)
-    denoising(page)
-    noisy_faces(page)
+    with applications_unpolished():
+        denoising(page)
+        noisy_faces(page)
 
 
 def convergence(page: Page) -> None:

@@ -30,7 +30,9 @@ def test_find_tells_a_crop_from_a_photo_with_nobody_enrolled(orl):
     (face,) = finder.find(Photo(scene((orl[1, 1], 300, 200, 1.5, 0))))
     assert (crop.is_crop, face.is_crop) == (True, False)
     assert np.abs(np.subtract(face.box, (231, 116, 138, 168))).max() < 20
-    assert np.corrcoef(crop.pixels.ravel(), face.pixels.ravel())[0, 1] > 0.7
+    # The cascade's square moves by a few pixels with the CPU, and so does any one correlation.
+    crops = [finder.find(Photo(head))[0].pixels.ravel() for head in orl[:10, 1]]
+    assert np.corrcoef(face.pixels.ravel(), crops)[0, 1:].argmax() == 1
 
 
 def test_a_large_view_is_cut_from_the_right_place():

@@ -27,17 +27,19 @@ from imaging.files.picture import Array
 
 SET12 = {"Cameraman": 0, "House": 1, "Peppers": 2, "Man": 10}
 
+_ENTRY_POINTS = [*solvers.SOLVERS, "solve", "cab"]
 # A figure that names an algorithm must be that algorithm's own.
 unpolished = SimpleNamespace(
-    **{name: partial(getattr(solvers, name), polish=False) for name in [*solvers.SOLVERS, "solve"]}
+    **{
+        name: partial(getattr(solvers, name), polish=False)
+        for name in [*solvers.SOLVERS, "solve", "cab"]
+    }
 )
 
 
 def applications_unpolished() -> AbstractContextManager[Any]:
     """The same for solvers that `facerec` and `denoise` call, since neither has the option."""
-    return mock.patch.multiple(
-        solvers, solve=unpolished.solve, cab=partial(solvers.cab, polish=False)
-    )
+    return mock.patch.multiple(solvers, solve=unpolished.solve, cab=unpolished.cab)
 
 
 @functools.cache

@@ -9,13 +9,11 @@ from numpy.typing import ArrayLike, DTypeLike
 from solvers.core.checks import Array, read_only, real_array
 from solvers.core.operators import LinearMap, Scaled, Widened, linear_map
 from solvers.core.parallel.interruption import interruption_flag
-from solvers.core.products import SMALL_FLOPS, column_norms, gram_matrix
+from solvers.core.products import PRODUCT_SPEEDUP, SMALL_FLOPS, column_norms, gram_matrix
 from solvers.kernels.gram import GramSource
 
 # The largest Gram matrix that a solver builds unasked: 16,384 atoms in float32.
 GRAM_LIMIT_BYTES = 2**30
-# A matrix product does about this many times the flops per second of a matrix-vector product.
-_PRODUCT_SPEEDUP = 20
 # One step of a solver in Python takes about as long as a pass over this many entries.
 _PYTHON_STEP_COST = 2**17
 # The largest matrix that is copied just to verify a result.
@@ -97,7 +95,7 @@ class Dictionary:
 
     def _gram_pays(self, n_products: float) -> bool:
         n, m = self.shape
-        return n * m * m <= SMALL_FLOPS or 2 * _PRODUCT_SPEEDUP * n_products >= m
+        return n * m * m <= SMALL_FLOPS or 2 * PRODUCT_SPEEDUP * n_products >= m
 
     def gram_source(self, gram: Array | None) -> GramSource:
         """What one thread's kernel needs to get Gram rows."""
@@ -185,9 +183,8 @@ class Dictionary:
         left, values, right = np.linalg.svd(self.matrix, full_matrices=False)
         rank = np.sum(values > values[0] * self.rounding * max(self.shape) ** 0.5)
         resolution = 2 * np.finfo(self.given_dtype).eps
-        if (
-            rank and values[rank - 1] < resolution * values[0]
-        ):  # a short atom is not a rounding error
+        if rank and values[rank - 1] < resolution * values[0]:
+            # A short atom is not a rounding error.
             unit_values = np.linalg.svd(self.matrix * self.inverse_norms, compute_uv=False)
             rank = min(rank, np.sum(unit_values > resolution * unit_values[0]))
         return left[:, :rank], values[:rank], right[:rank]

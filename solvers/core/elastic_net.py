@@ -10,6 +10,7 @@ import numpy as np
 from solvers.core.checks import Array
 from solvers.core.dictionary import Dictionary, MatrixFree, map_of
 from solvers.core.operators import LinearMap, SparseMatrix
+from solvers.core.products import PRODUCT_SPEEDUP
 
 
 def with_ridge(dictionary: Dictionary, l2: float) -> Dictionary:
@@ -43,8 +44,9 @@ class _Ridged(LinearMap):
         return np.concatenate([self.source.atoms(indices), bottom], axis=-1)
 
     def gram_cost(self) -> float:
-        """A matrix product runs some twenty times as fast as a pass, and half is symmetric."""
-        return self.shape[1] ** 2 * (1 + self.n_rows / 40) if self.source.is_stored else math.inf
+        """By symmetry, only half of the product is computed."""
+        per_entry = 1 + self.n_rows / (2 * PRODUCT_SPEEDUP)
+        return self.shape[1] ** 2 * per_entry if self.source.is_stored else math.inf
 
     def gram(self, n_jobs: int | None) -> Array:
         gram = self.source.build_gram(n_jobs).copy()

@@ -9,6 +9,8 @@ from solvers.kernels.vectors import aligned_empty
 # A product of at most this many multiplications takes less time than the Python around it, and
 # BLAS runs it on one thread unasked.
 SMALL_FLOPS = 2**18
+# A matrix product does about this many times the flops per second of a matrix-vector product.
+PRODUCT_SPEEDUP = 20
 # Blocks are fixed, not set by the thread count, so that rounding is the same on any machine.
 _GRAM_BLOCK = 304
 # A long pass is cut into pieces of at least this size. Smaller ones do not pay for a thread.

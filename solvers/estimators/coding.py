@@ -6,12 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
-from sklearn.base import (
-    BaseEstimator,
-    ClassifierMixin,
-    ClassNamePrefixFeaturesOutMixin,
-    TransformerMixin,
-)
+from sklearn.base import ClassifierMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.preprocessing import normalize
 from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
@@ -19,6 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from solvers.core.checks import Array
 from solvers.core.result import Result
+from solvers.estimators.base import SparseInputEstimator
 from solvers.learning.learn import learn_dictionary
 from solvers.registry import SOLVERS, load
 
@@ -27,14 +23,7 @@ _SAMPLES = {"dtype": [np.float64, np.float32], "accept_sparse": "csr"}
 _DEFAULT_LAM = 0.01
 
 
-class _SparseInput(BaseEstimator):
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-
-class _Coding(_SparseInput):
+class _Coding(SparseInputEstimator):
     def __init__(
         self,
         *,
@@ -69,7 +58,7 @@ def _dense(rows: Any) -> Array:
     return rows.toarray() if issparse(rows) else rows
 
 
-class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _SparseInput):
+class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SparseInputEstimator):
     components_: Array
     _code: Callable[[Array, Array], Result]
 

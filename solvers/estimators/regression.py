@@ -7,14 +7,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import diags_array, issparse
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from solvers.core.checks import Array, amount, count
 from solvers.core.dictionary import Dictionary, MatrixFree
 from solvers.core.operators import SparseMatrix
-from solvers.lasso.path import lasso_path
+from solvers.estimators.base import SparseInputEstimator
+from solvers.lasso.path import lasso_path, max_penalty
 from solvers.registry import SOLVERS, load
 
 _SAMPLES = {"dtype": [np.float64, np.float32], "accept_sparse": ["csr", "csc"]}
@@ -66,7 +67,7 @@ def _checked_ratio(l1_ratio: object, *, positive: bool = False) -> float:
     return ratio
 
 
-class _Regressor(RegressorMixin, BaseEstimator):
+class _Regressor(RegressorMixin, SparseInputEstimator):
     positive: bool
     solver: str
     n_jobs: int | None
@@ -88,11 +89,6 @@ class _Regressor(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **_SAMPLES) @ self.coef_.T + self.intercept_
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
 
 class SparseRegressor(_Regressor):
@@ -235,8 +231,7 @@ class SparseRegressorCV(_Regressor):
         if not isinstance(self.alphas, Integral):
             alphas = [amount("alphas", each, positive=True) for each in np.ravel(self.alphas)]
             return np.sort(alphas)[::-1]
-        correlations = design.dictionary.correlate(design.targets[None])
-        top = np.max(correlations if self.positive else np.abs(correlations)) / l1_ratio
+        top = max_penalty(design.dictionary, design.targets, self.positive) / l1_ratio
         eps, number = amount("eps", self.eps, positive=True), count("alphas", self.alphas)
         return np.sort((top if top > 0 else 1.0) * np.geomspace(1, eps, number))[::-1]
 

@@ -122,11 +122,8 @@ class ActiveSet:
             best = fit - shrinkage
             crossing = np.flatnonzero(self.signed & (best * support.signs <= 0))
             if not crossing.size:
-                self.x, self.residual = (
-                    best,
-                    residual_shift
-                    + (ls_residual if norm(ls_residual) > self.signal_rounding else 0),
-                )
+                unexplained = ls_residual if norm(ls_residual) > self.signal_rounding else 0
+                self.x, self.residual = best, residual_shift + unexplained
                 return
             moves = (self.x - best)[crossing]
             fractions = np.divide(
@@ -173,9 +170,9 @@ class ActiveSet:
         return 0
 
     def _add(self, atom: int, sign: float, min_independence: float) -> bool:
-        if residual_shift := self.support.add(atom, sign, min_independence):
+        if added := self.support.add(atom, sign, min_independence):
             self.x = np.append(self.x, 0.0)
-        return residual_shift
+        return added
 
     def _exchange(self, atom: int, signs: Array) -> bool:
         """Swap in an atom that lies in the support's span: a simplex pivot."""

@@ -49,10 +49,8 @@ def to_vertex(dictionary: Dictionary, signal: Array, code: Code, problem: Proble
         if is_optimal(dual):
             break
         if fraction == _PENALTIES[_TRIES_WITHIN_ROUNDING]:
-            search.signal_rounding, search.min_independence = (
-                1e-15 * float(norm(signal)),
-                MIN_INDEPENDENCE,
-            )
+            search.signal_rounding = 1e-15 * float(norm(signal))
+            search.min_independence = MIN_INDEPENDENCE
         search.with_penalty(fraction * max_lam * ones)
         search.run()
         dual = search.residual if problem.nonnegative else search.support.shrinkage(ones)[1]

@@ -13,7 +13,15 @@ from solvers.core.interface import public
 from solvers.core.problem import Problem
 from solvers.core.result import Result
 from solvers.exact.active_set import refit
-from solvers.kernels.cholesky import Factor, append, back_substitute, descend, new_factor, remove
+from solvers.kernels.cholesky import (
+    Factor,
+    append,
+    back_substitute,
+    descend,
+    gather_products,
+    new_factor,
+    remove,
+)
 from solvers.kernels.gram import GramSource, gram_product, gram_row
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import write_code
@@ -210,8 +218,7 @@ def _minimise(search: _Search, Atb: Array, squared_norm: float, rule: _Rule) -> 
 def _insert(search: _Search, atom: int, correlation: float, rule: _Rule) -> None:
     factor, size = search.factor, search.factor.size[0]
     gram_row(search.source, atom, search.products)
-    for slot in range(size):
-        factor.work[slot] = search.products[factor.atoms[slot]]
+    gather_products(factor, search.products)
     squared_norm = search.products[atom] + rule.lam
     if append(factor, atom, squared_norm, np.float64(correlation), rule.pivot_floor):
         factor.signs[size] = 1.0

@@ -65,6 +65,13 @@ def back_substitute(factor: Factor, vector: Array, out: Array) -> None:
 
 
 @step
+def gather_products(factor: Factor, gram_row: Array) -> None:
+    """Put an atom's products with the support in `factor.work`, as `append` needs them."""
+    for slot in range(factor.size[0]):
+        factor.work[slot] = gram_row[factor.atoms[slot]]
+
+
+@step
 def append(factor: Factor, atom: int, squared_norm: float, target: float, floor: float) -> bool:
     """Give `atom` the next slot, with a zero coefficient, unless it depends on the support.
 

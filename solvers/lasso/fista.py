@@ -55,10 +55,8 @@ def fista(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 class _Fista(LassoIteration):
     def start(self) -> None:
         self.ahead, self.correlations_ahead = self.x, self.correlations  # the extrapolated point
-        self.momentum, self.curvature = (
-            np.ones_like(self.squared_norm),
-            np.ones_like(self.squared_norm),
-        )
+        self.momentum = np.ones_like(self.squared_norm)
+        self.curvature = np.ones_like(self.squared_norm)
         self.lam_ratio = self.initial_lam_ratio(1)
 
     def step(self) -> None:

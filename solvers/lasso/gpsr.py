@@ -53,10 +53,8 @@ class _Gpsr(LassoIteration):
         fraction = np.clip(
             ratio(-row_dots(slope_u, du) - row_dots(slope_v, dv), curvature, 1.0), 0, 1
         )
-        self.x, self.correlations = (
-            self.x + fraction * change,
-            self.correlations - fraction * correlation_drop,
-        )
+        self.x = self.x + fraction * change
+        self.correlations = self.correlations - fraction * correlation_drop
         self.step_size = np.clip(
             ratio(row_dots(du, du) + row_dots(dv, dv), curvature, 1.0), 1e-8, 1e8
         )

@@ -126,9 +126,14 @@ def _compress(dictionary: Dictionary, b: Array, n_jobs: int | None) -> tuple[Dic
     return Dictionary(factor[:, :m]), factor[:, m]
 
 
-def _default_lams(dictionary: Dictionary, signal: Array, number: int, nonnegative: bool) -> Array:
+def max_penalty(dictionary: Dictionary, signal: Array, nonnegative: bool) -> float:
+    """Where the path starts: the code is 0 at this penalty and above."""
     correlations = dictionary.precise.correlate(signal[None])
-    top = np.max(correlations if nonnegative else np.abs(correlations))
+    return float(np.max(correlations if nonnegative else np.abs(correlations)))
+
+
+def _default_lams(dictionary: Dictionary, signal: Array, number: int, nonnegative: bool) -> Array:
+    top = max_penalty(dictionary, signal, nonnegative)
     lowest = _LAM_RANGE if dictionary.shape[0] > dictionary.shape[1] else _LAM_RANGE_IF_WIDE
     return (top if top > 0 else 1.0) * np.geomspace(1, lowest, number)
 

@@ -18,6 +18,7 @@ from solvers.kernels.cholesky import (
     append,
     back_substitute,
     forward_substitute,
+    gather_products,
     new_factor,
     remove,
 )
@@ -207,14 +208,11 @@ def _next_exit(path: _Path) -> tuple[int, float]:
 def _enter(path: _Path, atom: int, rule: Rule) -> None:
     factor, size, row = path.factor, path.factor.size[0], path.rates
     if path.source.gram.size:
-        products = path.source.gram[atom]
-        for slot in range(size):
-            factor.work[slot] = products[factor.atoms[slot]]
-        squared_norm = products[atom]
+        gather_products(factor, path.source.gram[atom])
+        squared_norm = path.source.gram[atom, atom]
     else:
         gram_row(path.source, atom, row)
-        for slot in range(size):
-            factor.work[slot] = row[factor.atoms[slot]]
+        gather_products(factor, row)
         squared_norm = row[atom]
     sign = 1.0 if rule.nonnegative else math.copysign(1.0, path.correlations[atom])
     if append(factor, atom, squared_norm, sign * rule.weights[atom], rule.pivot_floor):

@@ -13,7 +13,14 @@ import numpy as np
 from solvers.core.checks import Array
 from solvers.core.parallel.interruption import interruption_flag
 from solvers.kernels.blocks import append_block, new_block
-from solvers.kernels.cholesky import Factor, append, back_substitute, descend, remove
+from solvers.kernels.cholesky import (
+    Factor,
+    append,
+    back_substitute,
+    descend,
+    gather_products,
+    remove,
+)
 from solvers.kernels.jit import step
 from solvers.kernels.simd import LANES
 from solvers.kernels.vectors import add_scaled
@@ -121,8 +128,7 @@ def _enter_all(master: Master, atoms: Array, limit: int, plan: Plan) -> None:
 def _enter(master: Master, atom: int, sign: float, plan: Plan) -> bool:
     factor, size = master.factor, master.factor.size[0]
     row = master.gram[atom]
-    for slot in range(size):
-        factor.work[slot] = row[factor.atoms[slot]]
+    gather_products(factor, row)
     target = master.Atb[atom] - master.lam[atom] * sign
     if not append(factor, atom, np.float64(row[atom]), target, plan.pivot_floor):
         return False
@@ -144,7 +150,7 @@ def _exchange(master: Master, violators: Array, plan: Plan) -> bool:
     if _enter(master, atom, sign, plan):
         return True
     expansion, size = factor.work, factor.size[0]
-    back_substitute(factor, expansion, expansion)  # atom = support · recipe
+    back_substitute(factor, expansion, expansion)  # atom = support · expansion
     distance, leaving = math.inf, -1
     for slot in range(size):
         rate = sign * expansion[slot] * factor.signs[slot]

@@ -216,11 +216,8 @@ def _solve_all(
     for i in range(progress.stops.size):
         if progress.stops[i]:
             continue
-        factor, squared_norm, pool = (
-            _factor_of(factors, i),
-            progress.squared_norms[i],
-            gathered.pool[i],
-        )
+        factor, pool = _factor_of(factors, i), gathered.pool[i]
+        squared_norm = progress.squared_norms[i]
         master = Master(
             gathered.gram[i], gathered.Atb[i], gathered.lam[i], squared_norm, factor, workspace
         )

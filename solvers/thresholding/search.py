@@ -67,9 +67,7 @@ class Search(Iteration):
         self.noise = (4 * dictionary.rounding) ** 2 * self.best_loss
         self.idle = np.zeros(len(signals), np.int64)
         self.rng = np.random.default_rng(settings.seed)
-        self.step_scale = np.full(
-            len(signals), self.initial_step_scale()
-        )  # scales each signal's step
+        self.step_scale = np.full(len(signals), self.initial_step_scale())
 
     @abstractmethod
     def improve(self, correlations: Array) -> None:

@@ -39,8 +39,10 @@ RETURNED = {
     "solvers.learn_dictionary": ["solvers.learning.learn.LearnedDictionary"],
     "facerec.Match": ["facerec.match.Candidate"],
 }
-# Their docstrings list all that is meant for users.
+# Their docstrings list all their members.
 WITHOUT_MEMBERS = ("solvers.Dictionary", "solvers.Result")
+# Functions return these, and users do not call their constructors.
+WITHOUT_CONSTRUCTOR = ("facerec.Gallery", "solvers.Result")
 
 
 def on_config(config: Any) -> None:
@@ -108,7 +110,11 @@ def commands() -> Iterator[tuple[str, Any]]:
 
 
 def _object_page(name: str, value: Any) -> str:
-    options = f"      heading: {name}\n" + "      members: false\n" * (name in WITHOUT_MEMBERS)
+    options = f"      heading: {name}\n"
+    if name in WITHOUT_MEMBERS:
+        options += "      members: false\n"
+    if name in WITHOUT_CONSTRUCTOR:
+        options += "      merge_init_into_class: false\n"
     blocks = [f"::: {value.__module__}.{value.__name__}\n    options:\n{options}"]
     blocks += [
         f"::: {path}\n    options:\n      heading_level: 2\n" for path in RETURNED.get(name, ())

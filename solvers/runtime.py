@@ -3,9 +3,19 @@
 These names are no part of the public interface.
 """
 
+from solvers.core.dictionary import cheap_gram
 from solvers.core.interface import quietly
 from solvers.core.parallel.blas import SharedLimit, serial_blas
 from solvers.core.parallel.threads import spans, thread_count, thread_map
 from solvers.core.result import packed
 
-__all__ = ["SharedLimit", "packed", "quietly", "serial_blas", "spans", "thread_count", "thread_map"]
+__all__ = [
+    "SharedLimit",
+    "cheap_gram",
+    "packed",
+    "quietly",
+    "serial_blas",
+    "spans",
+    "thread_count",
+    "thread_map",
+]

@@ -1,62 +1,62 @@
-"""Every name, parameter and flag of a release still works."""
+"""promised.txt lists exactly what the manual's reference shows.
+
+A line is a name, such as `solvers.omp`; a parameter, with its position if it has one, such as
+`solvers.omp(0:A)`; or a flag, such as `facerec train --model`. `python -m tests.test_promises` adds
+the lines that are new, and removes none.
+"""
 
 import importlib
 import inspect
-import re
+from pathlib import Path
 
-import typer
+from docs.hooks import PACKAGES, WITHOUT_CONSTRUCTOR, commands
 
-from docs.hooks import APPS
-from tests.promises import PROMISED, interface, lines_of, unpacked
-
-
-def has_flag(line):
-    name, *commands, flag = line.split()
-    command = typer.main.get_command(APPS[name])
-    for each in commands:
-        command = command.commands[each]
-    flags = [option for parameter in command.params for option in parameter.opts]
-    return flag in [*flags, *APPS[name].info.context_settings["help_option_names"]]
+PROMISED = Path(__file__).with_name("promised.txt")
 
 
-def has_name(line):
-    path, position, parameter = re.fullmatch(r"([\w.]+)(?:\((?:(\d+):)?([*\w]+)\))?", line).groups()
-    package, *names = path.split(".")
-    owner = importlib.import_module(package)
-    for name in names:
-        if not hasattr(owner, name) and inspect.ismodule(owner):
-            importlib.import_module(f"{owner.__name__}.{name}")
-        owner = getattr(owner, name)
-    if parameter is None:
-        return True
-    parameters = inspect.signature(owner).parameters
-    if position is None:
-        return parameter in {*parameters, *unpacked(parameters)} or parameter.startswith("*")
-    positional = [p.name for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
-    return positional[int(position) :][:1] == [parameter]
+def documented():
+    for name, command in commands():
+        yield from (
+            f"{name} {flag}" for each in command.params for flag in each.opts if flag[0] == "-"
+        )
+    for package in PACKAGES:
+        module = importlib.import_module(package)
+        for name in module.__all__:
+            yield from described(f"{package}.{name}", value := getattr(module, name))
+            for member in members(value) if inspect.isclass(value) else ():
+                yield from described(f"{package}.{name}.{member}", getattr(value, member))
 
 
-def is_kept(line):
-    try:
-        return has_flag(line) if " " in line else has_name(line)
-    except (AttributeError, ImportError, KeyError):
-        return False
+def members(kind):
+    """The public ones that this project defines, and not those inherited from another."""
+    own = [base for base in kind.__mro__ if base.__module__.partition(".")[0] in PACKAGES]
+    return {name for base in own for name in vars(base) if not name.startswith("_")}
 
 
-def test_what_is_promised_is_there():
-    assert [line for line in lines_of(PROMISED) if not is_kept(line)] == []
+def described(name, value):
+    yield name
+    is_exception = inspect.isclass(value) and issubclass(value, Exception)
+    if not callable(value) or is_exception or name in WITHOUT_CONSTRUCTOR:
+        return
+    for position, each in enumerate(inspect.signature(value).parameters.values()):
+        if each.kind <= each.POSITIONAL_OR_KEYWORD:
+            yield f"{name}({position}:{each.name})"
+        elif each.kind == each.KEYWORD_ONLY:
+            yield f"{name}({each.name})"
+        elif each.kind == each.VAR_KEYWORD:  # as in `**options: Unpack[Options]`
+            for options in getattr(each.annotation, "__args__", ()):
+                yield from (f"{name}({key})" for key in getattr(options, "__annotations__", ()))
 
 
-def test_nothing_is_public_without_being_promised():
-    assert set(interface()) - set(lines_of(PROMISED)) == set(), "run python -m tests.promises"
+def promised():
+    return set(PROMISED.read_text("utf-8").splitlines())
 
 
-def test_what_each_release_listed_is_still_there(data):
-    lines = [line for path in data.glob("released/names-*.txt") for line in lines_of(path)]
-    assert len(lines) > 400
-    assert [line for line in lines if not is_kept(line)] == []
+def test_the_manual_shows_what_is_promised_and_nothing_else():
+    shown = set(documented())
+    assert promised() - shown == set(), "a promise is broken: see CONTRIBUTING.md"
+    assert shown - promised() == set(), "run python -m tests.test_promises"
 
 
-def test_a_broken_promise_is_noticed():
-    broken = ["denoise --gone", "solvers.gone", "solvers.mpl(gone)", "solvers.omp(0:b)"]
-    assert not any(map(is_kept, broken))
+if __name__ == "__main__":
+    PROMISED.write_text("".join(f"{x}\n" for x in sorted({*promised(), *documented()})), "utf-8")

@@ -109,7 +109,7 @@ def batches(page: Page) -> None:
     rng, signals, rows = np.random.default_rng(0), page.pick(40, 4), []
     n, m = page.pick((4096, 16384), (2048, 4096))
     A = solvers.Dictionary(gaussian_atoms(n, m, rng, np.float32))
-    gram_seconds = timed(A.build_gram, None)[1]
+    gram_seconds = timed(A._build_gram, None)[1]
     unpolished.omp(A, A.matrix[:, :2], n_nonzero=2)  # compile
     for k, paper in list(_TABLE_4.items())[: page.pick(3, 1)]:
         X = sparse_codes(m, k, signals, rng)

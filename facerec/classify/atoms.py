@@ -22,6 +22,11 @@ class Atoms:
     people: Array  # the number of each atom's person
     faces: Array  # (N, H, W), for the models of occlusion
 
+    @property
+    def rows(self) -> Array:
+        """The atoms, one per row."""
+        return self.dictionary.matrix.T
+
     @cached_property
     def n_people(self) -> int:
         return int(self.people.max()) + 1

@@ -32,7 +32,7 @@ def code_cab(
 
     evidence, errors = [], result.error.T
     for signal, error, code in zip(signals, errors, codes_of(result), strict=True):
-        fits = fits_by_person(dictionary.atoms(code[0]), atoms.people[code[0]], code[1])
+        fits = fits_by_person(atoms.rows[code[0]], atoms.people[code[0]], code[1])
         residuals = residuals_by_person(signal - error, *fits, atoms.n_people)
         hidden = np.minimum(np.abs(error) / (_GROSS_ERROR * typical), 1).reshape(
             atoms.faces.shape[1:]

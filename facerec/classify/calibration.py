@@ -28,7 +28,7 @@ def calibrate(atoms: Atoms, n_jobs: int | None) -> float:
     prior = _prior_threshold(atoms)
     if atoms.n_people < _MIN_PEOPLE:
         return prior
-    rows, folds = atoms.dictionary.matrix.T, min(_MAX_FOLDS, atoms.n_people)
+    rows, folds = atoms.rows, min(_MAX_FOLDS, atoms.n_people)
     strengths: list[float] = []
     for fold in range(folds if len(rows) < _LARGE_GALLERY else 2):
         left_out = atoms.people % folds == fold

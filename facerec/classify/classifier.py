@@ -67,7 +67,7 @@ class Classifier:
     @cached_property
     def mean_gradients(self) -> Array:
         """One unit row per person."""
-        rows, people = self.atoms("gradient", None).dictionary.matrix.T, self.enrolled.people
+        rows, people = self.atoms("gradient", None).rows, self.enrolled.people
         sums = np.array([rows[people == i].sum(axis=0) for i in range(len(self.enrolled.names))])
         return unit_rows(sums)
 

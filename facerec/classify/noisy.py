@@ -43,7 +43,7 @@ def _noise_sigmas(faces: Array) -> Array:
 
 def _evidence(atoms: Atoms, pixels: Array, sigma: float, used: Array, x: Array) -> Evidence:
     """Each person's part is held against the whole fit, which is the face without its noise."""
-    people, fits = fits_by_person(atoms.dictionary.atoms(used), atoms.people[used], x)
+    people, fits = fits_by_person(atoms.rows[used], atoms.people[used], x)
     face = fits.sum(axis=0)
     squares = np.full(atoms.n_people, face @ face + _RESIDUAL_FLOOR)
     whole = squares[0]

@@ -9,7 +9,7 @@ from facerec.classify.atoms import Atoms
 from facerec.classify.coders import codes_of, coding_options, default_solver
 from facerec.classify.evidence import Evidence
 from imaging.files.picture import Array
-from solvers.runtime import spans, thread_map
+from solvers.runtime import cheap_gram, spans, thread_map
 
 _SIGNALS_AT_ONCE = 128  # enough for a fast matrix product, and few enough to share among threads
 
@@ -21,10 +21,10 @@ def code_plain(
     dictionary, solver = atoms.dictionary, solver or default_solver(len(atoms.people))
     options = coding_options(solver, atoms.kind, dictionary.shape)
     result = solvers.solve(dictionary, signals.T, method=solver, n_jobs=n_jobs, **options)
-    codes, gram = list(codes_of(result)), dictionary.gram_if_it_pays(0, n_jobs)
+    codes, gram = list(codes_of(result)), cheap_gram(dictionary, n_jobs)
 
     def compare(span: slice) -> list[Evidence]:
-        pairs = zip(dictionary.correlate(signals[span]), codes[span], strict=True)
+        pairs = zip(signals[span] @ dictionary.matrix, codes[span], strict=True)
         return [_evidence(atoms, gram, cosines, *code) for cosines, code in pairs]
 
     return list(chain(*thread_map(compare, spans(len(signals), _SIGNALS_AT_ONCE), n_jobs)))
@@ -33,7 +33,7 @@ def code_plain(
 def best_fit(atoms: Atoms, evidence: Evidence) -> Array:
     """The best person's part of a code, as a vector."""
     own = atoms.people[evidence.atoms] == evidence.ranking[0]
-    return evidence.weights[own] @ atoms.dictionary.atoms(evidence.atoms[own])
+    return evidence.weights[own] @ atoms.rows[evidence.atoms[own]]
 
 
 def _evidence(atoms: Atoms, gram: Array | None, cosines: Array, used: Array, x: Array) -> Evidence:
@@ -42,7 +42,7 @@ def _evidence(atoms: Atoms, gram: Array | None, cosines: Array, used: Array, x: 
     if gram is None:
         own_products = np.empty_like(x)
         for person in np.unique(owners):
-            rows = atoms.dictionary.atoms(used[own := owners == person])
+            rows = atoms.rows[used[own := owners == person]]
             own_products[own] = rows @ (x[own] @ rows)
     else:
         own_products = (gram[np.ix_(used, used)] * (owners[:, None] == owners)) @ x

@@ -36,7 +36,7 @@ def warn_about_misfiled(
     if contents.features == "learned":
         remarks = dict(_by_embeddings(contents, new))
     elif contents.features == "gradient" and atoms:
-        remarks = dict(_by_gradients(contents, atoms.dictionary.matrix.T, new))
+        remarks = dict(_by_gradients(contents, atoms.rows, new))
     for i, remark in sorted((remarks | dict(_duplicates(contents, sources))).items()):
         warn_about_photo(f"{sources[i]} {remark}")
 

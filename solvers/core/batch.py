@@ -71,13 +71,13 @@ class Batch:
         return len(self.signals)
 
     def with_true_norms(self) -> "Batch":
-        return replace(self, dictionary=self.dictionary.with_true_norms)
+        return replace(self, dictionary=self.dictionary._with_true_norms)
 
     def gram_if_it_pays(
         self, dictionary: Dictionary, n_products: float, n_jobs: int | None
     ) -> Array | None:
         """Signals that miss different entries share no Gram matrix."""
-        return dictionary.gram_if_it_pays(n_products, n_jobs) if self.observed is None else None
+        return dictionary._gram_if_it_pays(n_products, n_jobs) if self.observed is None else None
 
     def support_limit(self, n_nonzero: int | None) -> int:
         """`n_nonzero`, capped at the largest possible rank."""
@@ -133,7 +133,7 @@ class Batch:
             chunks = (
                 spans(len(self), chunk_size) if chunk_size else balanced_spans(len(self), usual)
             )
-            parts = thread_map(run, chunks, n_jobs if self.dictionary.is_thread_safe else 1)
+            parts = thread_map(run, chunks, n_jobs if self.dictionary._is_thread_safe else 1)
             verified = _join(parts, self.dictionary, problem)
         return Result(verified.codes, m, self.single, *verified[1:])
 

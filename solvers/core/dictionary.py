@@ -46,10 +46,6 @@ class Dictionary:
     gram : ndarray of shape (m, m)
         AᵀA, built on first use.
 
-    Notes
-    -----
-    The other members serve the solvers and may change. They take signals and codes as rows.
-
     Examples
     --------
     >>> import solvers
@@ -60,9 +56,10 @@ class Dictionary:
     array([0., 0., 5.])
     """
 
-    is_stored = True  # whole, as `matrix`
-    is_matrix_free = False  # so that no kernel can read it
-    is_thread_safe = True
+    # The underscored members are for the solvers alone. They take signals and codes as rows.
+    _is_stored = True  # whole, as `matrix`
+    _is_matrix_free = False  # so that no kernel can read it
+    _is_thread_safe = True
 
     def __new__(cls, A: Any = None, *_: Any) -> "Dictionary":
         return super().__new__(MatrixFree if cls is Dictionary and is_matrix_free(A) else cls)
@@ -75,29 +72,29 @@ class Dictionary:
             matrix = np.ascontiguousarray(matrix)
         self.matrix = read_only(matrix)
         self.shape: tuple[int, int] = (matrix.shape[0], matrix.shape[1])
-        self.dtype = self.given_dtype = matrix.dtype  # a copy in float64 keeps the second
+        self.dtype = self._given_dtype = matrix.dtype  # a copy in float64 keeps the second
         self.norms = column_norms(self.matrix)
         self._gram: Array | None = None
-        self.with_identity: Dictionary | None = None  # [A, I], once `cab` has needed it
+        self._with_identity: Dictionary | None = None  # [A, I], once `cab` has needed it
 
     def __repr__(self) -> str:
         return f"Dictionary({self.shape[1]} atoms of length {self.shape[0]}, {self.dtype})"
 
     @property
     def gram(self) -> Array:
-        return self.build_gram(None)
+        return self._build_gram(None)
 
-    def build_gram(self, n_jobs: int | None) -> Array:
+    def _build_gram(self, n_jobs: int | None) -> Array:
         if self._gram is None:
             self._gram = read_only(gram_matrix(self.matrix, n_jobs))
         return self._gram
 
-    def gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> Array | None:
+    def _gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> Array | None:
         """The Gram matrix, if it exists, or fits and costs less than `n_products` of Aᵀr."""
         fits = self.shape[1] ** 2 * self.dtype.itemsize <= GRAM_LIMIT_BYTES
         if self._gram is None and fits and self._gram_pays(n_products):
             try:
-                self.build_gram(n_jobs)
+                self._build_gram(n_jobs)
             except MemoryError:
                 return None
         return self._gram
@@ -106,7 +103,7 @@ class Dictionary:
         n, m = self.shape
         return n * m * m <= SMALL_FLOPS or 2 * PRODUCT_SPEEDUP * n_products >= m
 
-    def gram_source(self, gram: Array | None) -> GramSource:
+    def _gram_source(self, gram: Array | None) -> GramSource:
         """What one thread's kernel needs to get Gram rows."""
         by_atom = not self.matrix.flags.c_contiguous
         return GramSource(
@@ -120,43 +117,43 @@ class Dictionary:
         )
 
     @cached_property
-    def inverse_norms(self) -> Array:
+    def _inverse_norms(self) -> Array:
         """1 / norms, and 0 for a zero atom, which therefore is never chosen."""
         has_zeros = np.count_nonzero(self.norms) < len(self.norms)
         return np.reciprocal(np.where(self.norms, self.norms, np.inf) if has_zeros else self.norms)
 
     @property
-    def rounding(self) -> float:
+    def _rounding(self) -> float:
         """The relative error to allow in a product of two vectors of this precision."""
         return 8 * _EPSILON[self.dtype.itemsize]
 
     @property
-    def given_noise(self) -> float:
+    def _given_rounding(self) -> float:
         """The fraction of a signal that rounding to the caller's precision can hide."""
-        return max(8 * _EPSILON[self.given_dtype.itemsize], 1e-12)
+        return max(8 * _EPSILON[self._given_dtype.itemsize], 1e-12)
 
     @property
-    def is_small(self) -> bool:
+    def _is_small(self) -> bool:
         return self.shape[0] * self.shape[1] * self.dtype.itemsize <= _SMALL_BYTES
 
     @property
-    def pivot_floor(self) -> float:
+    def _pivot_floor(self) -> float:
         """The smallest Cholesky pivot of an independent atom, relative to its squared norm."""
         return 4e-6 if self.dtype.itemsize == 4 else 1e-13
 
-    def correlate(self, signals: Array) -> Array:
+    def _correlate(self, signals: Array) -> Array:
         """Aᵀr for each row r."""
         return signals.dot(self.matrix)
 
-    def synthesize(self, codes: Array) -> Array:
+    def _synthesize(self, codes: Array) -> Array:
         """Ax for each row x."""
         return codes @ self.matrix.T
 
-    def atoms(self, indices: Array) -> Array:
+    def _atoms(self, indices: Array) -> Array:
         """The chosen atoms, along a new last axis."""
         return self.matrix.T[indices]
 
-    def in_double(self) -> "Dictionary":
+    def _in_double(self) -> "Dictionary":
         """This dictionary in float64, for solvers whose stopping rule needs the digits."""
         return self if self.dtype.itemsize == 8 else self._double
 
@@ -165,94 +162,94 @@ class Dictionary:
         return self._derived(self.matrix.astype(np.float64))
 
     @property
-    def precise(self) -> "Dictionary":
-        """Like `in_double`, but only for products and atoms, so that a large one is not copied."""
-        if self.dtype.itemsize == 8 or self.is_small:
-            return self.in_double()
-        return MatrixFree(Widened(self.matrix, self.norms), self.dtype).in_double()
+    def _precise(self) -> "Dictionary":
+        """Like `_in_double`, but only for products and atoms, so that a large one is not copied."""
+        if self.dtype.itemsize == 8 or self._is_small:
+            return self._in_double()
+        return MatrixFree(Widened(self.matrix, self.norms), self.dtype)._in_double()
 
     @property
-    def with_true_norms(self) -> "Dictionary":
+    def _with_true_norms(self) -> "Dictionary":
         """For greedy solvers, whose answer depends on them."""
         return self
 
     def _derived(self, matrix: Array) -> "Dictionary":
         derived = Dictionary(matrix)
-        derived.given_dtype = self.given_dtype
+        derived._given_dtype = self._given_dtype
         return derived
 
     @cached_property
-    def unit(self) -> "Dictionary":
+    def _unit(self) -> "Dictionary":
         """The atoms scaled to unit norm, in C order."""
-        return self._derived(np.multiply(self.matrix, self.inverse_norms, order="C"))
+        return self._derived(np.multiply(self.matrix, self._inverse_norms, order="C"))
 
     @cached_property
-    def svd(self) -> tuple[Array, Array, Array]:
+    def _svd(self) -> tuple[Array, Array, Array]:
         """U, s and Vᵀ of the thin singular value decomposition, cut at the numerical rank."""
         left, values, right = np.linalg.svd(self.matrix, full_matrices=False)
-        rank = np.sum(values > values[0] * self.rounding * max(self.shape) ** 0.5)
-        resolution = 2 * np.finfo(self.given_dtype).eps
+        rank = np.sum(values > values[0] * self._rounding * max(self.shape) ** 0.5)
+        resolution = 2 * np.finfo(self._given_dtype).eps
         if rank and values[rank - 1] < resolution * values[0]:
             # A short atom is not a rounding error.
-            unit_values = np.linalg.svd(self.matrix * self.inverse_norms, compute_uv=False)
+            unit_values = np.linalg.svd(self.matrix * self._inverse_norms, compute_uv=False)
             rank = min(rank, np.sum(unit_values > resolution * unit_values[0]))
         return left[:, :rank], values[:rank], right[:rank]
 
-    def least_residuals(self, signals: Array) -> Array | None:
+    def _least_residuals(self, signals: Array) -> Array | None:
         """The ‖b − Ax‖ that the caller's precision can reach, if that is cheap to find."""
-        if not self.is_small or self.shape[0] * self.shape[1] * min(self.shape) > _MAX_SVD_FLOPS:
+        if not self._is_small or self.shape[0] * self.shape[1] * min(self.shape) > _MAX_SVD_FLOPS:
             return None
-        left, values, _ = self.in_double().unit.svd
-        span = left[:, values > 2 * self.given_noise * values[:1]]
+        left, values, _ = self._in_double()._unit._svd
+        span = left[:, values > 2 * self._given_rounding * values[:1]]
         return np.asarray(np.linalg.norm(signals - (signals @ span) @ span.T, axis=1))
 
     @cached_property
-    def by_atom(self) -> Array:
+    def _by_atom(self) -> Array:
         """Aᵀ in C order."""
         return read_only(np.ascontiguousarray(self.matrix.T))
 
     @cached_property
-    def independent_rows(self) -> "Dictionary":
+    def _independent_rows(self) -> "Dictionary":
         """A matrix of full row rank with the same row space."""
-        right = self.svd[2]
+        right = self._svd[2]
         return Dictionary(right) if len(right) else self
 
-    def weighted_outer(self, weights: Array) -> Array:
+    def _weighted_outer(self, weights: Array) -> Array:
         """A·diag(weights)·Aᵀ."""
         scaled = self.matrix * np.sqrt(weights)
         return scaled @ scaled.T
 
-    def least_norm(self, signals: Array) -> Array:
+    def _least_norm(self, signals: Array) -> Array:
         """A⁺b for each row b: the least-squares solution of minimum norm."""
-        left, values, right = self.svd
+        left, values, right = self._svd
         return (signals @ left / values) @ right
 
-    def multipliers(self, pulls: Array) -> Array:
+    def _multipliers(self, pulls: Array) -> Array:
         """The y with Aᵀy nearest to each row."""
-        left, values, right = self.svd
+        left, values, right = self._svd
         return (pulls @ right.T / values) @ left.T
 
-    def project(self, codes: Array) -> Array:
+    def _project(self, codes: Array) -> Array:
         """A⁺Ax for each row x: its part in the row space of A."""
-        right = self.svd[2]
+        right = self._svd[2]
         return (codes @ right.T) @ right
 
 
 class MatrixFree(Dictionary):
     """A dictionary over a `LinearMap`. It multiplies in float64, and returns codes in `dtype`."""
 
-    is_stored, is_matrix_free = False, True
+    _is_stored, _is_matrix_free = False, True
 
     def __init__(self, A: Any, dtype: DTypeLike | None = None) -> None:
         given = np.dtype(getattr(A, "dtype", None) if dtype is None else dtype)
         if given.kind not in "fiub":
             raise TypeError(f"A must hold real numbers, not {given}")
-        self.dtype = self.given_dtype = np.dtype("f4" if given.char in "ef" else "f8")
+        self.dtype = self._given_dtype = np.dtype("f4" if given.char in "ef" else "f8")
         self._map = A if isinstance(A, LinearMap) else linear_map(A)
         self.shape, self.norms = self._map.shape, self._map.norms
-        self.is_thread_safe, self._gram = self._map.is_thread_safe, None
+        self._is_thread_safe, self._gram = self._map._is_thread_safe, None
 
-    def build_gram(self, n_jobs: int | None) -> Array:
+    def _build_gram(self, n_jobs: int | None) -> Array:
         if self._gram is None:
             self._gram = read_only(self._map.gram(n_jobs))
         return self._gram
@@ -261,41 +258,46 @@ class MatrixFree(Dictionary):
         """Without it, every product is also a step in Python."""
         return self._map.gram_cost() <= n_products * _PYTHON_STEP_COST
 
-    def gram_source(self, gram: Array | None) -> GramSource:
+    def _gram_source(self, gram: Array | None) -> GramSource:
         """Kernels can use it only through its Gram matrix."""
         assert gram is not None
-        return Dictionary(np.zeros((1, 1))).gram_source(gram)
+        return Dictionary(np.zeros((1, 1)))._gram_source(gram)
 
-    def least_residuals(self, signals: Array) -> None:
+    def _least_residuals(self, signals: Array) -> None:
         """Unknown without a factorisation."""
 
-    def correlate(self, signals: Array) -> Array:
-        return self._map.correlate(signals)
+    def _correlate(self, signals: Array) -> Array:
+        return self._map._correlate(signals)
 
-    def synthesize(self, codes: Array) -> Array:
-        return self._map.synthesize(codes)
+    def _synthesize(self, codes: Array) -> Array:
+        return self._map._synthesize(codes)
 
-    def atoms(self, indices: Array) -> Array:
-        return self._map.atoms(indices)
+    def _atoms(self, indices: Array) -> Array:
+        return self._map._atoms(indices)
 
     @property
-    def precise(self) -> Dictionary:
-        return self.in_double()
+    def _precise(self) -> Dictionary:
+        return self._in_double()
 
     @cached_property
     def _double(self) -> Dictionary:
-        double = MatrixFree(self._map, self.given_dtype)
+        double = MatrixFree(self._map, self._given_dtype)
         double.dtype = np.dtype(np.float64)
         return double
 
     @cached_property
-    def unit(self) -> Dictionary:
-        return MatrixFree(Scaled(self._map, self.inverse_norms), self.dtype)
+    def _unit(self) -> Dictionary:
+        return MatrixFree(Scaled(self._map, self._inverse_norms), self.dtype)
 
     @cached_property
-    def with_true_norms(self) -> Dictionary:
-        measured = self._map.with_true_norms()
-        return self if measured is self._map else MatrixFree(measured, self.given_dtype)
+    def _with_true_norms(self) -> Dictionary:
+        measured = self._map._with_true_norms()
+        return self if measured is self._map else MatrixFree(measured, self._given_dtype)
+
+
+def cheap_gram(dictionary: Dictionary, n_jobs: int | None) -> Array | None:
+    """The Gram matrix, if a solver has built it or it costs next to nothing."""
+    return dictionary._gram_if_it_pays(0, n_jobs)
 
 
 def map_of(dictionary: Dictionary) -> LinearMap | None:
@@ -305,7 +307,7 @@ def map_of(dictionary: Dictionary) -> LinearMap | None:
 
 def is_matrix_free(A: object) -> bool:
     if isinstance(A, Dictionary):
-        return A.is_matrix_free
+        return A._is_matrix_free
     return hasattr(type(A), "tocsc") or hasattr(A, "rmatvec")
 
 

@@ -36,7 +36,7 @@ def solve_incomplete(
     groups, results, solved = _groups(missing, np.arange(len(batch))), [], []
     if (
         batched
-        and batch.dictionary.is_stored
+        and batch.dictionary._is_stored
         and len(groups) > max(1, len(batch) / _MIN_GROUP_SIZE)
     ):
         signals = Incomplete(filled, np.ascontiguousarray(~missing))
@@ -94,14 +94,14 @@ def _fill_missing(b: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]:
 
 
 def _select_rows(dictionary: Dictionary, rows: Array) -> Dictionary:
-    if dictionary.is_stored:
+    if dictionary._is_stored:
         return Dictionary(dictionary.matrix[rows])
     if isinstance(matrix := map_of(dictionary), SparseMatrix):
         return MatrixFree(matrix.columns[rows], dictionary.dtype)
-    (n, m), whole = dictionary.shape, dictionary.precise
+    (n, m), whole = dictionary.shape, dictionary._precise
     operator = SimpleNamespace(
         shape=(len(rows), m),
-        matvec=lambda x: whole.synthesize(x[None])[0, rows],
-        rmatvec=lambda r: whole.correlate(np.bincount(rows, r, n)[None])[0],
+        matvec=lambda x: whole._synthesize(x[None])[0, rows],
+        rmatvec=lambda r: whole._correlate(np.bincount(rows, r, n)[None])[0],
     )
     return MatrixFree(operator, dictionary.dtype)

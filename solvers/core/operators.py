@@ -26,11 +26,11 @@ class Products(Protocol):
 
     shape: tuple[int, int]
     norms: Array
-    is_thread_safe: bool
+    _is_thread_safe: bool
 
-    def correlate(self, signals: Array) -> Array: ...
-    def synthesize(self, codes: Array) -> Array: ...
-    def atoms(self, indices: Array) -> Array: ...
+    def _correlate(self, signals: Array) -> Array: ...
+    def _synthesize(self, codes: Array) -> Array: ...
+    def _atoms(self, indices: Array) -> Array: ...
 
 
 class LinearMap(ABC):
@@ -38,21 +38,21 @@ class LinearMap(ABC):
 
     shape: tuple[int, int]
     norms: Array
-    is_thread_safe = True
+    _is_thread_safe = True
 
     @abstractmethod
-    def correlate(self, signals: Array) -> Array:
+    def _correlate(self, signals: Array) -> Array:
         """Aᵀr for each row r."""
 
     @abstractmethod
-    def synthesize(self, codes: Array) -> Array:
+    def _synthesize(self, codes: Array) -> Array:
         """Ax for each row x."""
 
     @abstractmethod
-    def atoms(self, indices: Array) -> Array:
+    def _atoms(self, indices: Array) -> Array:
         """The chosen columns, along a new last axis."""
 
-    def with_true_norms(self) -> "LinearMap":
+    def _with_true_norms(self) -> "LinearMap":
         """Where `norms` are only estimates, the same map with exact ones."""
         return self
 
@@ -94,13 +94,13 @@ class SparseMatrix(LinearMap):
         centred = squared_norms - self.offsets**2
         self.norms = np.sqrt(np.where(centred > _CONSTANT * squared_norms, centred, 0))
 
-    def correlate(self, signals: Array) -> Array:
+    def _correlate(self, signals: Array) -> Array:
         return np.ascontiguousarray((self.columns.T @ self.centred(signals).T).T)
 
-    def synthesize(self, codes: Array) -> Array:
+    def _synthesize(self, codes: Array) -> Array:
         return self.centred(np.ascontiguousarray((self.columns @ codes.T).T))
 
-    def atoms(self, indices: Array) -> Array:
+    def _atoms(self, indices: Array) -> Array:
         rows = self.centred(self.columns[:, np.ravel(indices)].T.toarray())
         return rows.reshape(*np.shape(indices), self.shape[0])
 
@@ -132,26 +132,26 @@ class SparseMatrix(LinearMap):
 class Operator(LinearMap):
     """A caller's `LinearOperator`. Its norms are estimates unless they are given."""
 
-    is_thread_safe = False
+    _is_thread_safe = False
 
     def __init__(self, A: Any, norms: Array | None = None) -> None:
         self.operator, self.shape = A, (int(A.shape[0]), int(A.shape[1]))
         self.norms = self._estimate_norms() if norms is None else norms
 
-    def correlate(self, signals: Array) -> Array:
+    def _correlate(self, signals: Array) -> Array:
         return _by_row(self.operator.rmatvec, signals, self.shape[1])
 
-    def synthesize(self, codes: Array) -> Array:
+    def _synthesize(self, codes: Array) -> Array:
         return _by_row(self.operator.matvec, codes, self.shape[0])
 
-    def atoms(self, indices: Array) -> Array:
+    def _atoms(self, indices: Array) -> Array:
         distinct, places = np.unique(indices, return_inverse=True)
         atoms = np.empty((len(distinct), self.shape[0]))
         for atom, index in zip(atoms, distinct, strict=True):
-            atom[:] = self.synthesize(np.eye(1, self.shape[1], index))[0]
+            atom[:] = self._synthesize(np.eye(1, self.shape[1], index))[0]
         return atoms[places.reshape(np.shape(indices))]
 
-    def with_true_norms(self) -> LinearMap:
+    def _with_true_norms(self) -> LinearMap:
         n, m = self.shape
         if min(n, m) > _MAX_NORM_PRODUCTS:
             return self
@@ -159,15 +159,15 @@ class Operator(LinearMap):
         for span in spans(min(n, m), max(1, _BLOCK // max(n, m))):
             unit_vectors = np.eye(span.stop - span.start, min(n, m), span.start)
             if n < m:
-                squared_norms += np.sum(self.correlate(unit_vectors) ** 2, axis=0)
+                squared_norms += np.sum(self._correlate(unit_vectors) ** 2, axis=0)
             else:
-                squared_norms[span] = np.sum(self.synthesize(unit_vectors) ** 2, axis=1)
+                squared_norms[span] = np.sum(self._synthesize(unit_vectors) ** 2, axis=1)
         return Operator(self.operator, np.sqrt(squared_norms))
 
     def _estimate_norms(self) -> Array:
         probes = np.random.default_rng(0).standard_normal((_N_PROBES, self.shape[0]))
         try:
-            squares = np.mean(self.correlate(probes) ** 2, axis=0)
+            squares = np.mean(self._correlate(probes) ** 2, axis=0)
         except NotImplementedError:
             raise TypeError("A must have an rmatvec, which multiplies by its transpose") from None
         require_finite("A", squares)
@@ -189,16 +189,16 @@ class Scaled(LinearMap):
     def __init__(self, source: Products, factors: Array) -> None:
         self.source, self.factors = source, factors
         self.shape, self.norms = source.shape, source.norms * factors
-        self.is_thread_safe = source.is_thread_safe
+        self._is_thread_safe = source._is_thread_safe
 
-    def correlate(self, signals: Array) -> Array:
-        return self.source.correlate(signals) * self.factors
+    def _correlate(self, signals: Array) -> Array:
+        return self.source._correlate(signals) * self.factors
 
-    def synthesize(self, codes: Array) -> Array:
-        return self.source.synthesize(codes * self.factors)
+    def _synthesize(self, codes: Array) -> Array:
+        return self.source._synthesize(codes * self.factors)
 
-    def atoms(self, indices: Array) -> Array:
-        return self.source.atoms(indices) * self.factors[indices, None]
+    def _atoms(self, indices: Array) -> Array:
+        return self.source._atoms(indices) * self.factors[indices, None]
 
 
 class Widened(LinearMap):
@@ -209,13 +209,13 @@ class Widened(LinearMap):
         self.shape = (matrix.shape[0], matrix.shape[1])
         self.blocks = spans(self.shape[1], max(1, _BLOCK // self.shape[0]))
 
-    def correlate(self, signals: Array) -> Array:
+    def _correlate(self, signals: Array) -> Array:
         return np.hstack([signals @ self._block(block) for block in self.blocks])
 
-    def synthesize(self, codes: Array) -> Array:
+    def _synthesize(self, codes: Array) -> Array:
         return np.sum([codes[:, block] @ self._block(block).T for block in self.blocks], axis=0)
 
-    def atoms(self, indices: Array) -> Array:
+    def _atoms(self, indices: Array) -> Array:
         return self.matrix.T[indices].astype(np.float64)
 
     def _block(self, block: slice) -> Array:

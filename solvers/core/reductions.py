@@ -61,11 +61,11 @@ def _exclude_atoms(dictionary: Dictionary, lam: ArrayLike) -> tuple[Dictionary, 
     if (kept := np.isfinite(lams)).all():
         return dictionary, lams
     lams = np.where(kept, lams, lams[kept].max(initial=0) or 1)
-    if dictionary.is_stored:
+    if dictionary._is_stored:
         return Dictionary(dictionary.matrix * kept), lams
     if isinstance(matrix := map_of(dictionary), SparseMatrix):
         return MatrixFree(matrix.columns.multiply(kept), dictionary.dtype), lams
-    return MatrixFree(Scaled(dictionary.precise, kept), dictionary.dtype), lams
+    return MatrixFree(Scaled(dictionary._precise, kept), dictionary.dtype), lams
 
 
 def _solve_elastic_net(solve: Solve, A: Atoms, b: ArrayLike, l2: float, **options: Any) -> Result:

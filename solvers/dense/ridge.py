@@ -31,8 +31,8 @@ def ridge(
     array([2., 2.])
     """
     batch = Batch.of(A, b)
-    dictionary = batch.dictionary.in_double()
-    left, values, right = dictionary.svd
+    dictionary = batch.dictionary._in_double()
+    left, values, right = dictionary._svd
     gains = values / (values**2 + amount("lam", lam))
 
     def solve_chunk(chunk: Chunk) -> Codes:

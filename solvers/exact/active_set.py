@@ -52,7 +52,7 @@ class ActiveSet:
         self.lam = np.zeros(m) if problem.lam is None else problem.lam
         self.signed = problem.nonnegative or problem.lam is not None
         self.allowed, self.barred = np.ones(m, bool), np.zeros(m, bool)
-        self.eps = float(np.finfo(dictionary.given_dtype).eps)
+        self.eps = float(np.finfo(dictionary._given_dtype).eps)
         # A penalty keeps coefficients small. Without one, the data's rounding must not be fitted.
         self.min_independence = (
             MIN_INDEPENDENCE if problem.convex == "lasso" else max(MIN_INDEPENDENCE, 4 * self.eps)
@@ -104,7 +104,7 @@ class ActiveSet:
                 if gain <= problem.min_gain * (self.signal @ self.signal):
                     return Stop.MIN_GAIN
                 entered = 0
-            correlations = self.dictionary.correlate(self.residual[None])[0]
+            correlations = self.dictionary._correlate(self.residual[None])[0]
             magnitudes = correlations if problem.nonnegative else np.abs(correlations)
             if max(magnitudes.max(), 0) <= problem.max_correlation:
                 return Stop.MAX_CORRELATION
@@ -136,7 +136,7 @@ class ActiveSet:
         """The atoms that violate |aᵀr| ≤ λ, the worst first."""
         violations = (
             magnitudes - self.lam * (1 + self.problem.tol / 4)
-        ) * self.dictionary.inverse_norms
+        ) * self.dictionary._inverse_norms
         violations[self.support.atoms] = 0
         found = np.flatnonzero((violations > 4e-16 * norm(self.residual)) & ~self.barred)
         return found[np.argsort(-violations[found], kind="stable")]

@@ -27,15 +27,15 @@ def breakpoints(
     weights = np.ones(dictionary.shape[1]) if problem.lam is None else problem.lam
     last = float(problem.lam is not None)
     support, barred = Support(dictionary, signal), np.zeros(len(weights), bool)
-    signal_rounding = dictionary.given_noise / 4 * norm(signal)
-    min_independence = max(MIN_INDEPENDENCE, dictionary.given_noise / 4 * (problem.lam is None))
+    signal_rounding = dictionary._given_rounding / 4 * norm(signal)
+    min_independence = max(MIN_INDEPENDENCE, dictionary._given_rounding / 4 * (problem.lam is None))
     t, n_iter, moved = np.inf, 0, -1
     while True:
         stop_if_interrupted()
         fit, ls_residual = support.fit(signal)
         shrinkage, residual_shift = support.shrinkage(weights)
         ls_residual = ls_residual * (norm(ls_residual) > signal_rounding)
-        correlations, rates = dictionary.correlate(np.array([ls_residual, residual_shift]))
+        correlations, rates = dictionary._correlate(np.array([ls_residual, residual_shift]))
         signs = np.ones(len(correlations)) if problem.nonnegative else np.sign(correlations)
         rounding = min_independence / 4 * norm(ls_residual) * dictionary.norms
         magnitudes = signs * correlations - rounding

@@ -50,7 +50,7 @@ class Support:
         self.atoms, self.signs = np.delete(self.atoms, slot), np.delete(self.signs, slot)
 
     def column(self, atom: int) -> Array:
-        return self.dictionary.atoms(np.array([atom]))[0]
+        return self.dictionary._atoms(np.array([atom]))[0]
 
     def split(self, vector: Array) -> tuple[Array, Array]:
         """A vector's coordinates on Q, and the rest of it. Twice is enough (Kahan and Parlett)."""

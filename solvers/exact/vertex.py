@@ -25,7 +25,7 @@ _MIN_TOL = 1e-9
 
 def to_vertex(dictionary: Dictionary, signal: Array, code: Code, problem: Problem) -> Code:
     """The code of least ‖x‖₁ among those that fit the signal best."""
-    tol = max(problem.tol, _MIN_TOL, dictionary.given_noise)
+    tol = max(problem.tol, _MIN_TOL, dictionary._given_rounding)
     search = ActiveSet(
         dictionary, signal, Problem(problem.convex, None, problem.nonnegative, _MIN_TOL)
     )
@@ -44,7 +44,7 @@ def to_vertex(dictionary: Dictionary, signal: Array, code: Code, problem: Proble
 
     search.start(code)
     search.support.signs = np.where(search.x < 0, -1.0, 1.0)
-    dual, max_lam = code.dual, np.abs(dictionary.correlate(signal[None])).max()
+    dual, max_lam = code.dual, np.abs(dictionary._correlate(signal[None])).max()
     for fraction in _PENALTIES:
         if is_optimal(dual):
             break
@@ -62,7 +62,9 @@ def _is_best_fit(search: ActiveSet, residual: Array) -> bool:
     """Whether no atom could fit any more of the signal."""
     if norm(residual) <= 4 * search.signal_rounding:
         return True
-    correlations = search.dictionary.correlate(residual[None])[0] * search.dictionary.inverse_norms
+    correlations = (
+        search.dictionary._correlate(residual[None])[0] * search.dictionary._inverse_norms
+    )
     strongest = (correlations if search.problem.nonnegative else np.abs(correlations)).max()
     return bool(strongest <= search.min_independence / 4 * norm(residual))
 
@@ -70,7 +72,7 @@ def _is_best_fit(search: ActiveSet, residual: Array) -> bool:
 def _prune(support: Support, nonnegative: bool) -> tuple[Array, Array]:
     """The fit without the atoms whose coefficients are only rounding errors."""
     dictionary, signal = support.dictionary, support.signal
-    x, signal_rounding = support.fit(signal)[0], dictionary.given_noise * norm(signal)
+    x, signal_rounding = support.fit(signal)[0], dictionary._given_rounding * norm(signal)
     negligible = np.abs(x) * dictionary.norms[support.atoms] <= signal_rounding / 4
     for slot in np.flatnonzero(negligible | (nonnegative & (x < 0)))[::-1]:
         support.remove(slot)

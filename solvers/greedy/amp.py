@@ -84,7 +84,7 @@ def amp(
     array([0. , 0. , 5.1])
     """
     batch = Batch.of(A, b)
-    dictionary = batch.dictionary.in_double() if batch.dictionary.is_small else batch.dictionary
+    dictionary = batch.dictionary._in_double() if batch.dictionary._is_small else batch.dictionary
     n, m = dictionary.shape
     rhos = np.full(m, _DEFAULT_RHO) if rho is None else _checked_rho(rho, m)
     limit = batch.support_limit(n_nonzero)
@@ -98,21 +98,21 @@ def amp(
         nonnegative=bool(nonnegative),
         restarts=count("restarts", restarts, minimum=0),
         max_iter=count("max_iter", max_iter),
-        rounding=batch.dictionary.rounding,
-        pivot_floor=max(dictionary.pivot_floor, _MIN_PIVOT),
+        rounding=batch.dictionary._rounding,
+        pivot_floor=max(dictionary._pivot_floor, _MIN_PIVOT),
     )
-    gram = dictionary.gram_if_it_pays((len(batch) - 1) * limit / 4, n_jobs)
+    gram = dictionary._gram_if_it_pays((len(batch) - 1) * limit / 4, n_jobs)
 
     def solve_chunk(chunk: Chunk) -> Codes:
         signals, squared_norms = chunk.signals, chunk.squared_norms
         codes = empty_codes(len(signals), limit, dictionary.dtype)
         search = _Search(
-            dictionary.gram_source(gram),
+            dictionary._gram_source(gram),
             new_factor(limit),
             np.empty(m, dictionary.dtype),
             np.empty(m, np.bool_),
         )
-        _code_all(search, dictionary.correlate(signals), squared_norms, rule, codes)
+        _code_all(search, dictionary._correlate(signals), squared_norms, rule, codes)
         return codes
 
     problem = Problem(

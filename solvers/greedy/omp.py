@@ -114,8 +114,8 @@ def _solve(
     rule = _Rule(
         squared(problem.max_residual),
         limit == n_nonzero,
-        dictionary.rounding,
-        dictionary.pivot_floor,
+        dictionary._rounding,
+        dictionary._pivot_floor,
     )
     likely_steps = limit if n_nonzero is not None else max(1, limit // 8)
     gram = batch.gram_if_it_pays(dictionary, (len(batch) - 1) * likely_steps, n_jobs)
@@ -125,7 +125,7 @@ def _solve(
         m, dtype = dictionary.shape[1], dictionary.dtype
         codes = empty_codes(len(signals), limit, dtype)
         rows = aligned_empty((limit + 2, m), dtype)
-        rows[-1] = dictionary.inverse_norms
+        rows[-1] = dictionary._inverse_norms
         scores = rows[-2].view(f"i{dtype.itemsize}")
         scratch = _Scratch(
             rows[:-2],
@@ -135,8 +135,8 @@ def _solve(
             scores,
             np.arange(limit),
         )
-        correlations = dictionary.correlate(signals)
-        source, own_norms = masked(dictionary.gram_source(gram), observed), np.empty((0, m), dtype)
+        correlations = dictionary._correlate(signals)
+        source, own_norms = masked(dictionary._gram_source(gram), observed), np.empty((0, m), dtype)
         if observed is not None:
             own_norms = ratio(1.0, np.sqrt(observed.astype(dtype) @ dictionary.matrix**2))
         _code_all(source, correlations, squared_norms, own_norms, rule, scratch, codes)

@@ -62,8 +62,8 @@ def _solve(
     n_jobs: int | None = None,
 ) -> Result:
     batch, bound = Batch.of(A, b, x0), threshold("max_residual", max_residual)
-    double = batch.dictionary.in_double()
-    unit, (n, m) = double.unit, double.shape
+    double = batch.dictionary._in_double()
+    unit, (n, m) = double._unit, double.shape
     lams = penalties(1.0 if lam is None else lam, m)
     if bound < 0 and not lams.any():
         raise ValueError("lam must be above 0; without a penalty, use homotopy or omp")
@@ -82,12 +82,12 @@ def _solve(
     steps = step_limit(max_iter, method.default_max_iter, double.shape)
     gram = batch.gram_if_it_pays(unit, len(batch) * _LIKELY_STEPS, n_jobs) if m < 2 * n else None
     shared = UnitProblem(
-        unit, gram, double.inverse_norms, problem.tol, problem.nonnegative, not lams.all()
+        unit, gram, double._inverse_norms, problem.tol, problem.nonnegative, not lams.all()
     )
     weights = lams * ratio(1.0, double.norms, 1.0)  # for a zero atom, any penalty will do
 
     def solve_chunk(chunk: Chunk) -> Candidate:
-        Atb, squared_norms = unit.correlate(chunk.signals), chunk.squared_norms[:, None]
+        Atb, squared_norms = unit._correlate(chunk.signals), chunk.squared_norms[:, None]
         starts = None if chunk.starts is None else chunk.starts * double.norms
         begin = partial(method, shared, Atb, squared_norms, chunk.observed)
         if bound >= 0:

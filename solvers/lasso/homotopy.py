@@ -109,7 +109,7 @@ def homotopy_path(
     batch = Batch.of(A, b)
     if not batch.single:
         raise ValueError("b must be one signal: each has its own breakpoints")
-    dictionary, signal = batch.dictionary.in_double(), batch.signals[0].astype(np.float64)
+    dictionary, signal = batch.dictionary._in_double(), batch.signals[0].astype(np.float64)
     require_finite("b", signal @ signal)
     problem = _make_problem(batch, False, n_nonzero, 0.0, lam=amount("lam", lam))
     points = {}
@@ -143,10 +143,10 @@ def _make_problem(
 
 def _solve(batch: Batch, problem: Problem, max_iter: int, n_jobs: int | None) -> Result:
     """Follow the path in compiled code; or with free atoms or no Gram rows, on a QR factor."""
-    dictionary, limit = batch.dictionary.in_double(), batch.support_limit(problem.limit)
+    dictionary, limit = batch.dictionary._in_double(), batch.support_limit(problem.limit)
     gram = batch.gram_if_it_pays(dictionary, (len(batch) - 1) * limit / 2 + limit / 8, n_jobs)
     has_free_atoms = problem.lam is not None and not problem.lam.all()
-    if has_free_atoms or (dictionary.is_matrix_free and gram is None):
+    if has_free_atoms or (dictionary._is_matrix_free and gram is None):
 
         def follow_each(chunk: Chunk) -> Candidate:
             each = [follow(dictionary, signal, problem, max_iter) for signal in chunk.signals]
@@ -158,14 +158,17 @@ def _solve(batch: Batch, problem: Problem, max_iter: int, n_jobs: int | None) ->
     def solve_chunk(chunk: Chunk) -> Candidate:
         signals, squared_norms, _, observed = chunk
         lams = np.full(len(signals), float(problem.lam is not None))
-        source, Atb = masked(dictionary.gram_source(gram), observed), dictionary.correlate(signals)
+        source, Atb = (
+            masked(dictionary._gram_source(gram), observed),
+            dictionary._correlate(signals),
+        )
         codes, slopes, last_lams = follow_paths(source, Atb, squared_norms, lams, rule)
         if problem.lam is not None:
             return Candidate(codes)
         # With no penalty the residual vanishes, and its last direction is the dual.
-        duals = dictionary.synthesize(dense_codes(codes._replace(weights=slopes), Atb.shape[1]))
+        duals = dictionary._synthesize(dense_codes(codes._replace(weights=slopes), Atb.shape[1]))
         if problem.nonnegative:  # it may not vanish: then r/λ keeps the other atoms out
-            residuals = signals - dictionary.synthesize(dense_codes(codes, Atb.shape[1]))
+            residuals = signals - dictionary._synthesize(dense_codes(codes, Atb.shape[1]))
             duals += ratio(residuals, last_lams[:, None])
         return Candidate(_prune(codes, dictionary, np.sqrt(squared_norms)), duals)
 
@@ -174,5 +177,5 @@ def _solve(batch: Batch, problem: Problem, max_iter: int, n_jobs: int | None) ->
 
 def _prune(codes: Codes, dictionary: Dictionary, signal_norms: Array) -> Codes:
     """Drop the atoms whose coefficients are only rounding errors."""
-    negligible = dictionary.given_noise / 4 * signal_norms[owners(codes)]
+    negligible = dictionary._given_rounding / 4 * signal_norms[owners(codes)]
     return keep_entries(codes, np.abs(codes.weights) * dictionary.norms[codes.atoms] > negligible)

@@ -82,7 +82,7 @@ class LassoIteration(Iteration):
         if not self.last_iterates:
             return None
         iterates = np.array([self.last_iterates[i] for i in range(len(signals))])
-        residuals = signals - self.problem.unit.synthesize(iterates)
+        residuals = signals - self.problem.unit._synthesize(iterates)
         return residuals if observed is None else residuals * observed
 
     def stops(self) -> Array:
@@ -128,8 +128,8 @@ class LassoIteration(Iteration):
         """AᵀAx for each row x, over its signal's observed rows of A."""
         if self.problem.gram is not None:
             return codes @ self.problem.gram
-        fits = self.problem.unit.synthesize(codes)
-        return self.problem.unit.correlate(fits if self.observed is None else fits * self.observed)
+        fits = self.problem.unit._synthesize(codes)
+        return self.problem.unit._correlate(fits if self.observed is None else fits * self.observed)
 
     def correlations_at(self, x: Array) -> Array:
         return self.Atb - self.normal(x)

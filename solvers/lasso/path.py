@@ -112,11 +112,11 @@ def _compress(dictionary: Dictionary, b: Array, n_jobs: int | None) -> tuple[Dic
     Neither the path nor its verification then takes another pass over A.
     """
     n, m = dictionary.shape
-    if n <= 2 * m or not dictionary.is_stored or dictionary.dtype != np.float64:
+    if n <= 2 * m or not dictionary._is_stored or dictionary.dtype != np.float64:
         return dictionary, b
-    if (gram := dictionary.gram_if_it_pays(m, n_jobs)) is None:
+    if (gram := dictionary._gram_if_it_pays(m, n_jobs)) is None:
         return dictionary, b
-    Atb = dictionary.correlate(b[None])
+    Atb = dictionary._correlate(b[None])
     joint = np.block([[gram, Atb.T], [Atb, b @ b]])
     try:
         np.linalg.cholesky(joint - _MIN_EIGENVALUE * np.diag(joint.diagonal()))
@@ -128,7 +128,7 @@ def _compress(dictionary: Dictionary, b: Array, n_jobs: int | None) -> tuple[Dic
 
 def max_penalty(dictionary: Dictionary, signal: Array, nonnegative: bool) -> float:
     """Where the path starts: the code is 0 at this penalty and above."""
-    correlations = dictionary.precise.correlate(signal[None])
+    correlations = dictionary._precise._correlate(signal[None])
     return float(np.max(correlations if nonnegative else np.abs(correlations)))
 
 
@@ -152,9 +152,9 @@ def _sorted_penalties(lams: ArrayLike, l2: ArrayLike) -> tuple[Array, Array]:
 def _homotopy_pays(dictionary: Dictionary, n_lams: int, n_jobs: int | None) -> bool:
     """It needs the Gram matrix, unless there are likely fewer breakpoints than penalties."""
     max_rank = min(dictionary.shape)
-    if dictionary.in_double().gram_if_it_pays(max_rank / 8, n_jobs) is not None:
+    if dictionary._in_double()._gram_if_it_pays(max_rank / 8, n_jobs) is not None:
         return True
-    return dictionary.is_stored and max_rank <= n_lams
+    return dictionary._is_stored and max_rank <= n_lams
 
 
 def _warm_starts(
@@ -171,12 +171,12 @@ def _warm_starts(
 
 def _follow(dictionary: Dictionary, signal: Array, lams: Array, problem: Problem) -> Result:
     """The path is verified as a batch that has one copy of the signal per penalty."""
-    double = dictionary.in_double()
-    source = double.gram_source(double.gram_if_it_pays(0, 1))
+    double = dictionary._in_double()
+    source = double._gram_source(double._gram_if_it_pays(0, 1))
     rule = make_rule(dictionary, problem._replace(tol=0.0), MAX_STEPS)
 
     def solve_chunk(chunk: Chunk) -> Candidate:
-        Atb = double.correlate(chunk.signals[:1])
+        Atb = double._correlate(chunk.signals[:1])
         codes = follow_paths(source, Atb, chunk.squared_norms, lams, rule)[0]
         return Candidate(codes, lam_scales=lams)
 

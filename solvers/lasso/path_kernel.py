@@ -64,7 +64,7 @@ class _Path(NamedTuple):
 
 
 def make_rule(given: Dictionary, problem: Problem, max_iter: int) -> Rule:
-    double = given.in_double()
+    double = given._in_double()
     weights = np.ones(given.shape[1]) if problem.lam is None else problem.lam
     return Rule(
         weights=weights,
@@ -74,8 +74,8 @@ def make_rule(given: Dictionary, problem: Problem, max_iter: int) -> Rule:
         limit_was_asked=problem.limit is not None,
         bound=squared(problem.max_residual),
         max_iter=max_iter,
-        resolution=given.given_noise * float((double.norms / weights).max()),
-        pivot_floor=_PIVOT_MARGIN * double.pivot_floor,
+        resolution=given._given_rounding * float((double.norms / weights).max()),
+        pivot_floor=_PIVOT_MARGIN * double._pivot_floor,
     )
 
 

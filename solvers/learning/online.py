@@ -60,7 +60,7 @@ class OnlineLearner:
     def update(self, batch: Array, may_replace: bool) -> float:
         """Return the signals' total loss."""
         dictionary = Dictionary(np.ascontiguousarray(self.atoms.T, np.float32))
-        dictionary.gram_if_it_pays(len(batch), self.n_jobs)
+        dictionary._gram_if_it_pays(len(batch), self.n_jobs)
         unit = float(np.abs(batch).max()) or 1.0  # keeps float32 in range
         signals = (batch / unit).astype(np.float32, copy=False)
         pieces = [signals[span] for span in spans(len(batch), _PIECE_SIZE)]
@@ -73,7 +73,7 @@ class OnlineLearner:
             usage = self.code_products.diagonal() / self.n_signals
             poor = atoms_to_replace(self.atoms, usage, squares / len(batch), self.n_updates)
             if poor.size:
-                self._replace(poor, signals - dictionary.synthesize(codes))
+                self._replace(poor, signals - dictionary._synthesize(codes))
         return squares / 2 + self.lam * unit * float(np.abs(codes).sum())
 
     def _add_to_sums(self, coded: list[_Coded], n_signals: int, unit: float) -> None:

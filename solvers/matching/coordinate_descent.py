@@ -62,7 +62,7 @@ def pursue_by_sweeps(
     for n_iter in range(plan.max_iter + 1):
         support = np.flatnonzero(x)
         residual = signal - pool.synthesize(x[indices])
-        correlations = dictionary.correlate(residual[None])[0]
+        correlations = dictionary._correlate(residual[None])[0]
         objective = residual @ residual / 2 + lam[support] @ np.abs(x[support])
         rows = signal[None], residual[None]
         bound = lasso_bounds(dictionary, *rows, lam, problem.nonnegative, None, correlations[None])
@@ -74,7 +74,7 @@ def pursue_by_sweeps(
             break
         violations = (correlations if problem.nonnegative else np.abs(correlations)) - lam
         violations[support] = np.abs(correlations[support] - lam[support] * np.sign(x[support]))
-        violations *= dictionary.inverse_norms
+        violations *= dictionary._inverse_norms
         max_new = max(schedule.min_new, int(schedule.growth * len(support)))
         pool.hold(indices := _next_pool(violations, dictionary.norms > 0, support, max_new))
         fraction = _ACCURACY if len(indices) == len(support) + max_new else _LAST_ACCURACY

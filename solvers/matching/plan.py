@@ -153,9 +153,9 @@ def make_task(
         breadth=breadth,
         tol=_MARGIN * problem.tol,
         max_iter=count("max_iter", max_iter),
-        rounding=dictionary.rounding if penalised or nonnegative else batch.dictionary.rounding,
-        pivot_floor=dictionary.pivot_floor,
-        inverse_norms=dictionary.inverse_norms,
+        rounding=dictionary._rounding if penalised or nonnegative else batch.dictionary._rounding,
+        pivot_floor=dictionary._pivot_floor,
+        inverse_norms=dictionary._inverse_norms,
     )
     return Task(batch, dictionary, problem, plan)
 
@@ -165,7 +165,7 @@ def _working_dictionary(given: Dictionary, problem: Problem) -> Dictionary:
     has_other_stop = problem.limit is not None or problem.max_residual >= 0
     is_nnls = problem.nonnegative and problem.lam is None and not has_other_stop
     tight = (problem.lam is not None or is_nnls) and problem.tol < ROUGH_TOL
-    return given.in_double() if given.is_matrix_free or (tight and given.is_small) else given
+    return given._in_double() if given._is_matrix_free or (tight and given._is_small) else given
 
 
 def step_sizes(plan: Plan, correlations: Array) -> Array:

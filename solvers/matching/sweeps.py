@@ -53,7 +53,7 @@ class DensePool:
         n, m = dictionary.shape
         self.dictionary, self.nonnegative = dictionary, nonnegative
         self.is_contiguous = dictionary.matrix.flags.f_contiguous
-        self.exact = dictionary.by_atom if self.is_contiguous else np.empty((0, n))
+        self.exact = dictionary._by_atom if self.is_contiguous else np.empty((0, n))
         self.units, self.used, self.row_of = np.empty((0, n), np.float32), 0, np.full(m, -1)
 
     def hold(self, indices: Array) -> None:
@@ -63,9 +63,9 @@ class DensePool:
         self.units = self._with_room(self.units, end)
         if not self.is_contiguous:
             self.exact = self._with_room(self.exact, end)
-            self.exact[self.used : end] = self.dictionary.atoms(new)
+            self.exact[self.used : end] = self.dictionary._atoms(new)
         exact_row_of = np.arange(len(self.row_of)) if self.is_contiguous else self.row_of
-        factors, out = self.dictionary.inverse_norms[new], self.units[self.used : end]
+        factors, out = self.dictionary._inverse_norms[new], self.units[self.used : end]
         _scale_rows(read_only(self.exact), exact_row_of[new], factors, out)
         self.rows, self.exact_rows, self.used = self.row_of[indices], exact_row_of[indices], end
 

@@ -32,7 +32,7 @@ def solve_with_gram(task: Task, gram: Array, n_jobs: int | None) -> Result:
 
     def solve_chunk(chunk: Chunk) -> Codes:
         signals, squared_norms, starts, _ = chunk
-        Atb, factor = dictionary.correlate(signals), new_factor(plan.limit)
+        Atb, factor = dictionary._correlate(signals), new_factor(plan.limit)
         codes = empty_codes(len(signals), plan.limit, dtype)
         scores = _NO_STARTS if starts is None else start_scores(starts, dictionary, plan)
         pool, correlations = np.empty(m, np.int64), np.empty(m, dtype)

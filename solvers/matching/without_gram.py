@@ -44,7 +44,7 @@ def _sweeps_pay(task: Task) -> bool:
         return False
     if isinstance(map_of(dictionary), SparseMatrix):
         return True
-    large = dictionary.is_stored and dictionary.shape[0] >= _MIN_LENGTH_FOR_SWEEPS
+    large = dictionary._is_stored and dictionary.shape[0] >= _MIN_LENGTH_FOR_SWEEPS
     plain_steps = plan.breadth == 1 and plan.atoms_per_step > 0
     return large and plain_steps and len(batch) == 1 and dictionary.dtype == np.float64
 
@@ -68,11 +68,11 @@ def _pursue(dictionary: Dictionary, chunk: Chunk, plan: Plan) -> Codes:
     signals, squared_norms, starts, observed = chunk
     dictionary, l2 = without_ridge(dictionary)
     signals = np.ascontiguousarray(signals[:, : dictionary.shape[0]])
-    correlations = dictionary.correlate(signals)
+    correlations = dictionary._correlate(signals)
     sets = WorkingSets(signals, squared_norms, step_sizes(plan, correlations), plan, l2, observed)
     if starts is not None:
         sets.start_from(starts, dictionary)
-        correlations = dictionary.correlate(sets.residuals())
+        correlations = dictionary._correlate(sets.residuals())
     finished: dict[int, Codes] = {}
     for n_iter in range(plan.max_iter + 1):
         stop_if_interrupted()
@@ -80,9 +80,9 @@ def _pursue(dictionary: Dictionary, chunk: Chunk, plan: Plan) -> Codes:
         if n_iter == plan.max_iter:
             sets.stops[sets.stops == Stop.RUNNING] = Stop.MAX_ITER
         if not sets.stops.all():
-            sets.add(chosen, dictionary.atoms(chosen))
+            sets.add(chosen, dictionary._atoms(chosen))
         finished |= sets.retire()
         if not len(sets):
             break
-        correlations = dictionary.correlate(sets.residuals())
+        correlations = dictionary._correlate(sets.residuals())
     return join_codes([finished[signal] for signal in range(len(signals))])

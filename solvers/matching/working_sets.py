@@ -94,7 +94,7 @@ class WorkingSets:
             indices = np.argsort(-scores, axis=1)[:, : counts.max()]
             usual, self.progress.n_new[:] = self.progress.step_sizes.copy(), counts
             self.progress.step_sizes[:] = counts
-            self.add(indices, dictionary.atoms(indices))
+            self.add(indices, dictionary._atoms(indices))
             self.progress.step_sizes[:] = usual
 
     def add(self, indices: Array, atoms: Array) -> None:

@@ -52,5 +52,5 @@ class _Dalm(PursuitIteration):
     def step(self) -> None:
         beta = self.scale
         z = np.clip(self.dual + self.x / beta, -1, 1)
-        self.dual = self.dictionary.project(z - self.x / beta) + self.least_norm / beta
+        self.dual = self.dictionary._project(z - self.x / beta) + self.least_norm / beta
         self.x = self.x - beta * (z - self.dual)

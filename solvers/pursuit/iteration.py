@@ -77,20 +77,20 @@ def solve_pursuit(
     problem = Problem("pursuit", tol=amount("tol", tol), polisher=to_vertex if polish else None)
     rough = problem.tol >= ROUGH_TOL
     as_given = rough and not method.needs_double
-    dictionary = batch.dictionary if as_given else batch.dictionary.in_double()
+    dictionary = batch.dictionary if as_given else batch.dictionary._in_double()
     steps = step_limit(max_iter, method.default_max_iter, dictionary.shape)
-    dictionary.least_norm(np.zeros((0, dictionary.shape[0]), dictionary.dtype))  # factorise once
+    dictionary._least_norm(np.zeros((0, dictionary.shape[0]), dictionary.dtype))  # factorise once
 
     def solve_chunk(chunk: Chunk) -> Candidate:
         target_gap = max(
-            problem.tol * (_ROUGH_MARGIN if rough else _MARGIN), dictionary.given_noise
+            problem.tol * (_ROUGH_MARGIN if rough else _MARGIN), dictionary._given_rounding
         )
-        iteration = method(dictionary, dictionary.least_norm(chunk.signals), target_gap)
+        iteration = method(dictionary, dictionary._least_norm(chunk.signals), target_gap)
         codes = iteration.run(*steps)
         if polish and not rough:
             codes.stops[codes.stops == Stop.OPTIMAL] = Stop.RUNNING
         correlations = np.array([iteration.last_duals[i] for i in range(len(chunk.signals))])
-        return Candidate(codes, dictionary.multipliers(correlations).astype(np.float64))
+        return Candidate(codes, dictionary._multipliers(correlations).astype(np.float64))
 
     chunk_size = method.signals_per_chunk
     return batch.solve(problem, solve_chunk, n_jobs, chunk_size=chunk_size, dictionary=dictionary)

@@ -39,7 +39,7 @@ class _Palm(PursuitIteration):
         self.inner = 0 * self.x
 
     def step(self) -> None:
-        project, threshold = self.dictionary.project, self.scale  # 1/μ
+        project, threshold = self.dictionary._project, self.scale  # 1/μ
         target = self.least_norm + threshold * self.dual
         ahead, momentum = self.inner, 1.0
         for _ in range(_INNER_STEPS):

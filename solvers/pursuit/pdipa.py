@@ -45,26 +45,26 @@ class _Pdipa(PursuitIteration):
     default_max_iter = 200
 
     def start(self) -> None:
-        self.rows = self.dictionary.independent_rows
+        self.rows = self.dictionary._independent_rows
         self.parts = np.maximum(np.hstack([self.x, -self.x]), 0) + self.scale  # u, then v
 
     def step(self) -> None:
         slacks = np.maximum(1 - np.hstack([self.dual, -self.dual]), 1e-16)
         barrier = _CENTRING * row_dots(self.parts, slacks) / slacks.shape[1]
         central, scaling = barrier / slacks, self.parts / slacks
-        target = self.rows.synthesize(self.least_norm - _difference(central))
+        target = self.rows._synthesize(self.least_norm - _difference(central))
         weights = np.add(*np.hsplit(scaling, 2))
         dy = np.stack([self._newton(*system) for system in zip(weights, target, strict=True)])
-        d_dual = self.rows.correlate(dy)
+        d_dual = self.rows._correlate(dy)
         d_slacks = np.hstack([-d_dual, d_dual])
         d_parts = central - self.parts - scaling * d_slacks
         self.parts = self.parts + _step_inside(self.parts, d_parts) * d_parts
         self.dual = self.dual + _step_inside(slacks, d_slacks) * d_dual
         x = _difference(self.parts)
-        self.x = x + self.least_norm - self.dictionary.project(x)
+        self.x = x + self.least_norm - self.dictionary._project(x)
 
     def _newton(self, weights: Array, target: Array) -> Array:
-        system = self.rows.weighted_outer(weights)
+        system = self.rows._weighted_outer(weights)
         system[np.diag_indices_from(system)] *= 1 + 1e-13  # it is singular at a sparse optimum
         try:
             return scipy.linalg.cho_solve(scipy.linalg.cho_factor(system), target)

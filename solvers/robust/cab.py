@@ -58,10 +58,10 @@ def cab(A: Atoms, b: ArrayLike, *, method: str = "dalm", **options: Any) -> Robu
         raise ValueError(f"method must be one of {', '.join(supported)}; not {method!r}")
     require_known("cab", options, ["method", *(options_of(load(method)) or [])])
     bouquet = as_dictionary(A)
-    if bouquet.with_identity is None:
-        bouquet.with_identity = CrossAndBouquet(bouquet)
+    if bouquet._with_identity is None:
+        bouquet._with_identity = CrossAndBouquet(bouquet)
     with quietly():
-        joint = load(method)(bouquet.with_identity, b, **options)
+        joint = load(method)(bouquet._with_identity, b, **options)
     result, errors = split(joint, bouquet.shape[1], RobustResult)
     result.error = errors.coef
     return result
@@ -70,39 +70,39 @@ def cab(A: Atoms, b: ArrayLike, *, method: str = "dalm", **options: Any) -> Robu
 class CrossAndBouquet(Dictionary):
     """[A, I], known only by its products."""
 
-    is_stored = False
+    _is_stored = False
 
     def __init__(self, bouquet: Dictionary) -> None:
         n, self.split = bouquet.shape
         self.bouquet = bouquet
         self.shape, self.dtype = (n, self.split + n), bouquet.dtype
-        self.given_dtype = bouquet.given_dtype
+        self._given_dtype = bouquet._given_dtype
         self.norms = np.concatenate([bouquet.norms, np.ones(n, self.dtype)])
 
-    def gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> None:
+    def _gram_if_it_pays(self, n_products: float, n_jobs: int | None) -> None:
         """Never: it would hold the identity."""
 
-    def least_residuals(self, signals: Array) -> Array:
+    def _least_residuals(self, signals: Array) -> Array:
         return np.zeros(len(signals))
 
-    def multipliers(self, pulls: Array) -> Array:
+    def _multipliers(self, pulls: Array) -> Array:
         return pulls[:, self.split :]
 
     @property
-    def precise(self) -> Dictionary:
-        return self.in_double()
+    def _precise(self) -> Dictionary:
+        return self._in_double()
 
-    def gram_source(self, gram: Array | None) -> GramSource:
-        return self.bouquet.gram_source(None)
+    def _gram_source(self, gram: Array | None) -> GramSource:
+        return self.bouquet._gram_source(None)
 
-    def correlate(self, signals: Array) -> Array:
-        return np.hstack([self.bouquet.correlate(signals), signals])
+    def _correlate(self, signals: Array) -> Array:
+        return np.hstack([self.bouquet._correlate(signals), signals])
 
-    def synthesize(self, codes: Array) -> Array:
-        return self.bouquet.synthesize(codes[:, : self.split]) + codes[:, self.split :]
+    def _synthesize(self, codes: Array) -> Array:
+        return self.bouquet._synthesize(codes[:, : self.split]) + codes[:, self.split :]
 
-    def atoms(self, indices: Array) -> Array:
-        atoms = self.bouquet.atoms(np.minimum(indices, self.split - 1))
+    def _atoms(self, indices: Array) -> Array:
+        atoms = self.bouquet._atoms(np.minimum(indices, self.split - 1))
         spikes = indices >= self.split
         atoms[spikes] = 0
         atoms[(*spikes.nonzero(), indices[spikes] - self.split)] = 1
@@ -110,31 +110,31 @@ class CrossAndBouquet(Dictionary):
 
     @cached_property
     def _double(self) -> Dictionary:
-        return CrossAndBouquet(self.bouquet.in_double())
+        return CrossAndBouquet(self.bouquet._in_double())
 
     @cached_property
-    def unit(self) -> Dictionary:
-        return CrossAndBouquet(self.bouquet.unit)
+    def _unit(self) -> Dictionary:
+        return CrossAndBouquet(self.bouquet._unit)
 
     @cached_property
-    def independent_rows(self) -> Dictionary:
+    def _independent_rows(self) -> Dictionary:
         return self
 
-    def weighted_outer(self, weights: Array) -> Array:
-        outer = self.bouquet.weighted_outer(weights[: self.split])
+    def _weighted_outer(self, weights: Array) -> Array:
+        outer = self.bouquet._weighted_outer(weights[: self.split])
         outer[np.diag_indices_from(outer)] += weights[self.split :]
         return outer
 
-    def least_norm(self, signals: Array) -> Array:
-        return self.project(np.hstack([np.zeros((len(signals), self.split), self.dtype), signals]))
+    def _least_norm(self, signals: Array) -> Array:
+        return self._project(np.hstack([np.zeros((len(signals), self.split), self.dtype), signals]))
 
-    def project(self, codes: Array) -> Array:
+    def _project(self, codes: Array) -> Array:
         bouquet, x, e = self.bouquet, codes[:, : self.split], codes[:, self.split :]
         if self.split > self.shape[0]:
-            return self.correlate(self.synthesize(codes) @ self._inverse)
+            return self._correlate(self._synthesize(codes) @ self._inverse)
         # The null space is every (u, −Au), so Woodbury leaves a system of only m unknowns.
-        u = (x - bouquet.correlate(e)) @ self._inverse
-        return np.hstack([x - u, e + bouquet.synthesize(u)])
+        u = (x - bouquet._correlate(e)) @ self._inverse
+        return np.hstack([x - u, e + bouquet._synthesize(u)])
 
     @cached_property
     def _inverse(self) -> Array:

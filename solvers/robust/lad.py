@@ -57,8 +57,8 @@ def lad(
     array([2.])
     """
     batch = Batch.of(A, b)
-    dictionary = batch.dictionary.in_double()
-    basis = read_only(np.ascontiguousarray(dictionary.unit.svd[0].T))
+    dictionary = batch.dictionary._in_double()
+    basis = read_only(np.ascontiguousarray(dictionary._unit._svd[0].T))
     tol, max_iter = amount("tol", tol), count("max_iter", max_iter)
 
     def solve_chunk(chunk: Chunk) -> Candidate:
@@ -76,7 +76,7 @@ def lad(
             n_iter,
             stops,
         )
-        codes = dictionary.unit.least_norm(chunk.signals - errors) * dictionary.inverse_norms
+        codes = dictionary._unit._least_norm(chunk.signals - errors) * dictionary._inverse_norms
         return Candidate(pack_codes(codes, n_iter, stops), duals)
 
     problem = Problem("lad", tol=tol)

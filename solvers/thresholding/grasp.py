@@ -59,8 +59,8 @@ class _Grasp(Search):
         unit, scratch = self.unit, new_scratch(self.unit, self.settings.sparsity)
         factor = new_factor(min(scratch.support.size, unit.shape[0]))
         n_new = np.ceil(2 * self.settings.sparsity * self.step_scale).astype(np.int64)
-        floor = max(unit.pivot_floor, _MIN_PIVOT)
-        _round(unit.by_atom, self.signals, correlations, self.x, n_new, scratch, factor, floor)
+        floor = max(unit._pivot_floor, _MIN_PIVOT)
+        _round(unit._by_atom, self.signals, correlations, self.x, n_new, scratch, factor, floor)
 
 
 @kernel

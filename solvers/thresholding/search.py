@@ -60,11 +60,11 @@ class Search(Iteration):
     backoff = 0.5  # the factor on the step size after a round that made things worse
 
     def __init__(self, dictionary: Dictionary, signals: Array, settings: Settings) -> None:
-        self.dictionary, self.unit, self.settings = dictionary, dictionary.unit, settings
+        self.dictionary, self.unit, self.settings = dictionary, dictionary._unit, settings
         self.signals = self.residual = signals
         self.x = np.zeros((len(signals), dictionary.shape[1]), dictionary.dtype)
         self.best, self.best_loss = self.x.copy(), row_dots(signals, signals)[:, 0]
-        self.noise = (4 * dictionary.rounding) ** 2 * self.best_loss
+        self.noise = (4 * dictionary._rounding) ** 2 * self.best_loss
         self.idle = np.zeros(len(signals), np.int64)
         self.rng = np.random.default_rng(settings.seed)
         self.step_scale = np.full(len(signals), self.initial_step_scale())
@@ -81,9 +81,9 @@ class Search(Iteration):
         return self.rng.integers(self.unit.shape[0], size=number)
 
     def step(self) -> None:
-        self.improve(self.unit.correlate(self.residual))
+        self.improve(self.unit._correlate(self.residual))
         with np.errstate(over="ignore", invalid="ignore"):
-            self.residual = self.signals - self.unit.synthesize(self.x)
+            self.residual = self.signals - self.unit._synthesize(self.x)
             loss = row_dots(self.residual, self.residual)[:, 0]
         self.idle = np.where(loss < (1 - self.settings.tol) * self.best_loss, 0, self.idle + 1)
         better = loss < self.best_loss
@@ -94,7 +94,7 @@ class Search(Iteration):
         self.idle[~(loss < 2 * self.best_loss) & (self.step_scale > _MIN_STEP_SCALE)] = 0
         if (rows := np.flatnonzero(~better | (self.idle > 0))).size:
             self.x[rows] = self.restart(rows)
-            self.residual[rows] = self.signals[rows] - self.unit.synthesize(self.x[rows])
+            self.residual[rows] = self.signals[rows] - self.unit._synthesize(self.x[rows])
 
     def restart(self, rows: Array) -> Array:
         """Where these signals go on from, after a round that gained little or nothing.
@@ -119,9 +119,9 @@ class Search(Iteration):
         codes = self.best[rows]
         if self.settings.debias:
             fit_supports(
-                self.unit, self.signals[rows], codes, self.settings.sparsity, self.unit.pivot_floor
+                self.unit, self.signals[rows], codes, self.settings.sparsity, self.unit._pivot_floor
             )
-        return codes * self.dictionary.inverse_norms
+        return codes * self.dictionary._inverse_norms
 
 
 def solve_sparse(

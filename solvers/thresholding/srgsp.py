@@ -68,7 +68,7 @@ class _Srgsp(Search):
         """Long steps on coherent atoms give coefficients that cancel until some are pruned."""
         direction = self.unit.matrix[:, np.argmax(self.unit.norms > 0)][None]
         for _ in range(3):  # the power method
-            direction = self.unit.synthesize(self.unit.correlate(direction))
+            direction = self.unit._synthesize(self.unit._correlate(direction))
             direction /= (eigenvalue := float(np.linalg.norm(direction))) or 1
         return _MAX_SPECTRAL_FRACTION / max(eigenvalue / self.unit.shape[1], _MAX_SPECTRAL_FRACTION)
 

@@ -65,7 +65,7 @@ def fit_supports(
 ) -> None:
     """Refit each code on its own support, in place."""
     scratch, factor = new_scratch(unit, sparsity), new_factor(sparsity)
-    _fit_all(unit.by_atom, signals, codes, scratch, factor, floor)
+    _fit_all(unit._by_atom, signals, codes, scratch, factor, floor)
 
 
 @kernel

@@ -16,6 +16,7 @@ from facerec.frames import frame_at
 from facerec.images import grey, resized
 from facerec.options import Query
 from solvers import Dictionary
+from solvers.runtime import cheap_gram
 from tests.facerec.scenes import scene
 
 
@@ -60,7 +61,7 @@ def test_code_finds_a_planted_person_and_reports_true_residuals(n_people):
     true = np.linalg.norm(signals[0] - evidence.weights[own] @ rows[evidence.atoms[own]])
     assert evidence.ranking[0] == 3
     assert evidence.residuals[3] == pytest.approx(true, abs=1e-4)
-    assert (atoms.dictionary.gram_if_it_pays(0, 1) is None) == (n_people > 5)
+    assert (cheap_gram(atoms.dictionary, 1) is None) == (n_people > 5)
 
 
 def test_many_photos_of_one_person_do_not_span_a_stranger():

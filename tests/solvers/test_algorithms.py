@@ -189,7 +189,7 @@ def test_with_no_options_bmpl_stops_once_it_fits_only_noise():
 def test_one_exact_fit_in_a_batch_costs_no_factorisation(name, monkeypatch):
     A, B, _ = planted(p=20, noise=0.05)
     B[:, 3] = A[:, 7]
-    monkeypatch.delattr(solvers.Dictionary, "svd")
+    monkeypatch.delattr(solvers.Dictionary, "_svd")
     result = alone.solve(A, B, method=name, n_nonzero=10)
     assert result.converged.all()
     assert result.residual[3] < 1e-12 < result.residual[4]

@@ -43,7 +43,7 @@ def code_plane(
     `max_snr` times the noise is not coded, and counts as its own estimate.
     """
     height, width = plane.shape
-    options = coding_options(solver, _LENGTH)
+    options, atoms = coding_options(solver, _LENGTH), np.ascontiguousarray(dictionary.matrix.T)
 
     def code_strip(rows: slice) -> Array:
         covered = slice(rows.start, rows.stop + PATCH - 1)
@@ -56,7 +56,6 @@ def code_plane(
         result = solvers.solve(dictionary, patches[:count].T, method=solver, n_jobs=1, **options)
         codes = packed(result)
         _add_means(means, np.empty(width, np.float32), sums)
-        atoms = dictionary.by_atom
         _add_codes(atoms, codes.starts, codes.atoms, codes.weights, corners[:count], sigmas, sums)
         return sums
 

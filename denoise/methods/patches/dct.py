@@ -30,13 +30,13 @@ class _Separable(Dictionary):
     def __init__(self) -> None:
         waves = np.cos(np.outer(np.arange(PATCH), np.arange(_FREQUENCIES)) * np.pi / _FREQUENCIES)
         waves[:, 1:] -= waves[:, 1:].mean(axis=0)
-        self.waves = (waves / np.linalg.norm(waves, axis=0)).astype(np.float32)
-        super().__init__(np.kron(self.waves, self.waves))
-        self.build_gram(1)
+        self._waves = (waves / np.linalg.norm(waves, axis=0)).astype(np.float32)
+        super().__init__(np.kron(self._waves, self._waves))
+        self._build_gram(1)
 
-    def correlate(self, signals: Array) -> Array:
+    def _correlate(self, signals: Array) -> Array:
         correlations = aligned_empty((len(signals), self.shape[1]), np.float32)
-        _correlate(self.waves, np.ascontiguousarray(signals, np.float32), correlations)
+        _correlate(self._waves, np.ascontiguousarray(signals, np.float32), correlations)
         return correlations
 
 

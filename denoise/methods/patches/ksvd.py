@@ -35,6 +35,4 @@ def learn_atoms(patches: Array, solver: str, n_jobs: int | None) -> solvers.Dict
         atoms = solvers.learn_dictionary(
             patches.T, atoms.shape[1], coder=coder, init=atoms, n_passes=_N_PASSES
         ).atoms
-    dictionary = solvers.Dictionary(np.asfortranarray(atoms))
-    dictionary.build_gram(1)
-    return dictionary
+    return solvers.Dictionary(np.asfortranarray(atoms))

@@ -29,12 +29,12 @@ def lasso_bounds(
     `lam_scales` holds each signal's factor on `lam`, and `correlations` is Aᵀθ, if that is at hand.
     """
     if np.count_nonzero(lam) < len(lam):
-        free = dictionary.atoms(np.flatnonzero(lam == 0)).T.astype(np.float64)
+        free = dictionary._atoms(np.flatnonzero(lam == 0)).T.astype(np.float64)
         duals, correlations = _project_out_free_atoms(free, duals, nonnegative), None
     if correlations is None:
-        correlations = dictionary.correlate(duals.astype(dictionary.dtype, copy=False))
+        correlations = dictionary._correlate(duals.astype(dictionary.dtype, copy=False))
     # Rounding counts against a float32 product. In float64 it is all that the data can tell apart.
-    rounding = dictionary.rounding / 4 * (1 if dictionary.dtype.itemsize == 4 else -1)
+    rounding = dictionary._rounding / 4 * (1 if dictionary.dtype.itemsize == 4 else -1)
     bounds = np.array(1.0).repeat(len(signals)) if lam_scales is None else lam_scales.copy()
     rows = read_only(signals), np.ascontiguousarray(duals), correlations
     _best_dual_values(*rows, dictionary.norms, lam, nonnegative, rounding, bounds)
@@ -98,7 +98,7 @@ def pursuit_bounds(
     radii: Array | float = 0,
 ) -> Array:
     """Lower bounds on ‖x‖₁ with ‖b − Ax‖ ≤ σ: the dual is bᵀy − σ‖y‖, with |Aᵀy| ≤ 1."""
-    correlations = dictionary.correlate(duals)
+    correlations = dictionary._correlate(duals)
     peaks = row_peaks(np.maximum(correlations, 0) if nonnegative else correlations)[:, 0]
     values = row_dots(signals, duals)[:, 0] - radii * np.linalg.norm(duals, axis=1)
     return np.maximum(ratio(values, peaks), 0)
@@ -106,6 +106,6 @@ def pursuit_bounds(
 
 def lad_bounds(dictionary: Dictionary, signals: Array, duals: Array) -> Array:
     """Lower bounds on ‖b − Ax‖₁: the dual is bᵀy, with Aᵀy = 0 and |y| ≤ 1."""
-    span = dictionary.unit.svd[0]
+    span = dictionary._unit._svd[0]
     duals = duals - (duals @ span) @ span.T
     return np.maximum(row_dots(signals, duals) / np.maximum(row_peaks(duals), 1), 0)[:, 0]

@@ -49,7 +49,7 @@ class Measurement:
             self.codes = codes._replace(weights=codes.weights.astype(dictionary.dtype))
         self.has_vectors = bool(problem.convex) or problem.nonnegative
         self.residuals = self._residuals(self.codes, self.has_vectors)
-        self.signal_rounding = dictionary.given_noise * signal_norms
+        self.signal_rounding = dictionary._given_rounding * signal_norms
         self.penalties: Array | float = 0.0
         if problem.lam is not None:
             self.penalties = weighted_l1_norms(self.codes, problem.lam)
@@ -60,7 +60,7 @@ class Measurement:
     @property
     def code_rounding(self) -> Array:
         """The residual norm that rounding these coefficients adds."""
-        moved = self.dictionary.rounding / 4 * self.residuals.sizes
+        moved = self.dictionary._rounding / 4 * self.residuals.sizes
         return np.minimum(moved, _MAX_CODE_ROUNDING * self.signal_norms)
 
     @property
@@ -92,14 +92,14 @@ class Measurement:
     def _lasso_gaps(self, duals: Array) -> Array:
         problem, scales = self.problem, self.candidate.lam_scales
         is_rough = problem.tol >= ROUGH_TOL and not self.is_polished
-        dictionary = self.dictionary if is_rough else self.dictionary.precise
+        dictionary = self.dictionary if is_rough else self.dictionary._precise
         lam = np.asarray(problem.lam)
         lower = gaps.lasso_bounds(dictionary, self.signals, duals, lam, problem.nonnegative, scales)
         return gaps.lasso_gaps(self.residuals.norms, np.asarray(self.penalties), lower)
 
     def _lad_gaps(self, duals: Array) -> Array:
         upper = np.abs(self.residuals.vectors).sum(axis=1)
-        lower = gaps.lad_bounds(self.dictionary.precise, self.signals, duals)
+        lower = gaps.lad_bounds(self.dictionary._precise, self.signals, duals)
         rounding = self.signal_rounding * self.signals.shape[1] ** 0.5
         return ratio(np.maximum(upper - lower - rounding, 0), upper)
 
@@ -112,7 +112,7 @@ class Measurement:
         radius = max(problem.max_residual, 0)
         if radius:
             duals = np.where(is_final[:, None], duals, self.unrounded_residuals())
-        dictionary, radii = self.dictionary.precise, np.where(is_final, 0, radius)
+        dictionary, radii = self.dictionary._precise, np.where(is_final, 0, radius)
         lower = gaps.pursuit_bounds(dictionary, signals, duals, problem.nonnegative, radii)
         upper = sum_by_signal(self.codes, abs(self.codes.weights))
         # A code that stopped short of its signal can lie below the bound, and is no optimum.

@@ -44,7 +44,7 @@ def _polish(measured: Measurement, rows: Array) -> Measurement:
         code = code_at(codes, i)._replace(dual=None if duals is None else duals[i])
         own = problem if scales is None else problem._replace(lam=scales[i] * problem.lam)
         signal = measured.signals[i].astype(np.float64)
-        polished.append(problem.polisher(dictionary.precise, signal, code, own))
+        polished.append(problem.polisher(dictionary._precise, signal, code, own))
     zeros = np.zeros(dictionary.shape[0])
     duals = np.array([zeros if code.dual is None else code.dual for code in polished])
     candidate = Candidate(codes_from(polished), duals, None if scales is None else scales[rows])
@@ -73,7 +73,7 @@ def _debias(measured: Measurement, verified: Verified) -> Verified:
     assert refit is not None
     problem = Problem(nonnegative=measured.problem.nonnegative)
     fits = [
-        refit(dictionary.precise, signal.astype(np.float64), code_at(verified.codes, i), problem)
+        refit(dictionary._precise, signal.astype(np.float64), code_at(verified.codes, i), problem)
         for i, signal in enumerate(signals)
     ]
     candidate = Candidate(codes_from(fits))

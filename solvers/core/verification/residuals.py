@@ -32,16 +32,18 @@ def compute_residuals(
     weights, (p, n) = codes.weights.astype(np.float64, copy=False), signals.shape
     m, has_few_entries = dictionary.shape[1], p * n * dictionary.shape[1] <= SMALL_FLOPS
     is_dense = len(weights) > _DENSE_FRACTION * m * p and not has_few_entries
-    if is_dense or not dictionary.is_stored:
-        fits = dictionary.precise.synthesize(dense_codes(codes._replace(weights=weights), m))
-    elif has_few_entries or dictionary.matrix.flags.f_contiguous or (p > 1 and dictionary.is_small):
+    if is_dense or not dictionary._is_stored:
+        fits = dictionary._precise._synthesize(dense_codes(codes._replace(weights=weights), m))
+    elif (
+        has_few_entries or dictionary.matrix.flags.f_contiguous or (p > 1 and dictionary._is_small)
+    ):
         rows, sums = np.empty((p if vectors else 1, n)), np.empty((3, p))
         code = codes.starts, codes.atoms, weights
-        _subtract(dictionary.by_atom, dictionary.norms, read_only(signals), *code, rows, sums)
+        _subtract(dictionary._by_atom, dictionary.norms, read_only(signals), *code, rows, sums)
         return Residuals(rows, sums[0], sums[1], sums[2])
     else:
         parts = (slice(*ends) for ends in pairwise(codes.starts))
-        fits = np.array([weights[part] @ dictionary.atoms(codes.atoms[part]) for part in parts])
+        fits = np.array([weights[part] @ dictionary._atoms(codes.atoms[part]) for part in parts])
     rows = signals - fits
     sizes = np.sqrt(sum_by_signal(codes, (weights * dictionary.norms[codes.atoms]) ** 2))
     return Residuals(rows, np.sqrt(np.vecdot(rows, rows)), np.vecdot(rows, fits), sizes)

@@ -110,7 +110,7 @@ def _fits_support(measured: Measurement) -> Array:
 
 def _correlations_are_within(measured: Measurement, limit: float, rounding: Array) -> Array:
     """Whether every |aᵀr| is at most limit + rounding·‖a‖."""
-    correlations = measured.dictionary.precise.correlate(measured.unrounded_residuals())
+    correlations = measured.dictionary._precise._correlate(measured.unrounded_residuals())
     magnitudes = correlations if measured.problem.nonnegative else np.abs(correlations)
     allowed = limit + np.outer(rounding, measured.dictionary.norms)
     return np.asarray(np.all(magnitudes <= allowed, axis=1))
@@ -122,7 +122,7 @@ def _is_best_fit(measured: Measurement, known: Array) -> Array:
         return known  # the test may take an SVD, and the other signals' results are not used
     dictionary, norms = measured.dictionary, measured.residuals.norms
     is_projection = not measured.problem.nonnegative and measured.observed is None
-    minimum = dictionary.least_residuals(measured.signals) if is_projection else None
+    minimum = dictionary._least_residuals(measured.signals) if is_projection else None
     if minimum is not None:
         return known | (norms <= (1 + _BOUND_RTOL) * minimum + _rounding(measured))
     # The polisher does not square the condition number, so it may use the data's own precision.

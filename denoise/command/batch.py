@@ -17,7 +17,7 @@ from imaging.commands import terminal
 from imaging.commands.batch import run_batch
 from imaging.errors import EXPECTED, InputError, explain
 from imaging.files.atomic import write_bytes
-from imaging.files.formats import STACK_FORMATS, format_of_name
+from imaging.files.formats import TIFF, format_of_name
 from imaging.files.reader import open_image, read_bytes, stored_pages
 from imaging.files.stack import PAGE
 from imaging.files.tiff import ome
@@ -135,7 +135,7 @@ def _how_joined(n_joint: int, n_pages: int, axis: str) -> str:
 
 def _linked_files(source: Path) -> set[str]:
     """The files that an OME-TIFF names. Any fault in reading it is reported when it is read."""
-    if format_of_name(source) != "TIFF" or not source.is_file():
+    if format_of_name(source) is not TIFF or not source.is_file():
         return set()
     try:
         with source.open("rb") as file:
@@ -145,8 +145,8 @@ def _linked_files(source: Path) -> set[str]:
 
 
 def _is_large_stack(job: Job) -> bool:
-    source = Path(job.source)
-    if not source.is_file() or format_of_name(source) not in (*STACK_FORMATS, None):
+    kind = format_of_name(job.source)
+    if not Path(job.source).is_file() or (kind and not kind.holds_stacks):
         return False
     try:
         with open_image(job.source) as file:

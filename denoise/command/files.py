@@ -30,17 +30,16 @@ from denoise.stacks.slabs import DenoisedSlab, Slab, blended, denoise_slab, slab
 from imaging.commands.batch import run_batch
 from imaging.errors import EXPECTED, ClusterError, InputError, explain
 from imaging.files.atomic import replacing
-from imaging.files.formats import STACK_FORMATS, format_of_name
+from imaging.files.formats import FORMATS, Format, Target, format_of_name
 from imaging.files.picture import Array, Picture
 from imaging.files.reader import (
-    StackError,
     format_of_file,
     one_picture,
     open_image,
     read_image,
     stored_pages,
 )
-from imaging.files.stack import Stack
+from imaging.files.stack import Stack, StackError
 from imaging.files.writer import encode_figure, encode_image, require_fit, save_pictures
 
 
@@ -111,7 +110,7 @@ class _Work:
             cleaned = self._cleaned(pages, pages.lines_along(axis), references, kind)
             with self._create(job.output) as file:
                 ordered = in_file_order(cleaned, pages)
-                warning = save_pictures(file, ordered, kind, job.output, job.renamed)
+                warning = save_pictures(file, ordered, Target(job.output, kind, job.renamed))
         measures = pooled(self.measures)
         record = self._record(measures) | ({"pages": len(pages)} if len(pages) > 1 else {})
         return Report(record, measures, warning, self.files, axis)
@@ -128,7 +127,7 @@ class _Work:
         self.files[name] = file.getvalue()
 
     def _cleaned(
-        self, pages: Stack, lines: list[list[int]], references: Stack | None, kind: str
+        self, pages: Stack, lines: list[list[int]], references: Stack | None, kind: Format
     ) -> Iterator[tuple[int, Picture]]:
         """Each page's number and its result, line after line. Masks are left as they are."""
         order = list(itertools.chain(*lines))
@@ -138,7 +137,7 @@ class _Work:
 
         def read(number: int) -> NoisyPicture:
             picture, reference = pages[number], references[number] if references else None
-            require_fit(picture, kind, self.job.output)
+            require_fit(picture, Target(self.job.output, kind))
             self._require_match(picture, reference)
             in_progress.append(prepared(picture, reference, self.settings, rng))
             return in_progress[-1]
@@ -193,7 +192,7 @@ class _Work:
         if name := self.job.figures.get("atoms"):
             atoms = Picture(figures.atom_sheet(cleaned.dictionary))
             with self._create(name) as file:
-                file.write(encode_image(atoms, format_of_name(name) or "PNG"))
+                file.write(encode_image(atoms, (format_of_name(name) or FORMATS["PNG"]).name))
 
     def _record(self, measures: Measures) -> dict[str, Any]:
         keys = "psnr", "ssim", "noisy_psnr", "noisy_ssim"
@@ -221,12 +220,16 @@ def _denoise_on_worker(_: None, slab: Slab) -> DenoisedSlab:
     return denoise_slab(slab)
 
 
-def _pages(file: BinaryIO, name: str, kind: str) -> Stack:
+def _pages(file: BinaryIO, name: str, kind: Format) -> Stack:
     """An input, as an output of that format can take it."""
     try:
         # Only TIFF holds CMYK and the like as they are stored. Others get them as they display.
-        return stored_pages(file, name) if kind == "TIFF" else Stack.of(one_picture(file, name))
+        return (
+            stored_pages(file, name)
+            if kind.holds_any_samples
+            else Stack.of(one_picture(file, name))
+        )
     except StackError:
-        if kind in STACK_FORMATS:
+        if kind.holds_stacks:
             return stored_pages(file, name)
         raise InputError(f"{name} is a stack, which {kind} cannot hold; write a .tif") from None

@@ -1,50 +1,22 @@
-"""Telling image files by their first bytes, finding their codecs, and finding them in folders."""
+"""The table of image formats; telling them by content and by name; finding them in folders."""
 
+import importlib
 import os
+import pkgutil
 import re
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path, PurePath
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
-from imaging.errors import InputError
+from imaging.errors import InputError, extra
 
 # Enough to reach NIfTI's signature, even through gzip.
 HEAD_BYTES = 2048
 GZIP = b"\x1f\x8b"
-# The formats that hold several pages, and those of them that are read and written through gzip.
-STACK_FORMATS = ("TIFF", "PPM", "FITS", "NIFTI")
-GZIP_FORMATS = ("FITS", "NIFTI")
-_SIGNATURES = {
-    "RAW": rb"II\*\0....CR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD-RAW|FOVb|\0MRM|....ftypcrx ",
-    "PNG": rb"\x89PNG",
-    "JPEG": rb"\xff\xd8\xff",
-    "TIFF": rb"II[*+]\0|MM\0[*+]",
-    "BMP": rb"BM....\0\0\0\0",
-    "GIF": rb"GIF8[79]a",
-    "WEBP": rb"RIFF....WEBP",
-    "PPM": rb"P[1-6]\s*(#|\d+\s+[\d#])",
-    "AVIF": rb"....ftyp(avi[fs]|m[is]f1(....){1,6}avi[fs])",
-    "HEIF": rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)",
-    "FITS": rb"SIMPLE  =",
-    "NIFTI": rb"(\x5c\x01\0\0|\0\0\x01\x5c).{340}n\+1\0|(\x1c\x02\0\0|\0\0\x02\x1c)n\+2\0",
-}
-_SUFFIXES = {
-    "RAW": "3fr arw cr2 cr3 dng erf iiq kdc mrw nef nrw orf pef raf rw2 rwl sr2 srw x3f",
-    "PNG": "png",
-    "JPEG": "jpg jpeg jpe jfif",
-    "TIFF": "tif tiff",
-    "BMP": "bmp",
-    "GIF": "gif",
-    "WEBP": "webp",
-    "PPM": "pgm ppm pbm pnm",
-    "AVIF": "avif",
-    "HEIF": "heic heif",
-    "FITS": "fits fit fts fits.gz fit.gz fts.gz fits.fz",
-    "NIFTI": "nii nii.gz",
-}
-_FORMATS = {suffix: kind for kind, known in _SUFFIXES.items() for suffix in known.split()}
+_UP_TO_16_BITS = ("uint8", "uint16")
+_NUMBERS = (*[f"{sign}int{8 << i}" for sign in ("", "u") for i in range(4)], "float32", "float64")
 # What systems leave behind: macOS, Windows, Linux, AFP and NetApp; then Synology and QNAP.
 _SYSTEM_FILES = re.compile(
     r"__macosx|thumbs\.db|desktop\.ini|\$recycle\.bin|recycler|system volume information"
@@ -54,78 +26,157 @@ _SYSTEM_FILES = re.compile(
 )
 
 
-def format_of_content(head: bytes) -> str | None:
-    kinds: Iterable[str] = _SIGNATURES
+class Extra(NamedTuple):
+    """An optional part of the install."""
+
+    name: str
+    library: str
+    needed_for: str
+
+
+@dataclass(frozen=True)
+class Format:
+    """A file format. Its functions are given as "module:function", and imported at first use.
+
+    A format of one image has `reader(content)`, which returns the samples and their metadata, and
+    `writer(samples, metadata)`, which returns the content. A format that `holds_stacks` has
+    `reader(file, name)`, which returns a `Stack`, and `writer(file, pictures, target)`, which
+    returns the names of what was lost.
+    """
+
+    name: str
+    suffixes: str
+    signature: bytes  # a regular expression for its first bytes
+    reader: str = ""
+    writer: str = ""
+    size_reader: str = ""  # from a file to the width and height in its header
+    main_image_reader: str = ""  # where a stack's pages may be one image's masks and overviews
+    extra: Extra | None = None
+    types: tuple[str, ...] = ("uint8",)
+    colour_types: tuple[str, ...] = _UP_TO_16_BITS  # those of `types` that it holds as RGB too
+    max_bits: int = 64  # a 16-bit picture fits only if its own format has no more than this
+    max_side: int = 2**31
+    holds_grey: bool = True  # or else it stores grey as RGB
+    holds_alpha: bool = True
+    holds_stacks: bool = False
+    holds_any_samples: bool = False  # any type, size, number of bands and colour space
+    may_be_gzipped: bool = False
+
+    def __str__(self) -> str:
+        return self.name
+
+    def load(self, function: str) -> Callable[..., Any]:
+        """One of the format's functions, such as its `reader`."""
+        if self.extra:
+            try:
+                importlib.import_module(self.extra.library)
+            except ImportError:
+                needs = f"{self.extra.needed_for} needs {extra(self.extra.name)}"
+                raise InputError(needs) from None
+        return pkgutil.resolve_name(f"imaging.files.{function}")
+
+
+@dataclass(frozen=True)
+class Target:
+    """A file that is to be written."""
+
+    name: str
+    format: Format
+    renamed: Mapping[str, str] = field(default_factory=dict)  # the other files of an OME-TIFF set
+
+
+# The first signature that matches decides, so RAW stands before TIFF, and AVIF before HEIF.
+_TABLE = (
+    RAW := Format(
+        "RAW",
+        "3fr arw cr2 cr3 dng erf iiq kdc mrw nef nrw orf pef raf rw2 rwl sr2 srw x3f",
+        rb"II\*\0....CR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD-RAW|FOVb|\0MRM|....ftypcrx ",
+    ),
+    Format(
+        "PNG", "png", rb"\x89PNG",
+        "png:decode", "png:encode", "png:declared_size",
+        types=_UP_TO_16_BITS,
+    ),
+    Format(
+        "JPEG", "jpg jpeg jpe jfif", rb"\xff\xd8\xff",
+        "jpeg:decode", "jpeg:encode", "jpeg:declared_size",
+        max_side=65500, holds_alpha=False,
+    ),
+    TIFF := Format(
+        "TIFF", "tif tiff", rb"II[*+]\0|MM\0[*+]",
+        "tiff.reader:read_pages", "tiff.writer:write_pages", "tiff.reader:declared_size",
+        main_image_reader="tiff.reader:read_main_image", holds_stacks=True, holds_any_samples=True,
+    ),
+    Format(
+        "BMP", "bmp", rb"BM....\0\0\0\0",
+        "simple:decode_bmp", "simple:encode_bmp", "simple:bmp_size",
+    ),
+    Format(
+        "GIF", "gif", rb"GIF8[79]a",
+        "simple:decode_gif", "simple:encode_gif", "simple:gif_size",
+        max_side=65535,
+    ),
+    Format(
+        "WEBP", "webp", rb"RIFF....WEBP",
+        "simple:decode_webp", "simple:encode_webp", "simple:webp_size",
+        max_side=16383, holds_grey=False,
+    ),
+    Format(
+        "PPM", "pgm ppm pbm pnm", rb"P[1-6]\s*(#|\d+\s+[\d#])",
+        "netpbm:read_pages", "netpbm:write_pages", "netpbm:declared_size",
+        types=_UP_TO_16_BITS, holds_alpha=False, holds_stacks=True,
+    ),
+    Format(
+        "AVIF", "avif", rb"....ftyp(avi[fs]|m[is]f1(....){1,6}avi[fs])",
+        "heif:decode_avif", "heif:encode_avif", "heif:declared_size",
+        types=_UP_TO_16_BITS, max_bits=12, max_side=32768,
+    ),
+    Format(
+        "HEIF", "heic heif", rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)",
+        "heif:decode_heic", "heif:encode_heic", "heif:declared_size",
+        extra=Extra("heic", "pillow_heif", "HEIC"),
+        types=_UP_TO_16_BITS, max_bits=12, max_side=16384,
+    ),
+    Format(
+        "FITS", "fits fit fts fits.gz fit.gz fts.gz fits.fz", rb"SIMPLE  =",
+        "fits:read_pages", "fits:write_pages",
+        extra=Extra("fits", "astropy.io", "FITS"),
+        types=_NUMBERS, colour_types=(), holds_alpha=False, holds_stacks=True, may_be_gzipped=True,
+    ),
+    Format(
+        "NIFTI", "nii nii.gz",
+        rb"(\x5c\x01\0\0|\0\0\x01\x5c).{340}n\+1\0|(\x1c\x02\0\0|\0\0\x02\x1c)n\+2\0",
+        "nifti:read_pages", "nifti:write_pages",
+        extra=Extra("nifti", "nibabel", "NIfTI"),
+        types=_NUMBERS, colour_types=("uint8",), holds_alpha=False, holds_stacks=True,
+        may_be_gzipped=True,
+    ),
+)  # fmt: skip
+FORMATS = {kind.name: kind for kind in _TABLE}
+_BY_SUFFIX = {suffix: kind for kind in _TABLE for suffix in kind.suffixes.split()}
+
+
+def format_of_content(head: bytes) -> Format | None:
+    kinds: Iterable[Format] = _TABLE
     if head.startswith(GZIP):
         try:
             head = zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(head, HEAD_BYTES)
         except zlib.error:
             return None
-        kinds = GZIP_FORMATS
-    return next((kind for kind in kinds if re.match(_SIGNATURES[kind], head, re.S)), None)
+        kinds = [kind for kind in _TABLE if kind.may_be_gzipped]
+    return next((kind for kind in kinds if re.match(kind.signature, head, re.S)), None)
 
 
-def format_of_name(name: str | PurePath) -> str | None:
-    return _FORMATS.get(split_extension(name)[1][1:].lower())
+def format_of_name(name: str | PurePath) -> Format | None:
+    return _BY_SUFFIX.get(split_extension(name)[1][1:].lower())
 
 
 def split_extension(name: str | PurePath) -> tuple[str, str]:
     """A file's stem and its extension, which may have two parts, as `.nii.gz` has."""
     path = PurePath(name)
     double = "".join(path.suffixes[-2:])
-    extension = double if double[1:].lower() in _FORMATS else path.suffix
+    extension = double if double[1:].lower() in _BY_SUFFIX else path.suffix
     return path.name.removesuffix(extension), extension
-
-
-class Codec(NamedTuple):
-    decode: Callable[[bytes], Any]
-    encode: Callable[..., bytes]
-
-
-def codec(kind: str) -> Codec:
-    """For a format of one page. Its module is imported only now, to keep start-up short."""
-    if kind == "PNG":
-        from imaging.files import png
-
-        return Codec(png.decode, png.encode)
-    if kind == "JPEG":
-        from imaging.files import jpeg
-
-        return Codec(jpeg.decode, jpeg.encode)
-    if kind in ("AVIF", "HEIF"):
-        from imaging.files import heif
-
-        if kind == "AVIF":
-            return Codec(heif.decode_avif, heif.encode_avif)
-        return Codec(heif.decode_heic, heif.encode_heic)
-    from imaging.files import simple
-
-    return Codec(partial(simple.decode, kind), partial(simple.encode, kind))
-
-
-class StackCodec(NamedTuple):
-    read: Callable[[BinaryIO, str], Any]  # returns a `Stack`
-    write: Callable[..., list[str]]  # returns the names of what was lost
-
-
-def stack_codec(kind: str) -> StackCodec:
-    """For one of `STACK_FORMATS`."""
-    if kind == "TIFF":
-        from imaging.files.tiff import reader, writer
-
-        return StackCodec(reader.read_pages, writer.write_pages)
-    if kind == "PPM":
-        from imaging.files import netpbm
-
-        return StackCodec(netpbm.read_pages, netpbm.write_pages)
-    if kind == "FITS":
-        from imaging.files.scientific.fits.reader import read_pages
-        from imaging.files.scientific.fits.writer import write_pages
-
-        return StackCodec(read_pages, write_pages)
-    from imaging.files.scientific import nifti
-
-    return StackCodec(nifti.read_pages, nifti.write_pages)
 
 
 def is_system_file(name: str) -> bool:

@@ -3,13 +3,12 @@
 import io
 import re
 import struct
-from types import ModuleType
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image
 
-from imaging.errors import InputError, extra
+from imaging.errors import InputError
 from imaging.files.metadata import exif, xmp
 from imaging.files.metadata.transfer import OutputMetadata, SourceMetadata, source_metadata
 from imaging.files.picture import ANIMATION_ADVICE, Array
@@ -17,22 +16,22 @@ from imaging.files.samples import from_full_range, to_full_range, unpremultiplie
 from imaging.files.sizes import require_size_limit
 
 _QUALITY = 95
+_MAX_HEADER_BYTES = 2**16
 _KEYS = ("icc_profile", "exif", "xmp")
 # The primaries and the transfer curves that a file with no profile is shown in anyway.
 _PLAIN_PRIMARIES, _PLAIN_CURVES = (1, 2), (1, 2, 6, 13)
 _BT601 = 6  # the matrix that encoders use unless they are told otherwise
 
 
-def _library() -> ModuleType:
-    try:
-        import pillow_heif
-    except ImportError:
-        raise InputError(f"HEIC needs {extra('heic')}") from None
-    return pillow_heif
+def declared_size(file: BinaryIO) -> tuple[int, ...]:
+    extents = re.findall(rb"\x14ispe\0{4}(.{8})", file.read(_MAX_HEADER_BYTES), re.S)
+    return max((struct.unpack(">II", each) for each in extents), default=(0, 0))
 
 
 def decode_heic(content: bytes) -> tuple[Array, SourceMetadata]:
-    file = _library().open_heif(io.BytesIO(content), convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    from pillow_heif import open_heif
+
+    file = open_heif(io.BytesIO(content), convert_hdr_to_8bit=False, hdr_to_16bit=False)
     require_size_limit(*file.size)
     if len(file) > 1:
         raise InputError(f"a HEIC of {len(file)} images; {ANIMATION_ADVICE}")
@@ -96,13 +95,15 @@ def _decoded(
 
 
 def encode_heic(samples: Array, metadata: OutputMetadata) -> bytes:
+    from pillow_heif import from_bytes
+
     options, bits = metadata.take(*_KEYS, "cicp"), _depth(samples, metadata)
     if cicp := options.pop("cicp", None):
         options |= {"color_primaries": cicp[0], "transfer_characteristics": cicp[1]}
     mode = ["L", "LA", "RGB", "RGBA"][samples.shape[2] - 1]
     if bits > 8:
         mode, samples = f"{mode};{bits}", from_full_range(samples, 2**bits - 1)
-    image = _library().from_bytes(mode, samples.shape[1::-1], samples.tobytes())
+    image = from_bytes(mode, samples.shape[1::-1], samples.tobytes())
     image.info["icc_profile"] = options.pop("icc_profile", None)
     image.save(file := io.BytesIO(), quality=_QUALITY, chroma=444, **options)
     return file.getvalue()

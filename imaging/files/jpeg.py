@@ -3,7 +3,7 @@
 import io
 import re
 import struct
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image
@@ -20,11 +20,12 @@ from imaging.files.metadata.transfer import (
 )
 from imaging.files.picture import Array
 from imaging.files.samples import cmyk_to_rgb, to_full_range
-from imaging.files.sizes import JPEG_FRAMES, require_size_limit
+from imaging.files.sizes import require_size_limit
 
 _START, _END, _APP0, _CREDENTIALS, _ADOBE, _COMMENT = b"\xff\xd8", 0xD9, 0xE0, 0xEB, 0xEE, 0xFE
 _TRAILER = 0  # not a marker: the code of the part that follows the image
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
+_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}  # the markers that give the size
 _MAX_SEGMENT_BYTES = 65533
 _INDEX, _INDEX_ENTRIES = b"MPF\0", 0xB002  # of the further images of a multi-picture file
 _SIGNATURES = {
@@ -35,6 +36,17 @@ _SIGNATURES = {
     "iptc": (0xED, b"Photoshop 3.0\0"),
     "comment": (_COMMENT, b""),
 }
+
+
+def declared_size(file: BinaryIO) -> tuple[int, ...]:
+    file.seek(len(_START))
+    while True:
+        start, marker, length = struct.unpack(">BBH", file.read(4))
+        if start != 0xFF or length < 2:
+            return 0, 0
+        if marker in _FRAMES:
+            return struct.unpack(">xHH", file.read(5))[::-1]
+        file.seek(length - 2, io.SEEK_CUR)
 
 
 def decode(content: bytes) -> tuple[Array, SourceMetadata]:
@@ -65,7 +77,7 @@ def _split(content: bytes) -> tuple[bytes, list[Part], bytes]:
     while (found := _MARKER.search(content, at)) and (code := found[0][1]) != _END:
         at = found.end() + max(2, int.from_bytes(content[found.end() : found.end() + 2]))
         data = content[found.end() + 2 : at]
-        if code in JPEG_FRAMES:
+        if code in _FRAMES:
             frames.append(data)
         elif code >= _APP0 and not (code == _ADOBE and data.startswith(b"Adobe")):
             segments.append(Part(code, data))

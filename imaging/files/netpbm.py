@@ -8,6 +8,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from imaging.files.formats import Target
 from imaging.files.metadata.transfer import metadata_for, source_metadata
 from imaging.files.picture import Array, Picture, channels_of, picture_of
 from imaging.files.samples import from_full_range, to_full_range
@@ -26,6 +27,11 @@ class _Image(NamedTuple):
     maxval: int
     start: int
     n_bytes: int
+
+
+def declared_size(file: BinaryIO) -> tuple[int, ...]:
+    header = _HEADER.match(file.read(_MAX_HEADER_BYTES))
+    return (int(header[3]), int(header[4])) if header else (0, 0)
 
 
 def read_pages(file: BinaryIO, name: str) -> Stack:
@@ -91,7 +97,7 @@ def _levels(content: bytes, image: _Image) -> Array:
     return levels == 0 if image.magic in (1, 4) else levels  # a set bit is black
 
 
-def write_pages(file: BinaryIO, pictures: Iterable[Picture], name: str) -> list[str]:
+def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
     """Write each picture as a binary image, with the maxval that it had. Return what was lost."""
     lost: list[str] = []
     for picture in pictures:

@@ -3,7 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -24,6 +24,10 @@ _OF_ONE_COLOUR_TYPE = (b"sBIT", b"bKGD")
 _SAFE_TO_COPY = b"gAMA cHRM sRGB iCCP cICP mDCV cLLI sBIT bKGD sPLT tIME sCAL pCAL sTER".split()
 _MAX_INFLATED_BYTES = 2**26
 _METRES_PER_INCH = 0.0254
+
+
+def declared_size(file: BinaryIO) -> tuple[int, ...]:
+    return struct.unpack(">16xII", file.read(24))
 
 
 def decode(content: bytes) -> tuple[Array, SourceMetadata]:

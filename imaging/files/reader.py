@@ -1,36 +1,44 @@
 """The one reader of image files."""
 
 import errno
+import gzip
 import io
 import logging
 import os
+import struct
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from imaging.errors import InputError, explain
-from imaging.files import formats
-from imaging.files.formats import HEAD_BYTES, STACK_FORMATS, format_of_content, format_of_name
+from imaging.files.formats import (
+    GZIP,
+    HEAD_BYTES,
+    RAW,
+    TIFF,
+    Format,
+    format_of_content,
+    format_of_name,
+)
 from imaging.files.picture import RAW_ADVICE, Array, Picture, picture_of
 from imaging.files.samples import upright
-from imaging.files.scientific.gzipped import unpacked
-from imaging.files.sizes import checked_size, pillow_allowing
-from imaging.files.stack import Stack
+from imaging.files.sizes import pillow_allowing, require_size_limit
+from imaging.files.stack import STACK_ADVICE, Stack, StackError
 
-_STACK_ADVICE = "save the page that you want as its own file"
+# Past this many bytes, a file may not expand to more than this many times its size. Images with any
+# noise expand two to ten times, and a decompression bomb a thousand.
+_FREE_BYTES = 2**27
+_MAX_EXPANSION = 100
+_CHUNK_BYTES = 2**20
 
 _decoding = ContextVar("decoding", default=False)
 for _library in ("tifffile", "imagecodecs"):  # they log what our one line will say
     logging.getLogger(_library).addFilter(lambda _: not _decoding.get())
-
-
-class StackError(InputError):
-    """A file has several images, where one is needed."""
 
 
 def read_image(path: str | os.PathLike[str]) -> Picture:
@@ -75,13 +83,30 @@ def open_image(name: str, content: bytes | None = None) -> Iterator[BinaryIO]:
     """The file of this name, or else one with this content. A gzipped image is unpacked."""
     with open_file(name) if content is None else io.BytesIO(content) as file:
         head = file.read(HEAD_BYTES)
-        if not (head.startswith(formats.GZIP) and format_of_content(head)):
+        if not (head.startswith(GZIP) and format_of_content(head)):
             yield file
             return
         with _explained(name, "gzip"):
-            plain = unpacked(file)
+            plain = _unpacked(file)
         with plain:
             yield plain
+
+
+def _unpacked(file: BinaryIO) -> BinaryIO:
+    """A temporary copy, in which pages can be read in any order."""
+    file.seek(0)
+    with ExitStack() as on_failure, gzip.GzipFile(fileobj=file, mode="rb") as stream:
+        copy = on_failure.enter_context(tempfile.TemporaryFile())
+        while chunk := stream.read(_CHUNK_BYTES):
+            copy.write(chunk)
+            if copy.tell() > _FREE_BYTES + _MAX_EXPANSION * file.tell():
+                raise InputError(
+                    f"it unpacks to over {_MAX_EXPANSION} times its size, as a gzip bomb does;"
+                    " if you trust it, unpack it first"
+                )
+        copy.flush()
+        on_failure.pop_all()
+    return copy
 
 
 def open_file(path: str | os.PathLike[str]) -> BinaryIO:
@@ -101,7 +126,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
         if not (kind := format_of_content(head := file.read(HEAD_BYTES))):
             return head
         with _explained(os.fspath(path), kind):
-            checked_size(file, kind)
+            _checked_size(file, kind)
         file.seek(0)
         return file.read()
 
@@ -128,10 +153,10 @@ def visible_pixels(picture: Picture, name: str) -> Array:
     return pixels
 
 
-def format_of_file(file: BinaryIO, name: str) -> str:
+def format_of_file(file: BinaryIO, name: str) -> Format:
     file.seek(0)
     kind = format_of_content(head := file.read(HEAD_BYTES))
-    if kind == "RAW" or (format_of_name(name) == "RAW" and kind in ("TIFF", None)):
+    if kind is RAW or (format_of_name(name) is RAW and kind in (TIFF, None)):
         raise InputError(f"{name}: {RAW_ADVICE}")
     if kind is None:
         raise InputError(
@@ -144,45 +169,43 @@ def one_picture(file: BinaryIO, name: str) -> Picture:
     """The image as it displays. A stack is refused."""
     kind = format_of_file(file, name)
     with _explained(name, kind):
-        if kind == "TIFF":
-            return _main_page(file, name)
-        if kind in STACK_FORMATS:
-            if len(pages := formats.stack_codec(kind).read(file, name)) > 1:
-                raise StackError(f"a stack of {len(pages)} images; {_STACK_ADVICE}")
+        if kind.main_image_reader:
+            return kind.load(kind.main_image_reader)(file, name)
+        if kind.holds_stacks:
+            if len(pages := kind.load(kind.reader)(file, name)) > 1:
+                raise StackError(f"a stack of {len(pages)} images; {STACK_ADVICE}")
             return pages[0]
-        with pillow_allowing(checked_size(file, kind)):
+        with pillow_allowing(_checked_size(file, kind)):
             file.seek(0)
-            samples, original = formats.codec(kind).decode(file.read())
+            samples, original = kind.load(kind.reader)(file.read())
         samples = np.atleast_3d(upright(samples, original.orientation))
         if samples.shape[2] in (2, 4):
             return picture_of(samples[..., :-1], samples[..., -1].copy(), original)
         return picture_of(samples, None, original)
 
 
-def _main_page(file: BinaryIO, name: str) -> Picture:
-    from imaging.files.tiff.reader import Pages
-
-    pages = Pages(file, name)
-    if (index := pages.main_image()) is None:
-        count = len(pages.places)
-        raise StackError(f"a multi-page TIFF, a stack of {count} images; {_STACK_ADVICE}")
-    picture = pages.picture(index, as_stored=False)
-    original = picture.metadata["original"]
-    lost = (*original.lost, *["the other pages"] * (len(pages.places) > 1))
-    return replace(picture, metadata=picture.metadata | {"original": replace(original, lost=lost)})
-
-
 def stored_pages(file: BinaryIO, name: str) -> Stack:
     """What `read_stack` yields."""
-    if (kind := format_of_file(file, name)) not in STACK_FORMATS:
+    if not (kind := format_of_file(file, name)).holds_stacks:
         return Stack.of(one_picture(file, name))
     with _explained(name, kind):
-        pages = formats.stack_codec(kind).read(file, name)
+        pages = kind.load(kind.reader)(file, name)
     return Stack(_explained(name, kind)(pages.read), pages.coordinates)
 
 
+def _checked_size(file: BinaryIO, kind: Format) -> int:
+    """The number of pixels that a file declares, or 0 if its header does not say."""
+    file.seek(0)
+    try:
+        width, height = kind.load(kind.size_reader)(file) if kind.size_reader else (0, 0)
+    except struct.error:
+        return 0
+    require_size_limit(width, height)
+    return int(width * height)
+
+
 @contextmanager
-def _explained(name: str, kind: str) -> Iterator[None]:
+def _explained(name: str, kind: Format | str) -> Iterator[None]:
     token = _decoding.set(True)
     try:
         yield

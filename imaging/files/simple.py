@@ -2,7 +2,7 @@
 
 import io
 import struct
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image
@@ -11,29 +11,45 @@ from imaging.errors import InputError
 from imaging.files.metadata.transfer import OutputMetadata, SourceMetadata, source_metadata
 from imaging.files.picture import ANIMATION_ADVICE, Array
 
-_KEYS = {"WEBP": ("icc_profile", "exif", "xmp"), "GIF": ("comment",), "BMP": ("dpi",)}
-_OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True, "exact": True}}
+_WEBP_KEYS = ("icc_profile", "exif", "xmp")
 _TRANSPARENT = 255  # the entry of a GIF's palette that is kept for it
 
 
-def decode(kind: str, content: bytes) -> tuple[Array, SourceMetadata]:
-    image = Image.open(io.BytesIO(content), formats=[kind])
-    if getattr(image, "is_animated", False):
-        raise InputError(f"an animated {kind}; {ANIMATION_ADVICE}")
-    original = source_metadata(kind, {key: image.info.get(key) for key in _KEYS[kind]})
-    mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
-    return np.array(image if image.mode == mode else image.convert(mode)), original
+def webp_size(file: BinaryIO) -> tuple[int, ...]:
+    head = file.read(30)
+    if head[12:16] == b"VP8X":
+        return tuple(1 + int.from_bytes(head[at : at + 3], "little") for at in (24, 27))
+    if head[12:16] == b"VP8L":
+        (bits,) = struct.unpack_from("<I", head, 21)
+        return 1 + bits % 2**14, 1 + (bits >> 14) % 2**14
+    return tuple(side % 2**14 for side in struct.unpack_from("<HH", head, 26))
 
 
-def encode(kind: str, samples: Array, metadata: OutputMetadata) -> bytes:
-    options, has_alpha = metadata.take(*_KEYS[kind]), samples.shape[2] in (2, 4)
-    image = Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
-    image = image.convert("RGBA") if has_alpha else image
-    if has_alpha and kind == "GIF":
+def decode_webp(content: bytes) -> tuple[Array, SourceMetadata]:
+    samples, values = _decoded("WEBP", content, *_WEBP_KEYS)
+    return samples, source_metadata("WEBP", values)
+
+
+def encode_webp(samples: Array, metadata: OutputMetadata) -> bytes:
+    options = metadata.take(*_WEBP_KEYS)
+    return _encoded("WEBP", _image_of(samples), lossless=True, exact=True, **options)
+
+
+def gif_size(file: BinaryIO) -> tuple[int, ...]:
+    return struct.unpack("<6xHH", file.read(10))
+
+
+def decode_gif(content: bytes) -> tuple[Array, SourceMetadata]:
+    samples, values = _decoded("GIF", content, "comment")
+    return samples, source_metadata("GIF", values)
+
+
+def encode_gif(samples: Array, metadata: OutputMetadata) -> bytes:
+    image, options = _image_of(samples), metadata.take("comment")
+    if image.mode == "RGBA":
         metadata.lost += ["partial transparency"] * bool((samples[..., -1] % 255).any())
         image = _with_transparent_entry(np.array(image))
-    image.save(file := io.BytesIO(), kind, **options, **_OPTIONS.get(kind, {}))
-    return _declaring_alpha(file.getvalue()) if has_alpha and kind == "BMP" else file.getvalue()
+    return _encoded("GIF", image, **options)
 
 
 def _with_transparent_entry(rgba: Array) -> Image.Image:
@@ -47,6 +63,22 @@ def _with_transparent_entry(rgba: Array) -> Image.Image:
     return image
 
 
+def bmp_size(file: BinaryIO) -> tuple[int, ...]:
+    head = file.read(26)
+    is_os2 = head[14:15] == b"\x0c"
+    return tuple(map(abs, struct.unpack_from("<HH" if is_os2 else "<ii", head, 18)))
+
+
+def decode_bmp(content: bytes) -> tuple[Array, SourceMetadata]:
+    samples, values = _decoded("BMP", content, "dpi")
+    return samples, source_metadata("BMP", values)
+
+
+def encode_bmp(samples: Array, metadata: OutputMetadata) -> bytes:
+    content = _encoded("BMP", image := _image_of(samples), **metadata.take("dpi"))
+    return _declaring_alpha(content) if image.mode == "RGBA" else content
+
+
 def _declaring_alpha(bmp: bytes) -> bytes:
     """Pillow writes a BMP's alpha under the oldest header, which makes readers ignore it."""
     masks = struct.pack("<4I4s48x", 0xFF0000, 0xFF00, 0xFF, 0xFF000000, b"BGRs")
@@ -54,3 +86,23 @@ def _declaring_alpha(bmp: bytes) -> bytes:
     struct.pack_into("<I4xII", content, 2, len(content), start, start - 14)
     struct.pack_into("<I", content, 30, 3)  # the channels are given by masks
     return bytes(content)
+
+
+def _decoded(kind: str, content: bytes, *keys: str) -> tuple[Array, dict[str, Any]]:
+    """The samples, and the metadata that Pillow has under these keys."""
+    image = Image.open(io.BytesIO(content), formats=[kind])
+    if getattr(image, "is_animated", False):
+        raise InputError(f"an animated {kind}; {ANIMATION_ADVICE}")
+    values = {key: image.info.get(key) for key in keys}
+    mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
+    return np.array(image if image.mode == mode else image.convert(mode)), values
+
+
+def _image_of(samples: Array) -> Image.Image:
+    image = Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
+    return image.convert("RGBA") if image.mode == "LA" else image
+
+
+def _encoded(kind: str, image: Image.Image, **options: Any) -> bytes:
+    image.save(file := io.BytesIO(), kind, **options)
+    return file.getvalue()

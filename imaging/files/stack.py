@@ -6,14 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from imaging.errors import InputError
 from imaging.files.picture import Picture
 
 # The axes with a known meaning. Any other name stands for an axis that the file does not explain.
 POSITION, CHANNEL, DEPTH, TIME = "position", "channel", "depth", "time"
 PAGE = "page"  # the one axis of a file that describes none
+STACK_ADVICE = "save the page that you want as its own file"
 
 # A page's index along each axis, by the axis's name.
 Coordinates = Mapping[str, int]
+
+
+class StackError(InputError):
+    """A file has several images, where one is needed."""
 
 
 @dataclass(frozen=True)

@@ -3,23 +3,20 @@
 import io
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
 from imaging.errors import InputError, encoding
 from imaging.files.atomic import replacing
-from imaging.files.formats import STACK_FORMATS, codec, format_of_name, stack_codec
+from imaging.files.formats import FORMATS, RAW, TIFF, Format, Target, format_of_name
 from imaging.files.metadata.transfer import PORTABLE, metadata_for
 from imaging.files.picture import Picture, channels_of
 from imaging.files.samples import as_stored_orientation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MAX_SIDE = {"JPEG": 65500, "WEBP": 16383, "GIF": 65535, "AVIF": 32768, "HEIF": 16384}
-_DEEP_HEIF = ("AVIF", "HEIF")
 
 
 def write_image(path: str | os.PathLike[str], picture: Picture) -> None:
@@ -39,8 +36,8 @@ def write_image(path: str | os.PathLike[str], picture: Picture) -> None:
     imaging.errors.InputError: a.jpg: JPEG cannot hold float32 pixels; use .tif
     >>> write_image("a.tif", Picture(np.zeros((2, 3), np.float32)))
     """
-    kind = format_of_name(os.fspath(path)) or picture.format
-    _write(os.fspath(path), [picture], kind)
+    kind = format_of_name(os.fspath(path)) or FORMATS[picture.format]
+    _write([picture], Target(os.fspath(path), kind))
 
 
 def write_stack(path: str | os.PathLike[str], pictures: Iterable[Picture]) -> None:
@@ -56,82 +53,68 @@ def write_stack(path: str | os.PathLike[str], pictures: Iterable[Picture]) -> No
     >>> tifffile.imread("film.tif").shape
     (5, 8, 6)
     """
-    if (kind := format_of_name(os.fspath(path)) or "TIFF") not in STACK_FORMATS:
+    if not (kind := format_of_name(os.fspath(path)) or TIFF).holds_stacks:
         raise InputError(f"{path}: {kind} cannot hold a stack; use .tif")
-    _write(os.fspath(path), pictures, kind)
+    _write(pictures, Target(os.fspath(path), kind))
 
 
-def _write(name: str, pictures: Iterable[Picture], kind: str) -> None:
-    with replacing(name) as file:
-        warning = save_pictures(file, pictures, kind, name)
+def _write(pictures: Iterable[Picture], target: Target) -> None:
+    with replacing(target.name) as file:
+        warning = save_pictures(file, pictures, target)
     if warning:
         warnings.warn(warning, stacklevel=3)
 
 
-def require_fit(picture: Picture, kind: str, name: str) -> None:
+def require_fit(picture: Picture, target: Target) -> None:
     """Refuse a format that would lose part of the pixels."""
+    if target.format is RAW:
+        raise InputError(f"{target.name}: camera RAW cannot be written; use .png or .tif")
+    if not target.format.holds_any_samples and (misfit := _misfit(picture, target.format)):
+        raise InputError(f"{target.name}: {target.format} cannot hold {misfit}")
+
+
+def _misfit(picture: Picture, kind: Format) -> str | None:
+    """What the format cannot hold, and the remedy."""
     dtype, (*sides, channels) = picture.pixels.dtype, np.atleast_3d(picture.pixels).shape
-    if kind == "RAW":
-        raise InputError(f"{name}: camera RAW cannot be written; use .png or .tif")
-    if kind == "TIFF":
-        return
-    if not _holds_type(kind, picture):
-        raise InputError(f"{name}: {kind} cannot hold {dtype} pixels; use .tif")
-    holds_colour = kind != "FITS" and (kind != "NIFTI" or dtype == np.uint8)
-    if channels not in ((1, 3) if holds_colour else (1,)):
-        raise InputError(f"{name}: {kind} cannot hold {channels} bands; use .tif")
-    if kind in ("JPEG", "PPM", "FITS", "NIFTI") and picture.alpha is not None:
-        raise InputError(f"{name}: {kind} cannot hold transparency; use .png or .tif")
-    if max(sides) > (longest := _MAX_SIDE.get(kind, 2**31)):
-        raise InputError(
-            f"{name}: {kind} cannot hold over {longest} pixels a side; use .png or .tif"
-        )
+    is_deeper = dtype == np.uint16 and FORMATS.get(picture.format, TIFF).max_bits > kind.max_bits
+    if dtype.name not in kind.types or is_deeper:
+        return f"{dtype} pixels; use .tif"
+    if channels not in ((1, 3) if dtype.name in kind.colour_types else (1,)):
+        return f"{channels} bands; use .tif"
+    if picture.alpha is not None and not kind.holds_alpha:
+        return "transparency; use .png or .tif"
+    if max(sides) > kind.max_side:
+        return f"over {kind.max_side} pixels a side; use .png or .tif"
+    return None
 
 
-def _holds_type(kind: str, picture: Picture) -> bool:
-    dtype = picture.pixels.dtype
-    if kind in ("FITS", "NIFTI"):
-        return dtype.kind in "iu" or dtype in (np.float32, np.float64)
-    holds_16_bits = kind in ("PNG", "PPM") or {kind, picture.format} <= set(_DEEP_HEIF)
-    return dtype == np.uint8 or (dtype == np.uint16 and holds_16_bits)
-
-
-def save_pictures(
-    file: BinaryIO,
-    pictures: Iterable[Picture],
-    kind: str,
-    name: str,
-    renamed: Mapping[str, str] | None = None,
-) -> str | None:
-    """Write one picture, or to a stack format any number. Return a line on what was left out.
-
-    `renamed` gives the new names of the other files of an OME-TIFF set, where they have one.
-    """
+def save_pictures(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> str | None:
+    """Write one picture, or to a stack format any number. Return a line on what was left out."""
 
     def checked() -> Iterator[Picture]:
         count = 0
         for picture in pictures:
-            require_fit(picture, kind, name)
+            require_fit(picture, target)
             count += 1
             yield picture
         if not count:
             raise ValueError("a stack needs at least one picture")
 
-    if kind in STACK_FORMATS:
-        links = {"renamed": renamed} if kind == "TIFF" else {}
-        lost = stack_codec(kind).write(file, checked(), name, **links)
+    kind, name = target.format, target.name
+    if kind.holds_stacks:
+        lost = kind.load(kind.writer)(file, checked(), target)
     else:
         (picture,) = checked()
-        with encoding(name, kind):
+        with encoding(name, kind.name):
             content, lost = _encoded(picture, kind)
         file.write(content)
     names = [each for each in dict.fromkeys(lost) if each]
     return f"{name} is written without {'; '.join(names)}" if names else None
 
 
-def _encoded(picture: Picture, kind: str) -> tuple[bytes, list[str]]:
-    metadata, samples = metadata_for(picture.metadata, kind), channels_of(picture)
-    is_grey = samples.shape[2] == 1 and kind != "WEBP"
+def _encoded(picture: Picture, kind: Format) -> tuple[bytes, list[str]]:
+    metadata, samples = metadata_for(picture.metadata, kind.name), channels_of(picture)
+    is_grey = samples.shape[2] == 1 and kind.holds_grey
     if metadata.values.get("icc_profile", b"")[16:20] == (b"RGB " if is_grey else b"GRAY"):
         if is_grey:
             samples = samples.repeat(3, axis=2)
@@ -140,14 +123,13 @@ def _encoded(picture: Picture, kind: str) -> tuple[bytes, list[str]]:
             metadata.lost.append(PORTABLE["icc_profile"])
     metadata.lost += ["the no-data value"] * (picture.no_data is not None)
     samples = samples if picture.alpha is None else np.dstack([samples, picture.alpha])
-    return codec(kind).encode(
-        as_stored_orientation(samples, metadata.orientation), metadata
-    ), metadata.lost
+    samples = as_stored_orientation(samples, metadata.orientation)
+    return kind.load(kind.writer)(samples, metadata), metadata.lost
 
 
 def encode_image(picture: Picture, kind: str) -> bytes:
     """A file's content, for a picture with no metadata to lose."""
-    save_pictures(file := io.BytesIO(), [picture], kind, "the image")
+    save_pictures(file := io.BytesIO(), [picture], Target("the image", FORMATS[kind]))
     return file.getvalue()
 
 

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 
 from imaging import InputError, Picture
+from imaging.files.formats import FORMATS, Target
 from imaging.files.reader import one_picture, stored_pages
 from imaging.files.writer import encode_image, require_fit, save_pictures
 from tests.imaging.making import (
@@ -53,8 +54,8 @@ def outcome(content, kind):
     try:
         file = io.BytesIO(content)
         pages = stored_pages(file, "a") if kind in ("TIFF", "FITS") else [one_picture(file, "a")]
-        require_fit(pages[0], kind, "b")
-        save_pictures(output := io.BytesIO(), pages, kind, "b")
+        require_fit(pages[0], target := Target("b", FORMATS[kind]))
+        save_pictures(output := io.BytesIO(), pages, target)
     except InputError as error:
         assert "\n" not in str(error)
         return "refused"

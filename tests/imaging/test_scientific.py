@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 
 from denoise.command.cli import app
 from imaging import InputError, Picture, read_image, read_stack, write_image, write_stack
-from imaging.files.scientific import gzipped
+from imaging.files import reader
 from tests.denoise.pictures import noisy, volume
 
 TYPES = ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"]
@@ -168,13 +168,13 @@ def test_a_header_that_claims_too_much_and_a_cut_file_get_one_line(command, kind
 
 @pytest.mark.parametrize("kind", ["fits", "nii"])
 def test_a_gzip_bomb_is_refused_before_it_is_unpacked(command, kind, monkeypatch):
-    monkeypatch.setattr(gzipped, "_FREE_BYTES", 2**20)
+    monkeypatch.setattr(reader, "_FREE_BYTES", 2**20)
     packer = zlib.compressobj(wbits=31)
     bomb = packer.compress(claiming(kind, 1024, 1024, 256))
     bomb += b"".join(packer.compress(bytes(2**20)) for _ in range(256)) + packer.flush()
     assert refused(command, f"a.{kind}.gz", bomb, "gzip bomb")
     with pytest.raises(InputError):
-        gzipped.unpacked(file := io.BytesIO(bomb))
+        reader._unpacked(file := io.BytesIO(bomb))
     assert file.tell() < 0.7 * len(bomb)
 
 

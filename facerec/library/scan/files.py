@@ -10,7 +10,7 @@ from facerec.library.export.links import exported_in
 from facerec.library.index import Db, Index
 from facerec.library.records import Scan
 from imaging.errors import explain
-from imaging.files.formats import format_of_name, images_in
+from imaging.files.formats import RAW, format_of_name, images_in
 from imaging.files.metadata.regions import sidecar_of
 
 
@@ -43,7 +43,7 @@ def files_in(
             root = given
             paths = images_in(given, recursive=True, on_error=lambda e: on_error(explain(e)))
         for path in paths:
-            if is_folder and format_of_name(path) == "RAW":
+            if is_folder and format_of_name(path) is RAW:
                 report.raw += 1
             elif path.name not in exported(folder := path.parent):
                 try:

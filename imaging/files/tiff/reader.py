@@ -9,17 +9,18 @@ import numpy as np
 import tifffile
 
 from imaging.errors import InputError
-from imaging.files.metadata.ifd import Field, Variant, read_directory
+from imaging.files.metadata.ifd import Field, Variant, first_offset, read_directory
 from imaging.files.picture import RAW_ADVICE, Array, Picture, picture_of
 from imaging.files.samples import upright
 from imaging.files.sizes import require_size_limit
-from imaging.files.stack import PAGE, Coordinates, Stack
+from imaging.files.stack import PAGE, STACK_ADVICE, Coordinates, Stack, StackError
 from imaging.files.tiff import axes, decoders, tags
 from imaging.files.tiff.colours import as_displayed, sample_format_of, through_palette
 from imaging.files.tiff.layout import Layout, Photometric
 
 _SENSOR_DATA = (32803, 34892)  # photometric interpretations
 _BEGIN_WITH_RGB = (Photometric.RGB, Photometric.PALETTE, Photometric.CMYK)
+_WIDTH, _HEIGHT = 256, 257  # tags
 _MAX_SAMPLES = 2**31
 # A classic TIFF's offsets have 32 bits, and its tags need room too.
 MAX_CLASSIC_BYTES = 2**32 - 2**27
@@ -198,6 +199,26 @@ def _require_supported(family: list[Any]) -> None:
             raise InputError(f"{kind} samples are not supported; save them as floats")
         if not page.size:
             raise ValueError("a page has no pixels")
+
+
+def declared_size(file: BinaryIO) -> tuple[int, ...]:
+    variant = Variant.of(file.read(4))
+    fields = read_directory(file, first_offset(file, variant), variant, ()).fields
+    numbers = {field.tag: int(field.number(variant) or 0) for field in fields}
+    return numbers.get(_WIDTH, 0), numbers.get(_HEIGHT, 0)
+
+
+def read_main_image(file: BinaryIO, name: str) -> Picture:
+    """The image as it displays, without its masks and overviews. A stack is refused."""
+    pages = Pages(file, name)
+    if (index := pages.main_image()) is None:
+        raise StackError(
+            f"a multi-page TIFF, a stack of {len(pages.places)} images; {STACK_ADVICE}"
+        )
+    picture = pages.picture(index, as_stored=False)
+    original = picture.metadata["original"]
+    lost = (*original.lost, *["the other pages"] * (len(pages.places) > 1))
+    return replace(picture, metadata=picture.metadata | {"original": replace(original, lost=lost)})
 
 
 def read_pages(file: BinaryIO, name: str) -> Stack:

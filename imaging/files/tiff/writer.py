@@ -11,6 +11,7 @@ import numpy as np
 import tifffile
 
 from imaging.errors import InputError, encoding
+from imaging.files.formats import Target
 from imaging.files.metadata import exif
 from imaging.files.metadata.ifd import (
     LONG,
@@ -41,18 +42,16 @@ class _Page(NamedTuple):
     fields: list[Field]
 
 
-def write_pages(
-    file: BinaryIO, pictures: Iterable[Picture], name: str, renamed: Mapping[str, str] | None
-) -> list[str]:
+def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
     """Write each picture as it comes. Return what was lost."""
     lost: dict[str, None] = {}
-    pages = _prepared(pictures, PurePath(name).name, renamed or {}, lost)
+    pages = _prepared(pictures, PurePath(target.name).name, target.renamed, lost)
     first = next(pages)
     is_imagej = any(tags.structure_of(field.value) == tags.IMAGEJ for field in first.fields)
     write = _write_large_imagej if first.layout.is_large_imagej and is_imagej else _write_standard
     variant, pages = first.layout.variant, chain([first], pages)
     del first
-    write(file, pages, variant, name)
+    write(file, pages, variant, target.name)
     return list(lost)
 
 

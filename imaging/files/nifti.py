@@ -1,16 +1,16 @@
 """NIfTI-1 and NIfTI-2 in one file. A page is a slice, and the header is copied as it is."""
 
 from collections.abc import Iterable
-from types import ModuleType
 from typing import BinaryIO, NamedTuple
 
+import nibabel
 import numpy as np
 
-from imaging.errors import InputError, encoding, extra
+from imaging.errors import InputError, encoding
+from imaging.files.formats import Target
 from imaging.files.metadata.transfer import Part, metadata_for, source_metadata
 from imaging.files.picture import Picture
-from imaging.files.scientific.gzipped import packing
-from imaging.files.scientific.planes import Planes, require_length, spooled
+from imaging.files.planes import Planes, packing, require_length, spooled
 from imaging.files.stack import CHANNEL, DEPTH, TIME, Stack, coordinates_of
 
 # The standard's axes, fastest first. The last three hold the components of a vector or a tensor.
@@ -23,14 +23,6 @@ _MAX_NIFTI1_SIDE = 2**15 - 1
 class _Layout(NamedTuple):
     header: bytes  # with its extensions: all that comes before the voxels
     planes: Planes
-
-
-def _library() -> ModuleType:
-    try:
-        import nibabel
-    except ImportError:
-        raise InputError(f"NIfTI needs {extra('nifti')}") from None
-    return nibabel
 
 
 def read_pages(file: BinaryIO, name: str) -> Stack:
@@ -51,7 +43,6 @@ def read_pages(file: BinaryIO, name: str) -> Stack:
 
 
 def _planes_in(file: BinaryIO) -> Planes:
-    nibabel = _library()
     file.seek(0)
     block = file.read(nibabel.Nifti2Header.sizeof_hdr)
     version = nibabel.Nifti2Header if block[4:7] == b"n+2" else nibabel.Nifti1Header
@@ -67,9 +58,9 @@ def _planes_in(file: BinaryIO) -> Planes:
     return Planes.of(dict(reversed(axes)), dtype, offset, channels)
 
 
-def write_pages(file: BinaryIO, pictures: Iterable[Picture], name: str) -> list[str]:
+def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
     """Write the pictures under the header that they came with, or else as a plain volume."""
-    _library()
+    name = target.name
     with spooled(pictures, name) as (spool, planes, picture), packing(file, name) as output:
         metadata = metadata_for(picture.metadata, "NIFTI")
         metadata.take()
@@ -89,7 +80,7 @@ def _same_type(first: Planes, second: Planes) -> bool:
 
 
 def _new_header(planes: Planes) -> bytes:
-    nibabel, (height, width, channels) = _library(), planes.shape
+    height, width, channels = planes.shape
     shape = width, height, planes.n_pages
     header = nibabel.Nifti2Header() if max(shape) > _MAX_NIFTI1_SIDE else nibabel.Nifti1Header()
     header.set_data_dtype("RGB" if channels == 3 else planes.dtype)

@@ -1,11 +1,12 @@
-"""An array that is stored as raw planes, one after another."""
+"""What FITS and NIfTI share: an array stored as raw planes, one after another."""
 
+import gzip
 import io
 import math
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import BinaryIO, NamedTuple
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import BinaryIO, NamedTuple, cast
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from imaging.files.sizes import require_size_limit
 _MAX_SURPLUS_BYTES = 2**20
 # More than any instrument records in one file. Listing them would take minutes and gigabytes.
 _MAX_PAGES = 10**6
+# Noisy pixels gain almost nothing from the slower levels.
+_GZIP_LEVEL = 3
 
 
 class Planes(NamedTuple):
@@ -90,3 +93,10 @@ def spooled(pictures: Iterable[Picture], name: str) -> Iterator[tuple[BinaryIO, 
         height, width, channels = pixels.shape
         axes = {"page": file.tell() // pixels.nbytes}
         yield file, Planes(axes, (height, width, channels), pixels.dtype), picture
+
+
+def packing(file: BinaryIO, name: str) -> AbstractContextManager[BinaryIO]:
+    """What to write to: the file itself, or a compressor if its name ends in `.gz`."""
+    if not name.lower().endswith(".gz"):
+        return nullcontext(file)
+    return cast(BinaryIO, gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0))

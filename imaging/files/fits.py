@@ -1,0 +1,279 @@
+"""FITS. A page is a plane of a science image, and every other byte of the file is copied.
+
+A file is a series of header and data units (HDUs), whose headers astropy parses. The science images
+are the HDU named SCI, or else the first image; and those that have its name but for a number, as
+the chips of a mosaic do. Errors, weights and flags are not among them.
+
+FITS has no unsigned integers and no signed bytes. It stores them as the other kind, with BZERO as
+an offset. Those become pixels of their true type; under any other scaling, pixels are as stored.
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from astropy.io import fits
+
+from imaging.errors import InputError
+from imaging.files.formats import Target
+from imaging.files.metadata.transfer import Part, SourceMetadata, metadata_for, source_metadata
+from imaging.files.picture import Array, Picture
+from imaging.files.planes import Planes, packing, require_length, spooled
+from imaging.files.sizes import require_size_limit
+from imaging.files.stack import CHANNEL, Stack, coordinates_of
+
+_BLOCK = 2880
+_HEADERS = "the FITS headers, with their coordinates and scaling"
+_CARD = 80
+_VALUE_CARD = re.compile(rb"[A-Z0-9_ -]{8}= ")
+_MAX_HEADER_BLOCKS = 10_000
+_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+
+
+@dataclass(frozen=True)
+class _Hdu:
+    """A header, and the offsets in the file of its start, its data and its end."""
+
+    header: Any
+    start: int
+    data: int
+    end: int
+
+    @property
+    def name(self) -> str:
+        return str(self.header.get("EXTNAME", "")).strip().upper()
+
+    @property
+    def is_tiled(self) -> bool:
+        return self.header.get("ZIMAGE") is True
+
+    @property
+    def is_image(self) -> bool:
+        if self.is_tiled:
+            return bool(self.header["ZNAXIS"] > 1)
+        is_array = self.header.get("XTENSION", "IMAGE") == "IMAGE" and not self.header.get("GROUPS")
+        return bool(is_array and self.header["NAXIS"] > 1 and self.end > self.data)
+
+
+@dataclass(frozen=True, eq=False)
+class _ScienceImage:
+    """What a writer needs of an image whose pages were read, and of the file around it."""
+
+    number: int  # among the science images
+    planes: Planes
+    dtype: np.dtype  # of its pixels, which may differ in sign from what is stored
+    before: bytes  # the HDUs since the previous science image, and then its header
+    after: bytes  # for the last science image, the HDUs that follow it
+
+
+class _Opened(NamedTuple):
+    header: Any
+    header_bytes: bytes  # as it is to be written
+    planes: Planes
+    read: Callable[[int], Array]  # a page's stored values
+
+
+def read_pages(file: BinaryIO, name: str) -> Stack:
+    hdus = _hdus_in(file)
+    science = _science_images(hdus)
+    axes, readers, copied = [], [], 0
+    for number, hdu in enumerate(science):
+        opened = _tiled(file, hdu) if hdu.is_tiled else _plain(file, hdu)
+        before = _bytes_between(file, copied, hdu.start) + _without_checksums(opened.header_bytes)
+        after = _bytes_between(file, hdu.end, hdus[-1].end) if hdu is science[-1] else b""
+        image = _ScienceImage(number, opened.planes, _pixel_type(opened.header), before, after)
+        parts, lost = [Part(0, None, name=_HEADERS)], ["its tile compression"] * hdu.is_tiled
+        original = source_metadata("FITS", {}, parts, lost=lost, layout=image)
+        readers += [partial(_picture, opened, original, i) for i in range(image.planes.n_pages)]
+        axes.append(image.planes.axes)
+        copied = hdu.end
+    return Stack(lambda index: readers[index](), coordinates_of(axes))
+
+
+def _science_images(hdus: list[_Hdu]) -> list[_Hdu]:
+    if not (images := [hdu for hdu in hdus if hdu.is_image]):
+        raise InputError("it holds no image, only tables or spectra")
+    names = [re.sub(r"\d+", "", hdu.name) for hdu in images]
+    wanted = "SCI" if "SCI" in names else names[0]
+    return [hdu for hdu, name in zip(images, names, strict=True) if name == wanted]
+
+
+def _picture(opened: _Opened, original: SourceMetadata, index: int) -> Picture:
+    pixels = _converted(opened.read(index)[..., 0], original.layout.dtype)
+    return Picture(pixels, None, "FITS", {"original": original}, no_data=_blank_of(opened.header))
+
+
+def _plain(file: BinaryIO, hdu: _Hdu) -> _Opened:
+    planes = _planes_of(hdu.header, hdu.data)
+    header_bytes = _bytes_between(file, hdu.start, hdu.data)
+    return _Opened(hdu.header, header_bytes, planes, partial(planes.read, file))
+
+
+def _tiled(file: BinaryIO, hdu: _Hdu) -> _Opened:
+    """A tile-compressed image, which astropy decodes a page at a time."""
+    alone = fits.PrimaryHDU().header.tostring().encode() + _bytes_between(file, hdu.start, hdu.end)
+    image = fits.HDUList.fromstring(alone, do_not_scale_image_data=True)[1]
+    header, planes = _as_extension(image.header), _planes_of(image.header, 0)
+    prefixes = (image.shape[:count] for count in range(len(image.shape)))
+    across_pages = next(shape for shape in prefixes if math.prod(shape) == planes.n_pages)
+
+    def read(index: int) -> Array:
+        page = image.section[(*map(int, np.unravel_index(index, across_pages)), ...)]
+        return np.reshape(page, planes.shape).astype(planes.dtype.newbyteorder("="))
+
+    return _Opened(header, header.tostring().encode(), planes, read)
+
+
+def _as_extension(header: Any) -> Any:
+    """A tile-compressed image may have been a primary HDU, but it now follows one."""
+    header = header.copy()
+    if "SIMPLE" in header:
+        for key in ("SIMPLE", "EXTEND"):
+            header.remove(key, ignore_missing=True)
+        header.set("XTENSION", "IMAGE", before=0)
+        header.set("PCOUNT", 0, after=f"NAXIS{header['NAXIS']}")
+        header.set("GCOUNT", 1, after="PCOUNT")
+    return header
+
+
+def _planes_of(header: Any, offset: int) -> Planes:
+    axes = {}
+    for number in range(header["NAXIS"], 0, -1):
+        is_polarisation = header.get(f"CTYPE{number}") == "STOKES"
+        axes[CHANNEL if is_polarisation else f"axis {number}"] = header[f"NAXIS{number}"]
+    return Planes.of(axes, _stored_type(header), offset)
+
+
+def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
+    """From the first image whose shape or type has changed, the headers are new ones."""
+    lost: list[str] = []
+    is_intact = True
+    by_image = itertools.groupby(pictures, lambda x: metadata_for(x.metadata, "FITS").layout)
+    with packing(file, target.name) as output:
+        for number, (image, its_pictures) in enumerate(by_image):
+            with spooled(its_pictures, target.name) as (spool, planes, picture):
+                metadata = metadata_for(picture.metadata, "FITS")
+                metadata.take()
+                is_intact = is_intact and _is_unchanged(image, number, planes)
+                if not is_intact:
+                    metadata.lost += [_HEADERS] * bool(image)
+                    image = _new_image(number, planes, picture.no_data, metadata.lost)
+                output.write(image.before)
+                for index in range(planes.n_pages):
+                    output.write(
+                        _converted(planes.read(spool, index), image.planes.dtype).tobytes()
+                    )
+                output.write(bytes(-planes.end % _BLOCK) + image.after)
+                lost += metadata.lost
+    return lost
+
+
+def _is_unchanged(image: _ScienceImage | None, number: int, planes: Planes) -> bool:
+    if image is None:
+        return False
+    return image.number == number and image.planes.matches(planes) and image.dtype == planes.dtype
+
+
+def _new_image(
+    number: int, planes: Planes, no_data: float | None, lost: list[str]
+) -> _ScienceImage:
+    dtype = planes.dtype.newbyteorder("=")
+    shape = (planes.n_pages, *planes.shape[:2]) if planes.n_pages > 1 else planes.shape[:2]
+    kind = fits.ImageHDU if number else fits.PrimaryHDU
+    header = kind(np.broadcast_to(np.zeros((), dtype), shape)).header
+    stored = _stored_type(header)
+    if no_data is not None and dtype.kind != "f" and no_data % 1 == 0:
+        header["BLANK"] = int(no_data) - _zero_offset(stored, dtype)
+    elif no_data is not None and not np.isnan(no_data):
+        lost.append("the no-data value")
+    header_bytes = header.tostring().encode()
+    return _ScienceImage(number, planes._replace(dtype=stored), dtype, header_bytes, b"")
+
+
+def _hdus_in(file: BinaryIO) -> list[_Hdu]:
+    """Walk the headers, and check that the data which each declares is there."""
+    hdus: list[_Hdu] = []
+    start = 0
+    while not hdus or _bytes_between(file, start, start + 8) == b"XTENSION":
+        header_bytes = _header_at(file, start)
+        # astropy would warn of the other cards, which are only ever copied.
+        header = fits.Header.fromstring(b"".join(filter(_VALUE_CARD.match, _cards(header_bytes))))
+        data, n_bytes = start + len(header_bytes), header.data_size
+        if n_bytes < 0:
+            raise ValueError("an axis has a negative length")
+        hdus.append(_Hdu(header, start, data, data + _padded(n_bytes)))
+        if hdus[-1].is_image:
+            require_size_limit(header["NAXIS1"], header["NAXIS2"])
+        require_length(file, data + n_bytes, is_all=False)
+        start = hdus[-1].end
+    require_length(file, data + n_bytes)
+    return hdus
+
+
+def _header_at(file: BinaryIO, start: int) -> bytes:
+    file.seek(start)
+    blocks: list[bytes] = []
+    while len(blocks) < _MAX_HEADER_BLOCKS and len(block := file.read(_BLOCK)) == _BLOCK:
+        blocks.append(block)
+        if any(card.startswith(b"END     ") for card in _cards(block)):
+            return b"".join(blocks)
+    raise ValueError("a header has no end")
+
+
+def _bytes_between(file: BinaryIO, start: int, stop: int) -> bytes:
+    file.seek(start)
+    return file.read(stop - start)
+
+
+def _without_checksums(header: bytes) -> bytes:
+    kept = b"".join(
+        card for card in _cards(header) if not card.startswith((b"CHECKSUM", b"DATASUM "))
+    )
+    kept = kept.rstrip(b" \0")
+    return kept.ljust(_padded(len(kept)))
+
+
+def _cards(header: bytes) -> list[bytes]:
+    return [header[at : at + _CARD] for at in range(0, len(header), _CARD)]
+
+
+def _padded(n_bytes: int) -> int:
+    return n_bytes + -n_bytes % _BLOCK
+
+
+def _stored_type(header: Any) -> np.dtype:
+    return np.dtype(_TYPES[header["BITPIX"]])
+
+
+def _pixel_type(header: Any) -> np.dtype:
+    stored = _stored_type(header).newbyteorder("=")
+    if stored.kind == "f":
+        return stored
+    other = np.dtype(f"{'i' if stored.kind == 'u' else 'u'}{stored.itemsize}")
+    is_offset = (header.get("BSCALE", 1), header.get("BZERO")) == (1, _zero_offset(stored, other))
+    return other if is_offset else stored
+
+
+def _zero_offset(stored: np.dtype, pixels: np.dtype) -> int:
+    """What is added to a stored integer to give a pixel."""
+    return int(np.iinfo(pixels).min) - int(np.iinfo(stored).min)
+
+
+def _blank_of(header: Any) -> float | None:
+    """The value of a missing pixel. Floats need none, since they have NaN."""
+    stored, blank = _stored_type(header), header.get("BLANK")
+    if stored.kind == "f" or not isinstance(blank, int):
+        return None
+    return float(blank + _zero_offset(stored, _pixel_type(header)))
+
+
+def _converted(values: Array, dtype: np.dtype) -> Array:
+    """In either direction: adding the offset is the same as flipping the top bit."""
+    if values.dtype.kind != dtype.kind:
+        values = values.view(f"u{values.itemsize}") ^ (1 << 8 * values.itemsize - 1)
+    return values.astype(dtype, copy=False)

@@ -6,7 +6,7 @@ from imaging.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from denoise.api import denoise, estimate_noise, estimate_sigma, learn_dictionary
-    from denoise.methods.patches.dct import dct_dictionary
+    from denoise.methods.patches import dct_dictionary
     from denoise.metrics import psnr, ssim
 
 __all__ = [
@@ -20,7 +20,7 @@ __all__ = [
 ]
 __getattr__ = lazy_exports(
     __name__,
-    dct_dictionary="methods.patches.dct",
+    dct_dictionary="methods.patches",
     denoise="api",
     estimate_noise="api",
     estimate_sigma="api",

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 
-from denoise.methods.patches.coders import require_usable
 from imaging.errors import InputError
+from solvers import SOLVERS
 
 METHODS = ("dct", "ksvd", "nonlocal")
 PAGES = ("auto", "joint", "separate")
+# Basis pursuit and ridge fit a patch exactly, noise and all.
+USABLE = [name for name, solver in SOLVERS.items() if solver.family not in ("pursuit", "dense")]
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,9 @@ class Options:
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}; not {self.method!r}")
-        require_usable(self.solver)
+        if self.solver not in USABLE:
+            names = ", ".join(USABLE)
+            raise InputError(f"solver {self.solver!r} cannot denoise; choose from {names}")
         if self.best and self.fast:
             raise InputError("choose fast or best, not both")
         if self.effort != "default" and self.method != "nonlocal":

@@ -12,8 +12,7 @@ from denoise.image import NormalisedImage, Window, with_shared_range
 from denoise.methods import scales
 from denoise.methods.denoiser import Denoiser
 from denoise.methods.inpainting import inpaint, thresholds_for
-from denoise.methods.patches.dct import PATCH, dct_dictionary
-from denoise.methods.patches.ksvd import learn_atoms, training_patches
+from denoise.methods.patches import PATCH, dct_dictionary, learn_atoms, training_patches
 from denoise.methods.tiles import map_tiles
 from denoise.noise import estimator
 from denoise.noise.estimator import NoiseEstimate

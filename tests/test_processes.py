@@ -146,7 +146,7 @@ def test_a_first_run_shares_its_compiling_if_it_can(start, monkeypatch, python, 
     monkeypatch.setenv("NUMBA_CACHE_DIR", "empty-cache")
     reports = f"""sys.path.remove("")
 import atexit
-from denoise.methods.groups.passes import precompiler
+from denoise.methods.passes import precompiler
 sys.executable = {python!r}
 atexit.register(lambda: print(not precompiler.kernel.stats.cache_misses))"""
     out = output_of(start("denoise noisy/00.png -o out.png --sigma 20 --jobs 2", reports))

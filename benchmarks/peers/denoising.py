@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from benchmarks.harness import Page, timed
 from benchmarks.problems import images, scored, with_noise
 from denoise import dct_dictionary, denoise
-from denoise.methods.patches.coders import NOISE_GAIN
+from denoise.methods.patches import NOISE_GAIN
 from imaging.files.picture import Array
 
 _TARGETS = {15: (32.65, 32.65), 25: (30.24, 30.25), 50: (27.02, 27.02)}

@@ -10,7 +10,7 @@ from pathlib import Path
 from denoise.command.files import Job, Report, process
 from denoise.command.paths import Plan
 from denoise.command.pictures import Settings
-from denoise.methods.groups.passes import precompiler
+from denoise.methods.passes import precompiler
 from denoise.options import Options
 from denoise.stacks.slabs import SLAB_PAGES
 from imaging.commands import terminal

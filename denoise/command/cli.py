@@ -6,8 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from denoise.methods.patches.coders import USABLE
-from denoise.options import Options
+from denoise.options import USABLE, Options
 from imaging.commands import terminal
 from imaging.commands.terminal import UsageError, example
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from denoise.methods.patches.dct import PATCH
+from denoise.methods.patches import PATCH
 from denoise.noise.report import NoiseReport
 from imaging.files.picture import Array
 from solvers import Dictionary

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from denoise.methods.groups import schedules
-from denoise.methods.groups.stacks import denoise_stack
-from denoise.methods.patches.coders import MAX_SNR
-from denoise.methods.patches.coding import code_plane
-from denoise.methods.patches.dct import PATCH
+from denoise.methods import schedules
+from denoise.methods.patches import MAX_SNR, PATCH, code_plane
+from denoise.methods.stacks import denoise_stack
 from denoise.options import Options
 from imaging.files.picture import Array
 from solvers import Dictionary

@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 
 from denoise.interpolation import smooth_fill
-from denoise.methods.groups.schedules import MIN_WINDOW
-from denoise.methods.groups.stacks import MIN_SIDE
+from denoise.methods.schedules import MIN_WINDOW
+from denoise.methods.stacks import MIN_SIDE
 from denoise.pipeline import Page
 from imaging.files.picture import Array
 

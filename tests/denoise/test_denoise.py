@@ -8,9 +8,8 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from sklearn.linear_model import orthogonal_mp
 
 from denoise import dct_dictionary, denoise, learn_dictionary, psnr, ssim
-from denoise.methods import scales, tiles
-from denoise.methods.groups import matching, shrinkage
-from denoise.methods.patches.coders import USABLE
+from denoise.methods import matching, scales, shrinkage, tiles
+from denoise.options import USABLE
 from imaging import read_image
 from solvers.kernels.jit import kernel
 from tests.denoise.pictures import ASTRONAUT, CAMERA, every_method, noisy

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise.methods.groups.matrices import aligned
+from denoise.methods.shrinkage import aligned
 from imaging.files.picture import Array
 from solvers.kernel_api import LANES, WIDE_REGISTERS, copy, load, splat, splat_at, step, store
 

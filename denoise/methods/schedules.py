@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise.methods.groups.components import run_component_pass
-from denoise.methods.groups.passes import Pass, run_pass
+from denoise.methods.passes import Pass, run_component_pass, run_pass
 from imaging.files.picture import Array
 
 MIN_WINDOW = 16

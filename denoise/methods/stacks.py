@@ -11,8 +11,8 @@ and 45: three MRI volumes, two films, and simulated nuclei and spectra. The benc
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from denoise.methods.groups.events import with_events_restored
-from denoise.methods.groups.schedules import GUIDE_BLUR, MIN_WINDOW, Row, refine, stage_of
+from denoise.methods.events import with_events_restored
+from denoise.methods.schedules import GUIDE_BLUR, MIN_WINDOW, Row, refine, stage_of
 from imaging.files.picture import Array
 
 _FULL_SIZE = {

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from denoise.methods.groups.matching import Window, find_group, new_window, window_start
-from denoise.methods.groups.matrices import aligned
-from denoise.methods.groups.shrinkage import (
+from denoise.methods.matching import Window, find_group, new_window, window_start
+from denoise.methods.shrinkage import (
     Group,
+    aligned,
     apply_mixing,
     centre,
     keep_mean,
@@ -110,6 +110,42 @@ def run_pass(
         sums[covered] += band.sums[..., :width]
         corner_weights[covered] += band.corner_weights[..., :width]
     return sums / _pixel_weights(corner_weights, plan)
+
+
+def run_component_pass(
+    guide: Array,
+    pilot: Array,
+    source: Array,
+    variances: Array,
+    plan: Pass,
+    shift: int,
+    n_jobs: int | None,
+) -> Array:
+    """As `run_pass`. It works on the principal components of the `guide`, the last estimate.
+
+    Pages that repeat each other, as spectral bands and a still scene do, are mixtures of a few
+    images. Rotating the stack onto those leaves only noise in the other components, and the noise
+    stays white. The components are then denoised as the channels of one image.
+    """
+    basis, shape = _principal_axes(guide), source.shape
+
+    def rotated(matrix: Array, planes: Array) -> Array:
+        return (matrix @ planes.reshape(-1, shape[1], guide[0].size)).reshape(-1, 1, *shape[2:])
+
+    components = rotated(basis, source)
+    pilot = components if pilot is source else rotated(basis, pilot)
+    guide, variances = rotated(basis[:1], guide)[0], rotated(basis**2, variances)
+    estimate = run_pass(guide, pilot, components, variances, plan, shift, n_jobs)
+    return rotated(basis.T, estimate).reshape(shape)
+
+
+def _principal_axes(pages: Array) -> Array:
+    """Orthonormal mixtures of the pages, as rows, in order of falling variance."""
+    rows = pages.reshape(len(pages), -1)
+    rows = rows - rows.mean(axis=1, keepdims=True)
+    return np.ascontiguousarray(
+        np.linalg.eigh((rows @ rows.T).astype(float))[1].T[::-1], np.float32
+    )
 
 
 def _widen(planes: Array) -> Array:

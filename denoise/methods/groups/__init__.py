@@ -1,1 +1,0 @@
-"""The nonlocal method: groups of similar patches, shrunk jointly."""

@@ -1,1 +1,0 @@
-"""The dictionary methods: every patch coded by itself, over the DCT or learned atoms."""

@@ -135,7 +135,7 @@ def _denoised(
     pixels, threads = first.image.pixels, thread_count(options.n_jobs)
     at_once = threads if options.fast and len(noises) == 1 and threads <= _MAX_TILES_AT_ONCE else 1
     shape = *first.image.size, len(noises) * pixels.shape[2]
-    tile = _TileDenoiser(noises, holes, denoiser)
+    tile = partial(_denoised_tile, noises=noises, holes=holes, denoiser=denoiser)
     result = map_tiles(tile, shape, pixels.dtype, progress, at_once)
     return [np.ascontiguousarray(page) for page in np.split(result, len(noises), axis=2)]
 
@@ -156,57 +156,48 @@ def _sigma_of_255(image: NormalisedImage, report: NoiseReport) -> float:
     return float(255 * max(sigma, 1e-30) / image.white)
 
 
-@dataclass(frozen=True)
-class _TileDenoiser:
-    """Denoises one window of every page. The result has the pages' channels side by side."""
-
-    noises: list[NoiseEstimate]
-    holes: list[Array]
-    denoiser: Denoiser
-
-    def __call__(self, window: Window) -> Array:
-        images = [noise.image for noise in self.noises]
-        given = [image.channels(window) for image in images]
-        pages = list(map(partial(self._repaired, window), given, self.noises, self.holes))
-        if models := [noise.model for noise in self.noises if noise.model]:
-            pages = self._denoised(pages, models, window)
-        changes = zip(images, pages, given, strict=True)
-        return np.dstack([image.changed(window, new - old) for image, new, old in changes])
-
-    def _repaired(
-        self, window: Window, channels: Array, noise: NoiseEstimate, holes: Array
-    ) -> Array:
-        """One page, without its stripes and with its holes inpainted."""
-        image, holes = noise.image, np.moveaxis(holes[window], 2, 0)[noise.image.varying]
-        if noise.stripes:
-            channels = noise.stripes.removed(channels, window)
-        if not holes.any():
-            return channels
-        sigmas = np.take(noise.report.sigmas, image.varying) / image.spans
-        thresholds = thresholds_for(self.denoiser.options.effort, np.mean(sigmas / image.contrasts))
-        return inpaint(channels, holes, image.contrasts, thresholds, self.denoiser.inpainting_round)
-
-    def _denoised(
-        self, pages: list[Array], models: list[NoiseModel], window: Window
-    ) -> list[Array]:
-        """The pages' models differ only in their levels."""
-        options, model = self.denoiser.options, models[0]
-        stabilised = np.stack(thread_map(model.stabilise, pages, options.n_jobs), axis=1)
-        planes = model.planes(stabilised)
+def _denoised_tile(
+    window: Window, noises: list[NoiseEstimate], holes: list[Array], denoiser: Denoiser
+) -> Array:
+    """One window of every page. The result has the pages' channels side by side."""
+    images, n_jobs = [noise.image for noise in noises], denoiser.options.n_jobs
+    given = [image.channels(window) for image in images]
+    pages = list(map(partial(_repaired, window, denoiser), given, noises, holes))
+    if models := [noise.model for noise in noises if noise.model]:
+        model, noisy = models[0], pages  # the pages' models differ only in their levels
         levels = np.stack([each.levels_in(window) for each in models], axis=1)
-        if options.method == "dct" and options.sigma is not None:  # one scale, as in the papers
-            removed = planes - self.denoiser(planes, levels, 0)
-        else:
-            threads = thread_count(options.n_jobs)
-            parts = [np.s_[:]] if model.related else [np.s_[i : i + 1] for i in range(len(planes))]
-            removed = np.concatenate(
-                [
-                    scales.noise_in(planes[p], model.spectra[p], levels[p], self.denoiser, threads)
-                    for p in parts
-                ]
-            )
+        stabilised = np.stack(thread_map(model.stabilise, noisy, n_jobs), axis=1)
+        removed = _noise_in(model.planes(stabilised), levels, model, denoiser)
+        pages = thread_map(
+            lambda i: model.restore(noisy[i], stabilised[:, i], removed[:, i], n_jobs),
+            range(len(noisy)),
+            n_jobs,
+        )
+    changes = zip(images, pages, given, strict=True)
+    return np.dstack([image.changed(window, new - old) for image, new, old in changes])
 
-        def restored(i: int) -> Array:
-            return model.restore(pages[i], stabilised[:, i], removed[:, i], options.n_jobs)
 
-        return thread_map(restored, range(len(pages)), options.n_jobs)
+def _repaired(
+    window: Window, denoiser: Denoiser, channels: Array, noise: NoiseEstimate, holes: Array
+) -> Array:
+    """One page, without its stripes and with its holes inpainted."""
+    image, holes = noise.image, np.moveaxis(holes[window], 2, 0)[noise.image.varying]
+    if noise.stripes:
+        channels = noise.stripes.removed(channels, window)
+    if not holes.any():
+        return channels
+    sigmas = np.take(noise.report.sigmas, image.varying) / image.spans
+    thresholds = thresholds_for(denoiser.options.effort, np.mean(sigmas / image.contrasts))
+    return inpaint(channels, holes, image.contrasts, thresholds, denoiser.inpainting_round)
+
+
+def _noise_in(planes: Array, levels: Array, model: NoiseModel, denoiser: Denoiser) -> Array:
+    """What sparse coding takes from stabilised (planes, pages, h, w)."""
+    options = denoiser.options
+    if options.method == "dct" and options.sigma is not None:  # one scale, as in the papers
+        return np.asarray(planes - denoiser(planes, levels, 0))
+    threads = thread_count(options.n_jobs)
+    parts = [np.s_[:]] if model.related else [np.s_[i : i + 1] for i in range(len(planes))]
+    return np.concatenate(
+        [scales.noise_in(planes[p], model.spectra[p], levels[p], denoiser, threads) for p in parts]
+    )

@@ -2,12 +2,13 @@
 
 import io
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from denoise.command.files import Job, Report, process
+from denoise.command.job import Job, Progress, Report, process
 from denoise.command.paths import Plan
 from denoise.command.pictures import Settings
 from denoise.methods.passes import precompiler
@@ -27,98 +28,87 @@ from solvers.runtime import thread_count
 _MAX_WHOLE_BYTES = 2**26
 
 
-@dataclass
-class Runner:
-    settings: Settings
-    reference: Path | None
-    figures: dict[str, Path]  # by the name of the flag that asks for each
-    skip_existing: bool
-    as_json: bool
-    done: int = 0
-    skipped: int = 0
+def run(plan: Plan, count: int, settings: Settings, scheduler: str | None, as_json: bool) -> bool:
+    """Denoise the plan's `count` files. Return whether all went well."""
+    done = skipped = failed = 0
+    hints: set[str] = set()
 
-    def run(self, plan: Plan, count: int, scheduler: str | None) -> bool:
-        """Return whether every input went well."""
-        failed, hints = 0, set()
-        with self._compiling_ahead(scheduler), terminal.progress_bar("Denoising") as show:
-
-            def advance(done: float = 0, n_pages: int = 1) -> None:
-                page = f" page {min(int(done) + 1, n_pages)} of {n_pages}" if n_pages > 1 else ""
-                show((self.done + self.skipped + done / n_pages) / count, f"Denoising{page}")
-
-            for report in self._reports(self._jobs(plan, advance), scheduler):
-                if error := report.record.get("error") or _write(report):
-                    terminal.report_failure(report.record["input"], error, self.as_json)
-                    failed += 1
-                else:
-                    self._print(report)
-                    hints |= _hints(report) | _idle_options(report, self.settings.options)
-                self.done += 1
-                advance()
-        for hint in sorted(hints):
-            terminal.note(hint)
-        if plan.is_batch:
-            terminal.note(
-                f"{self.done - failed} denoised, {self.skipped} skipped, {failed} failed."
-            )
-        elif self.skipped:
-            terminal.note("Skipped: the output exists.")
-        return not failed
-
-    def _reports(self, jobs: Iterator[Job], scheduler: str | None) -> Iterator[Report]:
-        """On a cluster, a file goes to one worker whole, and a large stack to all in slabs."""
-        if not scheduler:
-            yield from run_batch(process, self.settings, jobs)
-            return
-        for is_large, some in itertools.groupby(jobs, _is_large_stack):
-            if is_large:
-                in_slabs = (replace(job, scheduler=scheduler) for job in some)
-                yield from run_batch(process, self.settings, in_slabs)
-            else:
-                yield from run_batch(process, self.settings, map(_packed, some), scheduler)
-
-    def _compiling_ahead(self, scheduler: str | None) -> AbstractContextManager[None]:
-        """A spare core can compile the nonlocal passes while this process codes the patches."""
-        options = self.settings.options
-        worthwhile = options.method == "nonlocal" and not options.fast and not scheduler
-        has_spare_core = thread_count(options.n_jobs) > 1
-        return precompiler.running() if worthwhile and has_spare_core else nullcontext()
-
-    def _jobs(self, plan: Plan, progress: Callable[[float, int], None]) -> Iterator[Job]:
+    def jobs() -> Iterator[Job]:
+        nonlocal skipped
         for source, output in plan:
-            if self.skip_existing and output.exists():
-                self.skipped += 1
-                continue
-            clean = self._reference_for(source, plan)
-            reference = str(clean) if clean else None
-            figures = {flag: str(path) for flag, path in self.figures.items()}
-            renamed = plan.outputs_beside(source, output, _linked_files(source))
-            yield Job(str(source), str(output), reference, figures, renamed, progress=progress)
+            if plan.skip_existing and output.exists():
+                skipped += 1
+            else:
+                yield _job(plan, source, output)
 
-    def _reference_for(self, source: Path, plan: Plan) -> Path | None:
-        if self.reference is None or not self.reference.is_dir():
-            return self.reference
-        roots = [root for root in plan.inputs if root in source.parents] or [source.parent]
-        return self.reference / source.relative_to(roots[0])
+    def advance(pages: float = 0, n_pages: int = 1) -> None:
+        page = f" page {min(int(pages) + 1, n_pages)} of {n_pages}" if n_pages > 1 else ""
+        show((done + skipped + pages / n_pages) / count, f"Denoising{page}")
 
-    def _print(self, report: Report) -> None:
-        record = report.record
-        if report.warning:
-            terminal.warn(report.warning)
-        if self.as_json:
-            terminal.say_json(record)
-            return
-        terminal.say(_SUMMARY.format(**record))
-        terminal.say(f"  Noise: {record['noise']['description']}")
-        if report.measures and "pages" in record:
-            how = _how_joined(report.measures.n_joint, record["pages"], report.axis)
-            terminal.say(f"  {record['pages']} pages, {how}; the scores are their means")
-        if report.measures and report.measures.change:
-            terminal.say(_CHANGE.format(*report.measures.change))
+    with _compiling_ahead(settings.options, scheduler), terminal.progress_bar("Denoising") as show:
+        for report in _reports(jobs(), settings, advance, scheduler):
+            if error := report.record.get("error") or _write(report):
+                terminal.report_failure(report.record["input"], error, as_json)
+                failed += 1
+            else:
+                _print(report, plan.figures.values(), as_json)
+                hints |= _hints(report) | _idle_options(report, settings.options)
+            done += 1
+            advance()
+    for hint in sorted(hints):
+        terminal.note(hint)
+    if plan.is_batch:
+        terminal.note(f"{done - failed} denoised, {skipped} skipped, {failed} failed.")
+    elif skipped:
+        terminal.note("Skipped: the output exists.")
+    return not failed
+
+
+def _reports(
+    jobs: Iterator[Job], settings: Settings, progress: Progress, scheduler: str | None
+) -> Iterator[Report]:
+    """On a cluster, a file goes to one worker whole, and a large stack to all in slabs."""
+    from_here = partial(process, progress=progress, scheduler=scheduler)
+    for stays, some in itertools.groupby(jobs, lambda job: not scheduler or _is_large_stack(job)):
+        if stays:
+            reports = run_batch(from_here, settings, ([job] for job in some))
         else:
-            terminal.say(_SCORES.format(**record))
-        for name in self.figures.values():
-            terminal.say(f"  Saved {name}")
+            reports = run_batch(process, settings, ([_packed(job)] for job in some), scheduler)
+        yield from itertools.chain.from_iterable(reports)
+
+
+def _compiling_ahead(options: Options, scheduler: str | None) -> AbstractContextManager[None]:
+    """A spare core can compile the nonlocal passes while this process codes the patches."""
+    worthwhile = options.method == "nonlocal" and not options.fast and not scheduler
+    has_spare_core = thread_count(options.n_jobs) > 1
+    return precompiler.running() if worthwhile and has_spare_core else nullcontext()
+
+
+def _job(plan: Plan, source: Path, output: Path) -> Job:
+    clean = plan.reference_for(source)
+    figures = {flag: str(path) for flag, path in plan.figures.items()}
+    renamed = plan.outputs_beside(source, output, _linked_files(source))
+    return Job(str(source), str(output), str(clean) if clean else None, figures, renamed)
+
+
+def _print(report: Report, figures: Iterable[Path], as_json: bool) -> None:
+    record = report.record
+    if report.warning:
+        terminal.warn(report.warning)
+    if as_json:
+        terminal.say_json(record)
+        return
+    terminal.say(_SUMMARY.format(**record))
+    terminal.say(f"  Noise: {record['noise']['description']}")
+    if report.measures and "pages" in record:
+        how = _how_joined(report.measures.n_joint, record["pages"], report.axis)
+        terminal.say(f"  {record['pages']} pages, {how}; the scores are their means")
+    if report.measures and report.measures.change:
+        terminal.say(_CHANGE.format(*report.measures.change))
+    else:
+        terminal.say(_SCORES.format(**record))
+    for name in figures:
+        terminal.say(f"  Saved {name}")
 
 
 _SUMMARY = "{input} → {output}  ({method}, {seconds:.2f} s)"
@@ -159,11 +149,13 @@ def _is_large_stack(job: Job) -> bool:
 
 def _packed(job: Job) -> Job:
     """The job for another machine."""
-    try:
-        contents = {name: read_bytes(name) for name in filter(None, [job.source, job.reference])}
-    except InputError as error:
-        return replace(job, progress=None, error=str(error))
-    return replace(job, progress=None, contents=contents)
+    contents: dict[str, bytes | InputError] = {}
+    for name in filter(None, [job.source, job.reference]):
+        try:
+            contents[name] = read_bytes(name)
+        except InputError as error:
+            contents[name] = error
+    return replace(job, contents=contents)
 
 
 def _write(report: Report) -> str | None:

@@ -116,22 +116,20 @@ def command(
     if not inputs:
         folder = Path(output) if output else _DEMO_FOLDER
         inputs, output, compare = [_save_sample(folder)], None, compare or folder / "denoise.png"
-    plan = Plan(inputs, output, recursive)
     figures = {"compare": compare, "atoms": atoms, "noise-map": noise_map}
     wanted = {flag: path for flag, path in figures.items() if path}
+    plan = Plan(inputs, output, recursive, skip_existing, reference, wanted)
     if plan.is_batch and (wanted or (reference and not reference.is_dir())):
         raise UsageError(
             "--compare, --atoms, --noise-map and a --reference file go with a single image"
         )
-    count = plan.check(filter(None, [reference, mask]), wanted.values())
+    count = plan.check(mask)
 
-    from denoise.command.batch import Runner
-    from denoise.command.files import read_mask
-    from denoise.command.pictures import Settings
+    from denoise.command import batch
+    from denoise.command.pictures import Settings, read_mask
 
     settings = Settings(options, add_noise, seed, not as_json, read_mask(mask) if mask else None)
-    runner = Runner(settings, reference, wanted, skip_existing, as_json)
-    if not runner.run(plan, count, scheduler):
+    if not batch.run(plan, count, settings, scheduler, as_json):
         raise typer.Exit(1)
 
 

@@ -1,12 +1,16 @@
 """Pictures that show what a denoiser did."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from denoise.command.pictures import Measures, NoisyPicture, compared
 from denoise.methods.patches import PATCH
 from denoise.noise.report import NoiseReport
-from imaging.files.picture import Array
+from denoise.pipeline import Outcome
+from imaging.files.formats import format_of_name
+from imaging.files.picture import Array, Picture
+from imaging.files.writer import encode_figure, encode_image
 from solvers import Dictionary
 
 if TYPE_CHECKING:
@@ -17,7 +21,20 @@ _ZOOM_SIDE = 96
 _MAX_SHOWN_SIDE = 900
 
 
-def comparison(noisy: Array, result: Array, white: float, record: dict[str, Any]) -> "Figure":
+def drawn(flag: str, name: str, noisy: NoisyPicture, outcome: Outcome, measures: Measures) -> bytes:
+    """The content of the file that `--compare`, `--noise-map` or `--atoms` asks for."""
+    if flag == "atoms":
+        kind = format_of_name(name)
+        return encode_image(Picture(_atom_sheet(outcome.dictionary)), kind.name if kind else "PNG")
+    if flag == "noise-map":
+        return encode_figure(_noise_map(measures.noise), name)
+    figure = _comparison(*compared(noisy, outcome), noisy.white, measures, noisy.options.method)
+    return encode_figure(figure, name)
+
+
+def _comparison(
+    noisy: Array, result: Array, white: float, measures: Measures, method: str
+) -> "Figure":
     """The input, the result and their difference, above a detailed crop of each."""
     from matplotlib.figure import Figure
     from matplotlib.patches import Rectangle
@@ -28,10 +45,11 @@ def comparison(noisy: Array, result: Array, white: float, record: dict[str, Any]
     top, left = _busiest_corner(result)
     aspect = np.clip(height / width, 0.3, 1.6)
     figure = Figure(figsize=(10, 3.3 * aspect + 3.8), layout="constrained")
+    scores = measures.scores or ()
     titles = [
-        _titled("Noisy", record["noisy_psnr"], record["noisy_ssim"]),
-        _titled(f"Denoised ({record['method']})", record["psnr"], record["ssim"]),
-        f"Removed (σ {record['sigma']:.3g})",
+        _titled("Noisy", scores[2:]),
+        _titled(f"Denoised ({method})", scores[:2]),
+        f"Removed (σ {measures.sigma:.3g})",
     ]
     panels = figure.subplots(2, 3, height_ratios=[aspect, 1])
     views = np.s_[::stride, ::stride], np.s_[top : top + _ZOOM_SIDE, left : left + _ZOOM_SIDE]
@@ -48,7 +66,7 @@ def comparison(noisy: Array, result: Array, white: float, record: dict[str, Any]
     return figure
 
 
-def noise_map(noise: NoiseReport) -> "Figure":
+def _noise_map(noise: NoiseReport) -> "Figure":
     """The standard deviation at each pixel, with a colour bar."""
     from matplotlib.figure import Figure
 
@@ -67,7 +85,7 @@ def noise_map(noise: NoiseReport) -> "Figure":
     return figure
 
 
-def atom_sheet(dictionary: Dictionary) -> Array:
+def _atom_sheet(dictionary: Dictionary) -> Array:
     """The 256 atoms in a 16×16 grid, each at full contrast and four times its size."""
     atoms = dictionary.matrix.T.reshape(16, 16, PATCH, PATCH)
     grey = 127.5 + 127.5 * atoms / np.abs(atoms).max(axis=(2, 3), keepdims=True)
@@ -76,8 +94,8 @@ def atom_sheet(dictionary: Dictionary) -> Array:
     return sheet.repeat(4, axis=0).repeat(4, axis=1).astype(np.uint8)
 
 
-def _titled(name: str, psnr: float | None, ssim: float | None) -> str:
-    return name if psnr is None else f"{name}: {psnr:.2f} dB, SSIM {ssim:.3f}"
+def _titled(name: str, scores: tuple[float, ...]) -> str:
+    return "{}: {:.2f} dB, SSIM {:.3f}".format(name, *scores) if scores else name
 
 
 def _busiest_corner(image: Array) -> tuple[int, int]:

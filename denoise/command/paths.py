@@ -1,8 +1,8 @@
 """Which files a command reads, where each result goes, and whether that is safe."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from imaging.errors import InputError
@@ -19,6 +19,9 @@ class Plan:
     inputs: Sequence[Path]
     output: str | None = None
     recursive: bool = False
+    skip_existing: bool = False
+    reference: Path | None = None
+    figures: Mapping[str, Path] = field(default_factory=dict)  # by the flag that asks for each
 
     @property
     def is_batch(self) -> bool:
@@ -47,6 +50,12 @@ class Plan:
             raise InputError(f"{output}: no image format has this extension; try .png")
         return output
 
+    def reference_for(self, source: Path) -> Path | None:
+        if self.reference is None or not self.reference.is_dir():
+            return self.reference
+        roots = [root for root in self.inputs if root in source.parents] or [source.parent]
+        return self.reference / source.relative_to(roots[0])
+
     def outputs_beside(self, source: Path, output: Path, names: Iterable[str]) -> dict[str, str]:
         """Of the files with these names, from the source's folder: the outputs of those that the
         plan includes, by their names from the output's folder."""
@@ -57,10 +66,11 @@ class Plan:
             if (identity := _identity(other)) in wanted
         }
 
-    def check(self, also_read: Iterable[Path], also_written: Iterable[Path]) -> int:
+    def check(self, mask: Path | None) -> int:
         """Refuse any clash or unwritable folder before the work starts. Return the file count."""
         if self.is_batch and self.output and format_of_name(self.output):
             raise InputError(f"{self.output}: several inputs need a folder for -o, not a file")
+        also_read = filter(None, [self.reference, mask])
         read = {_identity(path) for path in also_read} | {_identity(source) for source, _ in self}
         written, folders = set(), set()
 
@@ -73,7 +83,7 @@ class Plan:
                 raise InputError(f"{path} is a folder")
             written.add(identity)
 
-        for path in also_written:
+        for path in self.figures.values():
             reserve(path)
             folders.add(path.parent)
         count = 0

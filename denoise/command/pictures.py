@@ -1,6 +1,7 @@
 """One picture before and after the pipeline: the command's scale of sigma, and its scores."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from denoise.noise.report import NoiseReport
 from denoise.options import Options
 from denoise.pipeline import Outcome, Page
 from imaging.files.picture import Array, Picture, white_level
+from imaging.files.reader import read_image
 from imaging.files.samples import avoiding
-from solvers import Dictionary
 
 # An input is "far cleaner" than --sigma if its own noise is below this fraction of it.
 _FAR_CLEANER = 0.35
@@ -39,16 +40,6 @@ class Measures:
 
 
 @dataclass(frozen=True)
-class Cleaned:
-    picture: Picture
-    measures: Measures
-    before: Array  # (H, W, C), with absent pixels black
-    after: Array
-    white: float
-    dictionary: Dictionary
-
-
-@dataclass(frozen=True)
 class NoisyPicture:
     """A picture as the pipeline takes it, and what its result is to be scored against."""
 
@@ -58,6 +49,13 @@ class NoisyPicture:
     clean: Array | None
     white: float
     unit: float  # one step of the command's scale of sigma
+
+
+def read_mask(path: Path) -> Array:
+    """Where an image is neither black nor transparent."""
+    picture = read_image(path)
+    marked = np.asarray(np.atleast_3d(picture.pixels).any(axis=2))
+    return marked if picture.alpha is None else marked & (picture.alpha > 0)
 
 
 def page_of(picture: Picture, mask: Array | None = None) -> Page:
@@ -83,20 +81,22 @@ def prepared(
     return NoisyPicture(picture, page, options, clean, white, unit)
 
 
-def scored(noisy: NoisyPicture, outcome: Outcome, settings: Settings) -> Cleaned:
-    (pixels, mask, absent), options, unit = noisy.page, noisy.options, noisy.unit
-    result, dtype = outcome.image, noisy.picture.pixels.dtype
-    if settings.add_noise and dtype.kind != "f":
-        result = np.clip(result, np.iinfo(dtype).min, noisy.white)
-    left_out = absent if absent is None or mask is None else absent & ~mask
-    before, after, scores = _present(pixels, absent), _present(result, left_out), None
+def compared(noisy: NoisyPicture, outcome: Outcome) -> tuple[Array, Array]:
+    """The (H, W, C) pixels before and after, for scores and figures. Absent ones are black."""
+    before = _present(noisy.page.pixels, noisy.page.absent)
+    return before, _present(_in_range(noisy, outcome.image), _left_out(noisy.page))
+
+
+def measured(noisy: NoisyPicture, outcome: Outcome, settings: Settings) -> Measures:
+    (before, after), options, unit = compared(noisy, outcome), noisy.options, noisy.unit
+    scores = None
     if noisy.clean is not None:
-        clean = _present(np.nan_to_num(noisy.clean, posinf=0, neginf=0), left_out)
+        clean = _present(np.nan_to_num(noisy.clean, posinf=0, neginf=0), _left_out(noisy.page))
         peak = white_level(clean)
         scores = _scores(clean, after, peak) + _scores(clean, before, peak)
     sigmas = tuple(sigma / unit for sigma in outcome.noise.sigmas)
     found = replace(outcome.noise, sigmas=sigmas, stripes=outcome.noise.stripes / unit)
-    measures = Measures(
+    return Measures(
         found.sigma if options.sigma is None else options.strength * options.sigma / unit,
         outcome.seconds,
         found,
@@ -105,8 +105,18 @@ def scored(noisy: NoisyPicture, outcome: Outcome, settings: Settings) -> Cleaned
         not settings.add_noise and _looks_clean(before, options),
         int(outcome.joint),
     )
-    cleaned = _with_pixels(noisy.picture, result, left_out)
-    return Cleaned(cleaned, measures, before, after, noisy.white, outcome.dictionary)
+
+
+def restored(noisy: NoisyPicture, outcome: Outcome) -> Picture:
+    """The picture, with the result for its pixels."""
+    picture, result, absent = noisy.picture, _in_range(noisy, outcome.image), _left_out(noisy.page)
+    dtype, given = picture.pixels.dtype, np.atleast_3d(picture.pixels)
+    if result.dtype != dtype:
+        result = (result if dtype.kind == "f" else np.rint(result)).astype(dtype)
+    if picture.no_data is not None and dtype.kind != "f":
+        result = avoiding(result, picture.no_data, False)
+    result = result if absent is None else np.where(absent, given, result)
+    return replace(picture, pixels=result.reshape(picture.pixels.shape))
 
 
 def pooled(pages: list[Measures]) -> Measures:
@@ -148,7 +158,6 @@ def _absent(picture: Picture) -> Array | None:
 
 
 def _present(pixels: Array, absent: Array | None) -> Array:
-    """For scores and figures, absent pixels are black."""
     return pixels if absent is None else np.where(absent, 0, pixels)
 
 
@@ -156,14 +165,17 @@ def _scores(reference: Array, image: Array, white: float) -> tuple[float, float]
     return psnr(reference, image, data_range=white), ssim(reference, image, data_range=white)
 
 
-def _with_pixels(picture: Picture, result: Array, absent: Array | None) -> Picture:
-    dtype, given = picture.pixels.dtype, np.atleast_3d(picture.pixels)
-    if result.dtype != dtype:
-        result = (result if dtype.kind == "f" else np.rint(result)).astype(dtype)
-    if picture.no_data is not None and dtype.kind != "f":
-        result = avoiding(result, picture.no_data, False)
-    result = result if absent is None else np.where(absent, given, result)
-    return replace(picture, pixels=result.reshape(picture.pixels.shape))
+def _left_out(page: Page) -> Array | None:
+    """The absent pixels that were not filled in."""
+    return page.absent if page.absent is None or page.mask is None else page.absent & ~page.mask
+
+
+def _in_range(noisy: NoisyPicture, result: Array) -> Array:
+    """Added noise makes floats of integers, and their result can pass the ends of the type."""
+    dtype = noisy.picture.pixels.dtype
+    if dtype.kind == "f" or result.dtype == dtype:
+        return result
+    return np.clip(result, np.iinfo(dtype).min, noisy.white)
 
 
 def _looks_clean(noisy: Array, options: Options) -> bool:

@@ -1,5 +1,6 @@
 """Failures that are the input's fault, and how each is put in one line."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -35,6 +36,13 @@ def explain(error: BaseException, subject: object = None) -> str:
     else:
         cause = "not enough memory" if isinstance(error, MemoryError) else str(error)
     return f"{subject}: {cause}" if subject else cause
+
+
+def is_full_disk(error: BaseException | None) -> bool:
+    """Whether that is the error, or its cause."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return True
+    return error is not None and is_full_disk(error.__cause__)
 
 
 @contextmanager

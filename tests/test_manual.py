@@ -95,6 +95,7 @@ def test_each_public_function_and_class_has_an_example(package):
         ("denoise image.png --sigma 0 --strength 2", "--strength"),
         ("denoise photo.png --chroma 2", "--chroma"),
         ("denoise image.png --pages joint", "--pages"),
+        ("denoise image.png --quality 80", "--quality"),
         ("denoise image.png --seed 3", "--seed"),
         ("denoise image.png --recursive", "--recursive"),
         ("facerec identify photo.png --recursive", "--recursive"),

@@ -1,5 +1,6 @@
 """The commands as real processes: killed, interrupted, raced, starved, and spread on a cluster."""
 
+import errno
 import json
 import os
 import signal
@@ -10,11 +11,14 @@ import zlib
 from contextlib import ExitStack
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 
+from denoise.command.cli import app as denoise_app
 from facerec import Gallery, Library
+from facerec.command.cli import app as facerec_app
 from imaging import Picture, read_image, write_image, write_stack
 from tests.denoise.pictures import noisy, saved, volume
 from tests.facerec.scenes import pattern
@@ -65,6 +69,10 @@ def noisy_files(count, side):
         write_image(f"noisy/{i:02}.png", Picture(pixels))
 
 
+def names_in(folder):
+    return [path.name for path in Path(folder).iterdir()]
+
+
 def output_of(process):
     out, err = process.communicate(timeout=240)
     assert process.returncode == 0, err
@@ -102,6 +110,41 @@ def test_ctrl_c_leaves_only_whole_files_and_the_run_resumes(start):
     assert 1 <= len(done) < 30
     resumed = output_of(start(f"{line} --skip-existing --method dct"))
     assert len(resumed.splitlines()) == 30 - len(done)
+
+
+STALLS_IN_MID_FILE = """import signal, time
+for number in signal.SIGTERM, signal.SIGHUP:
+    signal.signal(number, signal.SIG_DFL)
+os.fsync = lambda _: (print(flush=True), time.sleep(600))"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP], ids=signal.strsignal)
+def test_a_signal_in_mid_file_leaves_nothing(start, number):
+    noisy_files(1, 20)
+    process = start("denoise noisy -o out --sigma 0", STALLS_IN_MID_FILE)
+    process.stdout.readline()
+    assert len(names_in("out")) == 1
+    process.send_signal(number)
+    assert (process.wait(60), process.stderr.read(), names_in("out")) == (128 + number, "", [])
+
+
+def test_the_next_run_removes_what_a_kill_left_but_not_a_live_runs_file(start, command):
+    noisy_files(1, 20)
+    process = start(line := "denoise noisy -o out --sigma 0", STALLS_IN_MID_FILE)
+    process.stdout.readline()
+    command(denoise_app, *line.split()[1:])
+    assert len(names_in("out")) == 2
+    process.kill()
+    process.wait()
+    command(denoise_app, *line.split()[1:], "--skip-existing")
+    assert names_in("out") == ["00.denoised.png"]
+
+
+@pytest.mark.parametrize("line", ["denoise faces/0.png", "facerec identify faces/0.png"])
+def test_running_without_the_compiler_is_refused_in_one_line(start, faces, line):
+    process = start(line, "os.environ['NUMBA_DISABLE_JIT'] = '1'")
+    (said,) = process.stderr.read().splitlines()
+    assert (process.wait(60), "NUMBA_DISABLE_JIT is not supported" in said) == (1, True)
 
 
 @pytest.mark.parametrize(
@@ -210,6 +253,47 @@ def test_a_cluster_that_dies_gets_one_line_and_the_outputs_stay(start, cluster, 
     (line,) = process.communicate(timeout=90)[1].splitlines()
     assert (process.returncode, f"Dask {victim}" in line) == (1, True)
     assert 1 <= len([read_image(path) for path in Path("out").iterdir()]) < 40
+
+
+@pytest.mark.parametrize(
+    ("certificate", "words"),
+    [(None, "TLS needs certificates"), ("absent.pem", "certificates failed")],
+)
+def test_tls_without_certificates_is_called_that(command, certificate, words):
+    noisy_files(1, 20)
+    files = {f"distributed.comm.tls.{key}": certificate for key in ("ca-file", "client.cert")}
+    with dask.config.set(files):
+        assert command(denoise_app, "noisy", "--scheduler", "tls://127.0.0.1:1").failed_with(words)
+
+
+def test_a_workers_own_fault_is_named_with_the_worker(command, monkeypatch, orl):
+    """The worker is a thread of this process, so that it can be given one fault after another."""
+    noisy_files(1, 20)
+    write_stack("film.nii.gz", [Picture(orl[0, 0])] * 2)
+
+    def raising(error):
+        def call(*_, **__):
+            raise error
+
+        return call
+
+    options = {
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+        remote = "--scheduler", cluster.scheduler_address
+        worker = f"worker {cluster.workers[0].address}: "
+        ran = command(facerec_app, "library", "scan", "noisy", *remote)
+        assert ran.failed_with(worker) and "facerec fetch models" in ran.err
+        monkeypatch.setattr("gzip.GzipFile.write", raising(OSError(errno.ENOSPC, "No space left")))
+        assert command(denoise_app, "film.nii.gz", "--sigma", 0, *remote).failed_with(
+            worker + "No space"
+        )
+        monkeypatch.setattr("denoise.command.batch.process", raising(TimeoutError("timed out")))
+        assert command(denoise_app, "noisy", *remote).failed_with(worker + "timed out")
 
 
 def test_a_worker_of_another_version_is_refused(start, cluster):

@@ -52,7 +52,7 @@ def run(plan: Plan, count: int, settings: Settings, scheduler: str | None, as_js
                 failed += 1
             else:
                 _print(report, plan.figures.values(), as_json)
-                hints |= _hints(report) | _idle_options(report, settings.options)
+                hints |= _hints(report) | _idle_options(report, settings)
             done += 1
             advance()
     for hint in sorted(hints):
@@ -167,10 +167,12 @@ def _write(report: Report) -> str | None:
     return None
 
 
-def _idle_options(report: Report, options: Options) -> set[str]:
+def _idle_options(report: Report, settings: Settings) -> set[str]:
     """Hints on the options that this input gave nothing to do."""
-    record = report.record
+    record, options = report.record, settings.options
     idle = {
+        "--quality has no effect on an output that is not JPEG, HEIC or AVIF.": settings.quality
+        and not report.is_lossy,
         "--pages has no effect on an image of one page.": options.pages != "auto"
         and "pages" not in record,
         "--chroma has no effect on a grey image.": options.chroma != 1

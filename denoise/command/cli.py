@@ -34,6 +34,15 @@ def command(
             help="Where to write. [default: NAME.denoised.EXT]",
         ),
     ] = None,
+    quality: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            min=1,
+            max=100,
+            help="Of a JPEG, HEIC or AVIF output. [default: one whose loss is not seen]",
+        ),
+    ] = None,
     sigma: Annotated[
         float | None,
         Option(
@@ -128,7 +137,8 @@ def command(
     from denoise.command import batch
     from denoise.command.pictures import Settings, read_mask
 
-    settings = Settings(options, add_noise, seed, not as_json, read_mask(mask) if mask else None)
+    holes = read_mask(mask) if mask else None
+    settings = Settings(options, add_noise, seed, not as_json, holes, quality)
     if not batch.run(plan, count, settings, scheduler, as_json):
         raise typer.Exit(1)
 

@@ -32,7 +32,7 @@ from denoise.pipeline import Outcome, Page
 from denoise.stacks.axes import joint_axis
 from denoise.stacks.slabs import DenoisedSlab, Slab, blended, denoise_slab, slabs_of
 from imaging.commands.batch import run_batch
-from imaging.errors import EXPECTED, ClusterError, InputError, explain
+from imaging.errors import EXPECTED, ClusterError, InputError, explain, is_full_disk
 from imaging.files.atomic import replacing
 from imaging.files.formats import Format, Target, format_of_name
 from imaging.files.picture import Array, Picture
@@ -64,6 +64,7 @@ class Report:
     warning: str | None = None
     files: dict[str, bytes] = field(default_factory=dict)  # still to be written, in this order
     axis: str = ""  # along which its pages could help each other
+    is_lossy: bool = False  # its format takes a quality
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +109,8 @@ def process(
     except ClusterError:
         raise
     except EXPECTED as error:
+        if jobs[0].contents is not None and is_full_disk(error):
+            raise  # the fault of this worker, and not of the file
         for job in jobs[len(reports) :]:
             reports.append(Report({"input": job.source, "error": explain(error, job.source)}))
     return reports
@@ -115,7 +118,7 @@ def process(
 
 def _read(job: Job, settings: Settings, rng: np.random.Generator) -> Iterator[_Frame]:
     """A file's images, line after line along the axis on which they are most alike."""
-    with _opened(job) as (pages, references, target):
+    with _opened(job, settings.quality) as (pages, references, target):
         axis = joint_axis(pages, lambda number: page_of(pages[number]))
         order = [(i, number) for i, line in enumerate(pages.lines_along(axis)) for number in line]
         masks = _masks_by_image(pages)
@@ -188,11 +191,13 @@ def _written(
         warning = save_pictures(file, _in_file_order(numbered()), source.target)
     measures = pooled(of_frames)
     record = _record(source, measures, settings.options.method)
-    return Report(record, measures, warning, unwritten, source.axis)
+    return Report(
+        record, measures, warning, unwritten, source.axis, bool(source.target.format.quality)
+    )
 
 
 @contextmanager
-def _opened(job: Job) -> Iterator[tuple[Stack, Stack | None, Target]]:
+def _opened(job: Job, quality: int | None) -> Iterator[tuple[Stack, Stack | None, Target]]:
     """The pages of the input and of any reference, and the file that is to be written."""
 
     def open_input(name: str) -> BinaryIO:
@@ -211,7 +216,7 @@ def _opened(job: Job) -> Iterator[tuple[Stack, Stack | None, Target]]:
         if references and len(references) != len(pages):
             counts = f"{len(references)} pages, but {job.source} has {len(pages)}"
             raise InputError(f"{job.reference} has {counts}")
-        yield pages, references, Target(job.output, kind, job.renamed)
+        yield pages, references, Target(job.output, kind, job.renamed, quality)
 
 
 def _pages(file: BinaryIO, name: str, kind: Format) -> Stack:

@@ -26,6 +26,7 @@ class Settings:
     seed: int = 0
     measure_change: bool = False
     mask: Array | None = None  # (H, W), true where a pixel is to be filled in
+    quality: int | None = None  # of a lossy output
 
 
 @dataclass(frozen=True)

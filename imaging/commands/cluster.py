@@ -1,6 +1,7 @@
 """A batch on a Dask cluster, which may lose its workers or its scheduler at any moment."""
 
 import logging
+import ssl
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -9,9 +10,10 @@ from contextlib import suppress
 from importlib.metadata import version
 from typing import Any, TypeVar
 
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, Security, get_worker
+from distributed.comm.core import FatalCommClosedError
 
-from imaging.errors import ClusterError, InputError
+from imaging.errors import EXPECTED, ClusterError, InputError, explain
 
 Outcome = TypeVar("Outcome")
 
@@ -53,8 +55,15 @@ def run_on_cluster(
 
 def _connect(address: str) -> Client:
     try:
+        if address.startswith(("tls:", "wss:")) and not Security().tls_client_cert:
+            settings = "distributed.comm.tls in Dask's configuration"
+            raise ClusterError(f"{address}: TLS needs certificates; name them under {settings}")
         client = Client(address, timeout=_ANSWER_SECONDS, set_as_default=False)
         client.wait_for_workers(1, timeout=_START_SECONDS)
+    except ClusterError:
+        raise
+    except (FileNotFoundError, ssl.SSLError, FatalCommClosedError) as error:
+        raise ClusterError(f"{address}: the TLS certificates failed: {explain(error)}") from None
     except (OSError, ValueError):
         raise ClusterError(f"{address}: no Dask scheduler with a worker answers there") from None
     return client
@@ -85,8 +94,18 @@ def _cause(error: Exception, client: Client) -> str:
         return "one input killed every worker that tried it"
     if client.status != "running" or isinstance(error, OSError | CancelledError):
         return "the Dask scheduler no longer answers; the outputs so far are whole"
-    first_line = str(error).strip().partition("\n")[0]
-    return f"the cluster failed with {type(error).__name__}: {first_line}"
+    return f"the cluster failed with {_first_line(error)}"
+
+
+def _first_line(error: Exception) -> str:
+    line = (
+        (explain(error) if isinstance(error, EXPECTED) else str(error)).strip().partition("\n")[0]
+    )
+    return (
+        line
+        if line and isinstance(error, EXPECTED)
+        else f"{type(error).__name__}: {line}".strip(": ")
+    )
 
 
 def _require_same(own: str, theirs: str | None) -> None:
@@ -109,4 +128,7 @@ def _apply(
     function: Callable[[Any, Any], Outcome], shared: Any, task: _Opaque, own: str
 ) -> Outcome:
     _require_same(own, version("sparsight"))  # for a worker that joined late
-    return function(shared, task.open())
+    try:
+        return function(shared, task.open())
+    except Exception as error:  # as it is, the client would take it for an error of its own
+        raise ClusterError(f"worker {get_worker().address}: {_first_line(error)}") from None

@@ -8,6 +8,7 @@ import json
 import logging
 import os
 import re
+import signal
 import sys
 import threading
 import warnings
@@ -245,7 +246,7 @@ def run(app: typer.Typer, arguments: Sequence[str] | None = None) -> int:
     except UsageError as error:
         warn(str(error), "error")
         return 2
-    except EXPECTED as error:
+    except (*EXPECTED, NotImplementedError) as error:
         warn(explain(error), "error")
         return 1
     return 0
@@ -258,8 +259,25 @@ def run_and_exit(app: typer.Typer) -> None:
             stream.reconfigure(errors="backslashreplace")
     os.environ.update(dict.fromkeys(_LIBRARY_THREADS, "1"))
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    received = _stopping_as_ctrl_c()
     code = run(app)
-    if code == 130:  # Ctrl-C: temporary files are already gone, so do not wait for busy threads
-        os._exit(code)
+    if code == 130:  # temporary files are already gone, so do not wait for busy threads
+        os._exit(128 + received[0] if received else code)
     gc.freeze()  # or Python would spend a fifth of a second searching what it is about to drop
     sys.exit(code)
+
+
+def _stopping_as_ctrl_c() -> list[int]:
+    """Have SIGTERM and SIGHUP unwind the stack as Ctrl-C does. The list gets the one that came."""
+    received: list[int] = []
+
+    def stop(number: int, _: object) -> None:
+        if not received:  # a second one must not cut the cleaning short
+            received.append(number)
+            raise KeyboardInterrupt
+
+    for number in signal.Signals:
+        # One that is ignored, as under nohup, stays so.
+        if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, stop)
+    return received

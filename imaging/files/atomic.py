@@ -1,13 +1,21 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all.
 
+Each is written under a temporary name, and locked meanwhile. The system frees the lock of a process
+that dies, so a temporary file that is not locked was left by a kill, and the next run removes it.
+"""
+
+import functools
 import os
 import secrets
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from imaging.errors import InputError
+
+_TEMPORARY = ".sparsight-*.tmp"
 
 
 @contextmanager
@@ -17,21 +25,18 @@ def replacing(path: str | os.PathLike[str], *, private: bool = False) -> Iterato
     A `private` file is readable by its owner alone, from its first byte.
     """
     target = Path(os.path.realpath(path))
-    temporary = _temporary_in(target.parent)
-    flags = os.O_RDWR | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
+    _sweep_once(target.parent)
     try:
-        with os.fdopen(os.open(temporary, flags, 0o600 if private else 0o666), "w+b") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if not private and target.is_file():
-            temporary.chmod(target.stat().st_mode & 0o777)
-        temporary.replace(target)
+        with _temporary_in(target.parent, 0o600 if private else 0o666) as (temporary, file):
+            with file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if not private and target.is_file():
+                temporary.chmod(target.stat().st_mode & 0o777)
+            temporary.replace(target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
-    finally:
-        if temporary.exists():
-            temporary.unlink()
 
 
 def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
@@ -53,12 +58,55 @@ def require_writable(folder: Path) -> None:
     """Make `folder` if need be, and prove by trying that a file can be made in it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        (trial := _temporary_in(folder)).touch(exist_ok=False)
-        trial.unlink()
+        _sweep(folder)
+        with _temporary_in(folder, 0o600) as (_, file):
+            file.close()
     except OSError as error:
         cause = "it is a file" if folder.is_file() else error.strerror
         raise InputError(f"{folder}: cannot write in this folder: {cause}") from None
 
 
-def _temporary_in(folder: Path) -> Path:
-    return folder / f".sparsight-{secrets.token_hex(6)}.tmp"
+@contextmanager
+def _temporary_in(folder: Path, mode: int) -> Iterator[tuple[Path, BinaryIO]]:
+    """A new file, which is safe from `_sweep` until the block ends, and is then removed."""
+    path = folder / _TEMPORARY.replace("*", secrets.token_hex(6))
+    flags = os.O_RDWR | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
+    try:
+        with os.fdopen(os.open(path, flags, mode), "w+b") as file, _held(file, wait=True):
+            if path.exists():
+                yield path, file
+                return
+        with _temporary_in(folder, mode) as another:  # it was swept before it could be locked
+            yield another
+    finally:
+        with suppress(OSError):
+            path.unlink()
+
+
+def _sweep(folder: Path) -> None:
+    """Remove the temporary files that killed processes left."""
+    with suppress(OSError):
+        for path in filter(Path.is_file, folder.glob(_TEMPORARY)):
+            with suppress(OSError), path.open("rb") as file, _held(file, wait=False) as is_ours:
+                file.close()
+                if is_ours:
+                    path.unlink()
+
+
+_sweep_once = functools.lru_cache(_sweep)
+
+
+@contextmanager
+def _held(file: BinaryIO, wait: bool) -> Iterator[bool]:
+    """Lock a file until the block ends, even if it is closed before. Yield whether that worked."""
+    if sys.platform == "win32":  # where an open file cannot be removed anyway
+        yield True
+        return
+    import fcntl
+
+    with os.fdopen(os.dup(file.fileno()), "rb") as twin:
+        is_locked = False
+        with suppress(OSError):  # another process has it, or the file system has no locks
+            fcntl.flock(twin, fcntl.LOCK_EX if wait else fcntl.LOCK_SH | fcntl.LOCK_NB)
+            is_locked = True
+        yield is_locked

@@ -52,6 +52,7 @@ class Format:
     size_reader: str = ""  # from a file to the width and height in its header
     main_image_reader: str = ""  # where a stack's pages may be one image's masks and overviews
     extra: Extra | None = None
+    quality: int | None = None  # the default, if it is lossy; its writer then takes one as well
     types: tuple[str, ...] = ("uint8",)
     colour_types: tuple[str, ...] = _UP_TO_16_BITS  # those of `types` that it holds as RGB too
     max_bits: int = 64  # a 16-bit picture fits only if its own format has no more than this
@@ -83,6 +84,7 @@ class Target:
     name: str
     format: Format
     renamed: Mapping[str, str] = field(default_factory=dict)  # the other files of an OME-TIFF set
+    quality: int | None = None  # if not the format's own
 
 
 # The first signature that matches decides, so RAW stands before TIFF, and AVIF before HEIF.
@@ -100,7 +102,7 @@ _TABLE = (
     Format(
         "JPEG", "jpg jpeg jpe jfif", rb"\xff\xd8\xff",
         "jpeg:decode", "jpeg:encode", "jpeg:declared_size",
-        max_side=65500, holds_alpha=False,
+        quality=95, max_side=65500, holds_alpha=False,
     ),
     TIFF := Format(
         "TIFF", "tif tiff", rb"II[*+]\0|MM\0[*+]",
@@ -129,13 +131,13 @@ _TABLE = (
     Format(
         "AVIF", "avif", rb"....ftyp(avi[fs]|m[is]f1(....){1,6}avi[fs])",
         "heif:decode_avif", "heif:encode_avif", "heif:declared_size",
-        types=_UP_TO_16_BITS, max_bits=12, max_side=32768,
+        quality=90, types=_UP_TO_16_BITS, max_bits=12, max_side=32768,
     ),
     Format(
         "HEIF", "heic heif", rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)",
         "heif:decode_heic", "heif:encode_heic", "heif:declared_size",
         extra=Extra("heic", "pillow_heif", "HEIC"),
-        types=_UP_TO_16_BITS, max_bits=12, max_side=16384,
+        quality=65, types=_UP_TO_16_BITS, max_bits=12, max_side=16384,
     ),
     Format(
         "FITS", "fits fit fts fits.gz fit.gz fts.gz fits.fz", rb"SIMPLE  =",

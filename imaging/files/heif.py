@@ -15,7 +15,7 @@ from imaging.files.picture import ANIMATION_ADVICE, Array
 from imaging.files.samples import from_full_range, to_full_range, unpremultiplied
 from imaging.files.sizes import require_size_limit
 
-_QUALITY = 95
+_LOSSLESS = -1  # as pillow-heif's quality
 _MAX_HEADER_BYTES = 2**16
 _KEYS = ("icc_profile", "exif", "xmp")
 # The primaries and the transfer curves that a file with no profile is shown in anyway.
@@ -94,7 +94,7 @@ def _decoded(
     return to_full_range(pixels, 2**bits - 1) if bits > 8 else pixels, original
 
 
-def encode_heic(samples: Array, metadata: OutputMetadata) -> bytes:
+def encode_heic(samples: Array, metadata: OutputMetadata, quality: int) -> bytes:
     from pillow_heif import from_bytes
 
     options, bits = metadata.take(*_KEYS, "cicp"), _depth(samples, metadata)
@@ -105,16 +105,19 @@ def encode_heic(samples: Array, metadata: OutputMetadata) -> bytes:
         mode, samples = f"{mode};{bits}", from_full_range(samples, 2**bits - 1)
     image = from_bytes(mode, samples.shape[1::-1], samples.tobytes())
     image.info["icc_profile"] = options.pop("icc_profile", None)
-    image.save(file := io.BytesIO(), quality=_QUALITY, chroma=444, **options)
+    if _has_transparency(samples, bits):  # libheif gives alpha the quality of the colours
+        quality = _LOSSLESS
+    image.save(file := io.BytesIO(), quality=quality, chroma=444, **options)
     return file.getvalue()
 
 
-def encode_avif(samples: Array, metadata: OutputMetadata) -> bytes:
+def encode_avif(samples: Array, metadata: OutputMetadata, quality: int) -> bytes:
     """Pillow writes metadata, but only 8 bits and sRGB's code points; imagecodecs, the reverse."""
     bits, pixels = _depth(samples, metadata), samples[..., 0] if samples.shape[2] == 1 else samples
     if bits == 8 and "cicp" not in metadata.values:
         options: dict[str, Any] = metadata.take(*_KEYS)
-        options |= {"quality": _QUALITY, "subsampling": "4:4:4"}
+        options |= {"quality": quality, "subsampling": "4:4:4"}
+        options["advanced"] = {"alpha:lossless": "1"}
         # Pillow would parse the EXIF and write it anew, so it gets an empty block of that length.
         block = options.get("exif", b"").removeprefix(exif.PREFIX)
         options["exif"] = blank = block and exif.block_of([], "<")[6:].ljust(len(block), b"?")
@@ -125,7 +128,11 @@ def encode_avif(samples: Array, metadata: OutputMetadata) -> bytes:
     primaries, curve = metadata.take("cicp").get("cicp", (1, 13))
     colours = {"primaries": primaries, "transfer": curve, "matrix": _BT601, "pixelformat": "444"}
     levels = from_full_range(pixels, 2**bits - 1)
-    return bytes(avif_encode(levels, _QUALITY, bitspersample=bits, speed=6, **colours))
+    return bytes(avif_encode(levels, quality, bitspersample=bits, speed=6, **colours))
+
+
+def _has_transparency(samples: Array, bits: int) -> bool:
+    return samples.shape[2] in (2, 4) and bool(samples[..., -1].min() < 2**bits - 1)
 
 
 def _depth(samples: Array, metadata: OutputMetadata) -> int:

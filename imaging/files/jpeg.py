@@ -3,6 +3,7 @@
 import io
 import re
 import struct
+from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -28,6 +29,8 @@ _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}  # the markers that give the size
 _MAX_SEGMENT_BYTES = 65533
 _INDEX, _INDEX_ENTRIES = b"MPF\0", 0xB002  # of the further images of a multi-picture file
+_XMP_EXTENSION = b"http://ns.adobe.com/xmp/extension/\0"
+_EXTENSION_HEAD = struct.Struct(">32sII")  # its digest, its length, and this piece's offset
 _SIGNATURES = {
     "dpi": (_APP0, b"JFIF\0"),
     "exif": (0xE1, exif.PREFIX),
@@ -55,6 +58,9 @@ def decode(content: bytes) -> tuple[Array, SourceMetadata]:
     require_size_limit(width, height)
     parts = [_labelled(segment) for segment in segments]
     values, lost = _values(parts), []
+    if whole := xmp.joined(values["xmp"], _xmp_extension(parts, values["xmp"])):
+        values["xmp"] = whole
+        parts = [x._replace(key="xmp") if x.data.startswith(_XMP_EXTENSION) else x for x in parts]
     if any(part.code == _CREDENTIALS and b"c2pa" in part.data for part in parts):
         parts = [part for part in parts if part.code != _CREDENTIALS]
         lost.append("the content credentials")  # they sign the old pixels
@@ -97,7 +103,7 @@ def _labelled(segment: Part) -> Part:
             more = key == "iptc" and iptc.holds_more(data[len(heading) :])
             return Part(code, data, key, "Photoshop's resources" * more)
     if code != _TRAILER:
-        named_elsewhere = data.startswith((_INDEX, b"http://ns.adobe.com/xmp/ext", b"urn:iso:"))
+        named_elsewhere = data.startswith((_INDEX, _XMP_EXTENSION, b"urn:iso:"))
         return Part(code, data, name=f"JPEG's APP{code - _APP0} segment" * (not named_elsewhere))
     if b"hdrgm:" in data or b"HDRGainMap" in data:
         return Part(code, data, name=xmp.GAIN_MAP)
@@ -121,16 +127,32 @@ def _values(parts: list[Part]) -> dict[str, Any]:
     return values
 
 
-def encode(samples: Array, metadata: OutputMetadata) -> bytes:
+def _xmp_extension(parts: list[Part], packet: bytes) -> bytes:
+    """The extension that a packet links to; nothing, if any piece of it is missing."""
+    pieces, length, start = {}, 0, len(_XMP_EXTENSION) + _EXTENSION_HEAD.size
+    heading = _XMP_EXTENSION + (xmp.extension_id(packet) or bytes(32))
+    for part in parts:
+        if part.data.startswith(heading) and len(part.data) >= start:
+            _, length, offset = _EXTENSION_HEAD.unpack_from(part.data, len(_XMP_EXTENSION))
+            pieces[offset] = part.data[start:]
+    extension = b"".join(pieces[offset] for offset in sorted(pieces))
+    return extension if len(extension) == length else b""
+
+
+def encode(samples: Array, metadata: OutputMetadata, quality: int) -> bytes:
     image = Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
-    image.save(file := io.BytesIO(), "JPEG", quality=95, subsampling=0)
+    image.save(file := io.BytesIO(), "JPEG", quality=quality, subsampling=0)
     content, segments = file.getvalue(), []
     after_jfif = 4 + int.from_bytes(content[4:6])
     values = metadata.take(*_SIGNATURES)
     for key in filter(values.__contains__, _SIGNATURES):
         code, heading = _SIGNATURES[key]
-        bodies = _bodies(key, values[key], _MAX_SEGMENT_BYTES - len(heading))
+        value, room, further = values[key], _MAX_SEGMENT_BYTES - len(heading), b""
+        if key == "xmp" and len(value) > room:
+            value, further = xmp.split(value, room)
+        bodies = _bodies(key, value, room)
         segments += [Part(code, heading + body) for body in bodies]
+        segments += [Part(code, data) for data in _extension_segments(value, further) if bodies]
         metadata.lost += [f"{PORTABLE[key]}, which is too large"] * (not bodies)
     segments += [part for part in metadata.parts if part.code != _TRAILER]
     head, index_at = bytearray(_START if segments else content[:after_jfif]), None
@@ -142,6 +164,13 @@ def encode(samples: Array, metadata: OutputMetadata) -> bytes:
     if index_at:
         _reindex(head, index_at, len(head) + len(content) - after_jfif, trailer)
     return bytes(head) + content[after_jfif:] + trailer
+
+
+def _extension_segments(packet: bytes, extension: bytes) -> Iterator[bytes]:
+    room = _MAX_SEGMENT_BYTES - len(_XMP_EXTENSION) - _EXTENSION_HEAD.size
+    for offset in range(0, len(extension), room):
+        head = _EXTENSION_HEAD.pack(xmp.extension_id(packet), len(extension), offset)
+        yield _XMP_EXTENSION + head + extension[offset : offset + room]
 
 
 def _bodies(key: str, value: Any, room: int) -> list[bytes]:

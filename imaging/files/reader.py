@@ -1,6 +1,5 @@
 """The one reader of image files."""
 
-import errno
 import gzip
 import io
 import logging
@@ -15,7 +14,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from imaging.errors import InputError, explain
+from imaging.errors import InputError, explain, is_full_disk
 from imaging.files.formats import (
     GZIP,
     HEAD_BYTES,
@@ -214,8 +213,8 @@ def _explained(name: str, kind: Format | str) -> Iterator[None]:
     except MemoryError:
         raise InputError(f"{name}: not enough memory to read it") from None
     except Exception as error:  # decoders raise anything at all on damaged data
-        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
-            raise InputError(f"{name}: no room in the temporary folder to unpack it") from None
+        if is_full_disk(error):
+            raise InputError(f"{name}: no room in the temporary folder to unpack it") from error
         raise InputError(f"{name}: a damaged or truncated {kind} file") from error
     finally:
         _decoding.reset(token)

@@ -8,10 +8,17 @@ import numpy as np
 from PIL import Image
 
 from imaging.errors import InputError
-from imaging.files.metadata.transfer import OutputMetadata, SourceMetadata, source_metadata
+from imaging.files.metadata.transfer import (
+    PORTABLE,
+    OutputMetadata,
+    SourceMetadata,
+    source_metadata,
+)
 from imaging.files.picture import ANIMATION_ADVICE, Array
 
 _WEBP_KEYS = ("icc_profile", "exif", "xmp")
+# A GIF holds XMP as it is. Whichever byte of it a decoder takes for a length leads into the ramp.
+_GIF_XMP, _GIF_RAMP = b"!\xff\x0bXMP DataXMP", bytes([1, *range(255, -1, -1), 0])
 _TRANSPARENT = 255  # the entry of a GIF's palette that is kept for it
 
 
@@ -41,15 +48,22 @@ def gif_size(file: BinaryIO) -> tuple[int, ...]:
 
 def decode_gif(content: bytes) -> tuple[Array, SourceMetadata]:
     samples, values = _decoded("GIF", content, "comment")
-    return samples, source_metadata("GIF", values)
+    packet, ramp, _ = content.partition(_GIF_XMP)[2].partition(_GIF_RAMP)
+    return samples, source_metadata("GIF", values | {"xmp": packet if ramp else b""})
 
 
 def encode_gif(samples: Array, metadata: OutputMetadata) -> bytes:
-    image, options = _image_of(samples), metadata.take("comment")
+    image, options = _image_of(samples), metadata.take("comment", "xmp")
+    packet = options.pop("xmp", b"").rstrip(b"\0")
     if image.mode == "RGBA":
         metadata.lost += ["partial transparency"] * bool((samples[..., -1] % 255).any())
         image = _with_transparent_entry(np.array(image))
-    return _encoded("GIF", image, **options)
+    content = _encoded("GIF", image, **options)
+    if not packet or b"\0" in packet:  # which would end its block
+        metadata.lost += [PORTABLE["xmp"]] * bool(packet)
+        return content
+    at = 13 + (3 << (content[10] & 7) + 1 if content[10] & 0x80 else 0)  # past the palette
+    return b"".join([b"GIF89a", content[6:at], _GIF_XMP, packet, _GIF_RAMP, content[at:]])
 
 
 def _with_transparent_entry(rgba: Array) -> Image.Image:

@@ -106,13 +106,13 @@ def save_pictures(file: BinaryIO, pictures: Iterable[Picture], target: Target) -
     else:
         (picture,) = checked()
         with encoding(name, kind.name):
-            content, lost = _encoded(picture, kind)
+            content, lost = _encoded(picture, kind, target.quality or kind.quality)
         file.write(content)
     names = [each for each in dict.fromkeys(lost) if each]
     return f"{name} is written without {'; '.join(names)}" if names else None
 
 
-def _encoded(picture: Picture, kind: Format) -> tuple[bytes, list[str]]:
+def _encoded(picture: Picture, kind: Format, quality: int | None) -> tuple[bytes, list[str]]:
     metadata, samples = metadata_for(picture.metadata, kind.name), channels_of(picture)
     is_grey = samples.shape[2] == 1 and kind.holds_grey
     if metadata.values.get("icc_profile", b"")[16:20] == (b"RGB " if is_grey else b"GRAY"):
@@ -124,7 +124,8 @@ def _encoded(picture: Picture, kind: Format) -> tuple[bytes, list[str]]:
     metadata.lost += ["the no-data value"] * (picture.no_data is not None)
     samples = samples if picture.alpha is None else np.dstack([samples, picture.alpha])
     samples = as_stored_orientation(samples, metadata.orientation)
-    return kind.load(kind.writer)(samples, metadata), metadata.lost
+    options = [quality] if kind.quality else []
+    return kind.load(kind.writer)(samples, metadata, *options), metadata.lost
 
 
 def encode_image(picture: Picture, kind: str) -> bytes:

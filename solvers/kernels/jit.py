@@ -17,6 +17,9 @@ from typing import Any, TypeVar
 import numba
 from numba.core import event
 
+if numba.config.DISABLE_JIT:  # the kernels' vectors exist only in compiled code
+    raise NotImplementedError("NUMBA_DISABLE_JIT is not supported by Sparsight; unset it")
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {

@@ -8,11 +8,14 @@ import pytest
 import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
-from skimage.data import camera
+from skimage.data import astronaut, camera
 
 from denoise import denoise as denoise_array
 from denoise import psnr
 from denoise.command.cli import app
+from denoise.command.job import Job, process
+from denoise.command.pictures import Settings
+from denoise.options import Options
 from imaging import Picture, read_image, write_image
 
 CLEAN = camera()[100:164, 200:270]
@@ -204,3 +207,31 @@ def test_refusals_are_one_line_and_write_nothing(denoise, arguments, words, code
     assert denoise(*arguments.split()).failed_with(words, code)
     assert outputs() == []
     assert_array_equal(read_image("noisy.png").pixels, NOISY)
+
+
+@pytest.mark.parametrize("suffix", ["jpg", "heic", "avif"])
+def test_quality_trades_size_for_error_and_by_default_loses_little(denoise, suffix):
+    photo = astronaut()[:192, 128:320]
+    write_image("photo.png", Picture(photo))
+    sizes, scores = [], []
+    for quality in (["--quality", 30], [], ["--quality", 99]):
+        assert (
+            "no effect" not in denoise("photo.png", "--sigma", 0, "-o", f"a.{suffix}", *quality).err
+        )
+        sizes.append(Path(f"a.{suffix}").stat().st_size)
+        scores.append(psnr(photo, read_image(f"a.{suffix}").pixels))
+    assert sizes[0] < sizes[1] < 0.75 * sizes[2]
+    assert scores[0] < 40 < scores[1] < scores[2]
+
+
+def test_several_files_can_be_one_series(denoise):
+    frames = np.random.default_rng(0).normal(CLEAN, 20, (5, *CLEAN.shape)).clip(0, 255)
+    frames = frames.astype(np.uint8)
+    for i, frame in enumerate(frames):
+        write_image(f"{i}.png", Picture(frame))
+    reports = process(Settings(Options(20)), [Job(f"{i}.png", f"out{i}.png") for i in range(5)])
+    assert [(x.record["input"], x.record["joint"]) for x in reports] == [
+        (f"{i}.png", True) for i in range(5)
+    ]
+    results = [read_image(f"out{i}.png").pixels for i in range(5)]
+    assert_array_equal(results, denoise_array(frames, 20, stack_axis=0))

@@ -1,7 +1,9 @@
 """Metadata goes from file to file as bytes, and what cannot go is named."""
 
 import io
+import shutil
 import struct
+import subprocess
 import warnings
 import zlib
 from dataclasses import replace
@@ -13,6 +15,8 @@ from numpy.testing import assert_allclose
 from PIL import Image, ImageOps, IptcImagePlugin
 
 from imaging import write_image
+from imaging.files.metadata.regions import face_regions
+from tests.imaging import packets
 from tests.imaging.making import (
     CAPTION,
     DEEP,
@@ -113,7 +117,8 @@ def test_a_value_that_the_caller_changes_is_written_beside_the_rest(rewritten):
 @pytest.mark.parametrize(
     ("content", "suffix", "named"),
     [
-        (png_with({b"iTXt": b"XML:com.adobe.xmp" + bytes(5) + packet(" " * 70000)}), "jpg", "XMP"),
+        (png_with({b"iTXt": b"XML:com.adobe.xmp" + bytes(5) + packet()}), "bmp", "XMP"),
+        (png_with({b"eXIf": exif_block()[6:] + bytes(70000)}), "jpg", "EXIF, which is too large"),
         (tiff(GREY, imagej=True, metadata={"unit": "um"}), "png", "ImageJ"),
         (tiff(GREY, ome=True), "png", "OME"),
         (tiff(GREY, extratags=[(33550, "d", 3, (9, 9, 0))]), "png", "GeoTIFF"),
@@ -150,3 +155,43 @@ def test_lab_becomes_rgb_and_sheds_its_profile(rewritten):
 def test_plain_files_convert_with_no_warning(rewritten):
     for content in (tiff(DEEP, software=False), saved(RGB, "JPEG"), saved(RGB, "PNG")):
         assert [rewritten(content, suffix)[1] for suffix in ("png", "tif")] == ["", ""]
+
+
+@pytest.fixture
+def exiftool(tmp_path):
+    """ExifTool's output for a file's content, and that content afterwards."""
+    if not shutil.which("exiftool"):
+        pytest.skip("ExifTool is not installed")
+
+    def run(content, *options):
+        (path := tmp_path / "for-exiftool").write_bytes(content)
+        return subprocess.check_output(["exiftool", "-q", "-b", *options, path]), path.read_bytes()
+
+    return run
+
+
+def test_a_gifs_xmp_is_read_and_kept(rewritten, exiftool):
+    _, tagged = exiftool(saved(RGB, "GIF"), f"-XMP:Title={CAPTION.decode()}")
+    for suffix in ("gif", "png"):
+        content, warning = rewritten(tagged, suffix)
+        assert (exiftool(content, "-XMP:Title")[0], warning) == (CAPTION, "")
+        assert_allclose(Image.open(io.BytesIO(content)).convert("RGB"), RGB)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "changes"), [("jpg", {}), ("jpg", {"comment": b"new"}), ("png", {}), ("tif", {})]
+)
+def test_a_jpegs_extended_xmp_is_read_and_kept(rewritten, exiftool, suffix, changes):
+    long = "word " * 20_000
+    _, tagged = exiftool(saved(RGB, "JPEG"), "-XMP:Rating=4", f"-XMP:Description={long}")
+    assert b"/xmp/extension/" in tagged
+    content, warning = rewritten(tagged, suffix, **changes)
+    assert exiftool(content, "-XMP:Rating", "-XMP:Description")[0] == b"4" + long.encode()
+    assert (b"HasExtendedXMP" in content, warning) == (suffix == "jpg", "")
+
+
+def test_faces_that_are_tagged_in_extended_xmp_are_found(rewritten):
+    crowd = packets.packet(*[packets.region(f"p{i}", 0.5, 0.5, 0.1, 0.1) for i in range(900)])
+    content, _ = rewritten(saved(RGB, "PNG"), "jpg", xmp=crowd)
+    assert content.count(b"/xmp/extension/") > 1
+    assert len(face_regions(decoded(content).metadata["xmp"], (9, 6), 1)) == 900

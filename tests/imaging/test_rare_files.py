@@ -1,17 +1,22 @@
 """Netpbm's variants, transparency that a format changes, and files near the size limit."""
 
+import io
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pillow_heif
 import pytest
+import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
+from PIL import Image, ImageSequence
 
 from imaging import InputError, Picture, read_image, read_stack, write_image, write_stack
 from imaging.files import sizes
+from imaging.files.formats import FORMATS, Target
 from imaging.files.reader import read_bytes
+from imaging.files.samples import to_full_range
+from imaging.files.writer import save_pictures
 from tests.imaging.making import ALPHA, GREY, RGB, decoded, packet, saved, tiff
 
 
@@ -98,3 +103,39 @@ def test_a_bilevel_tiff_is_never_held_as_floats():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5 * 2000**2
+
+
+@pytest.mark.parametrize("suffix", ["heic", "avif"])
+@pytest.mark.parametrize("pixels", [GREY, RGB], ids=["grey", "colour"])
+@pytest.mark.parametrize("bits", [8, 12])
+def test_soft_alpha_is_exact_in_a_lossy_format(suffix, pixels, bits):
+    pixels, alpha = np.tile(pixels.T, (8, 11)).T, np.tile(ALPHA, (11, 8))
+    if bits > 8:
+        pixels, alpha = (to_full_range(13 * x.astype(np.uint16), 4095) for x in (pixels, alpha))
+    write_image(f"a.{suffix}", Picture(pixels, alpha, "AVIF"))
+    assert_array_equal(read_image(f"a.{suffix}").alpha, alpha)
+
+
+@pytest.mark.parametrize(("n_pages", "is_big"), [(2, False), (9, True)])
+def test_a_tiff_becomes_a_bigtiff_only_if_it_must(monkeypatch, n_pages, is_big):
+    monkeypatch.setattr("imaging.files.tiff.writer.MAX_CLASSIC_BYTES", 20_000)
+    pages = np.random.default_rng(0).integers(0, 256, (n_pages, 60, 70), np.uint8)
+    write_stack("a.tif", map(Picture, pages))
+    with tifffile.TiffFile("a.tif") as file:
+        assert file.is_bigtiff == is_big
+    assert_array_equal(list(map(np.array, ImageSequence.Iterator(Image.open("a.tif")))), pages)
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="it needs a device that is always full")
+@pytest.mark.parametrize("kind", [kind for kind in FORMATS.values() if kind.writer], ids=str)
+def test_a_full_disk_is_called_that(kind):
+    picture = Picture(np.random.default_rng(0).integers(0, 256, (200, 200), np.uint8))
+
+    class Filling(io.FileIO):
+        """It has room for a header."""
+
+        def write(self, data):
+            return len(data) if len(data) < 500 else super().write(data)
+
+    with Filling("/dev/full", "r+") as file, pytest.raises(OSError, match="No space left"):
+        save_pictures(file, [picture], Target("a", kind))

@@ -11,6 +11,8 @@ from imaging.files.picture import Array
 from imaging.files.samples import avoiding, from_full_range, to_full_range
 
 BAND, PREMULTIPLIED, ALPHA = 0, 1, 2  # what an extra sample can be
+# A classic TIFF's offsets have 32 bits, and its tags need room too.
+MAX_CLASSIC_BYTES = 2**32 - 2**27
 
 
 class Photometric(IntEnum):

@@ -16,14 +16,12 @@ from imaging.files.sizes import require_size_limit
 from imaging.files.stack import PAGE, STACK_ADVICE, Coordinates, Stack, StackError
 from imaging.files.tiff import axes, decoders, tags
 from imaging.files.tiff.colours import as_displayed, sample_format_of, through_palette
-from imaging.files.tiff.layout import Layout, Photometric
+from imaging.files.tiff.layout import MAX_CLASSIC_BYTES, Layout, Photometric
 
 _SENSOR_DATA = (32803, 34892)  # photometric interpretations
 _BEGIN_WITH_RGB = (Photometric.RGB, Photometric.PALETTE, Photometric.CMYK)
 _WIDTH, _HEIGHT = 256, 257  # tags
 _MAX_SAMPLES = 2**31
-# A classic TIFF's offsets have 32 bits, and its tags need room too.
-MAX_CLASSIC_BYTES = 2**32 - 2**27
 # Compressing noise with LZW can make it this many times as large.
 _MAX_EXPANSION = 1.5
 
@@ -172,7 +170,7 @@ class Pages:
         is_large = self.n_bytes * expansion > MAX_CLASSIC_BYTES
         is_tiled = page.is_tiled and not (page.tilelength % 16 or page.tilewidth % 16)
         return Layout(
-            self.variant._replace(big=self.variant.big or is_large),
+            self.variant,
             shape,
             begins_with_rgb=page.photometric in _BEGIN_WITH_RGB,
             planar=page.planarconfig == 2,

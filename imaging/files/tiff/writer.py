@@ -15,6 +15,7 @@ from imaging.files.formats import Target
 from imaging.files.metadata import exif
 from imaging.files.metadata.ifd import (
     LONG,
+    LONG8,
     Field,
     Variant,
     directory_bytes,
@@ -26,7 +27,14 @@ from imaging.files.metadata.transfer import OutputMetadata, metadata_for
 from imaging.files.picture import Array, Picture, channels_of
 from imaging.files.samples import as_stored_orientation
 from imaging.files.tiff import ome, tags
-from imaging.files.tiff.layout import ALPHA, BAND, Layout, Photometric, SampleFormat
+from imaging.files.tiff.layout import (
+    ALPHA,
+    BAND,
+    MAX_CLASSIC_BYTES,
+    Layout,
+    Photometric,
+    SampleFormat,
+)
 
 _NONE, _DEFLATE, _PACKBITS = 1, 8, 32773
 _LOSSLESS = (_NONE, 5, _DEFLATE, _PACKBITS, 32946, 34925, 50000)  # also LZW, LZMA and Zstandard
@@ -40,6 +48,16 @@ class _Page(NamedTuple):
     sample_format: SampleFormat
     layout: Layout
     fields: list[Field]
+
+
+class _WithoutDescriptor:
+    """A file that tifffile cannot hand to NumPy, whose error would not say that a disk is full."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.write, self.seek, self.tell, self.flush = file.write, file.seek, file.tell, file.flush
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation
 
 
 def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
@@ -78,8 +96,9 @@ def _prepared(
 
 
 def _write_standard(file: BinaryIO, pages: Iterator[_Page], variant: Variant, name: str) -> None:
-    handle = tifffile.FileHandle(file, "wb", name="output.tif")
-    writer = tifffile.TiffWriter(handle, bigtiff=variant.big, byteorder=variant.order, ome=False)
+    """The pixels go into a BigTIFF, which becomes a classic one in the end if they fit."""
+    handle = tifffile.FileHandle(_WithoutDescriptor(file), "wb", name="output.tif")
+    writer = tifffile.TiffWriter(handle, bigtiff=True, byteorder=variant.order, ome=False)
     directories: list[list[Field] | None] = []
     previous = None
     for samples, sample_format, layout, fields in pages:
@@ -93,7 +112,8 @@ def _write_standard(file: BinaryIO, pages: Iterator[_Page], variant: Variant, na
         previous = form
     with encoding(name, "TIFF"):
         writer.close()
-        _attach(file, directories, variant)
+        is_large = file.seek(0, io.SEEK_END) > MAX_CLASSIC_BYTES
+        _attach(file, directories, variant._replace(big=variant.big or is_large))
 
 
 def _write_large_imagej(
@@ -191,18 +211,30 @@ def _merged(written: list[Field], own: list[Field]) -> list[Field]:
     return [field for field in written if not (has_scale and field.tag in tags.RESOLUTION)] + own
 
 
+def _fitted(field: Field, variant: Variant) -> Field:
+    """A classic TIFF has no 64-bit numbers."""
+    if variant.big or field.kind != LONG8:
+        return field
+    numbers = np.frombuffer(field.value, variant.order + "u8").astype(variant.order + "u4")
+    return field._replace(kind=LONG, value=numbers.tobytes())
+
+
 def _attach(file: BinaryIO, pages: list[list[Field] | None], variant: Variant) -> None:
     """Replace tifffile's directories with ones that also hold these fields. None leaves one out.
 
     tifffile itself writes no EXIF directory, and no tags that differ within a gapless stack.
     """
-    offset, link_at = first_offset(file, variant), variant.offset.size
+    big = variant._replace(big=True)
+    offset, link_at = first_offset(file, big), variant.offset.size
+    if not variant.big:
+        file.seek(0)
+        file.write(variant.header.ljust(2 * big.offset.size, b"\0"))
     for own in pages:
-        written = read_directory(file, offset, variant)
+        written = read_directory(file, offset, big)
         offset = written.following
         if own is None:
             continue
-        fields = _merged(written.fields, own)
+        fields = _merged([_fitted(field, variant) for field in written.fields], own)
         file.write(bytes(file.seek(0, io.SEEK_END) % 2))
         at = file.tell()
         file.write(directory_bytes(fields, at, variant))

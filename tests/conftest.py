@@ -20,6 +20,11 @@ os.environ["FACEREC_MODELS"] = str(Path(__file__).with_name("no-models"))  # but
 DATA = Path(os.environ.get("SPARSIGHT_DATA", Path(__file__).parents[2] / "shared/data"))
 
 
+def pytest_collection_modifyitems(items):
+    """Denoising goes last, or one process would compile the solvers while another does the same."""
+    items.sort(key=lambda item: item.path.parent.name == "denoise")
+
+
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():

@@ -6,12 +6,14 @@ set -euo pipefail
 work=$(mktemp -d)
 models=${FACEREC_MODELS:-}
 trap 'rm -rf "$work"' EXIT
-"${PYTHON:-python3}" -m venv "$work/venv"
-export PATH="$work/venv/bin:$PATH" PIP_DISABLE_PIP_VERSION_CHECK=1
+uv=$PWD/.venv/bin/uv
+"$uv" venv --quiet --python "${PYTHON:-python3}" "$work/venv"
+export PATH="$work/venv/bin:$PATH" VIRTUAL_ENV="$work/venv"
+export NUMBA_OPT=1  # this checks what is packaged, and less optimised code compiles sooner
 unset PYTHONPATH FACEREC_MODEL
 export FACEREC_MODELS="$work/no-models"
-pip wheel --quiet --no-deps --wheel-dir "$work" "${1:-.}"
-pip install --quiet --no-compile "$work"/sparsight-*.whl
+[ $# -gt 0 ] || "$uv" build --quiet --wheel --out-dir "$work"
+"$uv" pip install --quiet "${1:-$(echo "$work"/sparsight-*.whl)}"
 
 cd "$work"
 python - <<'PYTHON'

@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
+from denoise import pipeline
 from denoise.command.cli import app as denoise_app
 from facerec import Gallery, Library
 from facerec.command.cli import app as facerec_app
@@ -184,15 +185,16 @@ atexit.register(show)"""
 
 @pytest.mark.parametrize(("python", "loaded"), [(sys.executable, True), ("absent", False)])
 def test_a_first_run_shares_its_compiling_if_it_can(start, monkeypatch, python, loaded):
-    noisy_files(1, 64)
+    write_image("a.png", Picture(saved(noisy(np.full((64, 64, 3), 120), 20))))
     Path("numpy.py").write_text("raise SystemExit")  # a user's folder is no place to import from
     monkeypatch.setenv("NUMBA_CACHE_DIR", "empty-cache")
+    monkeypatch.setenv("NUMBA_OPT", "1")  # it is about who compiles, and not how well
     reports = f"""sys.path.remove("")
 import atexit
 from denoise.methods.passes import precompiler
 sys.executable = {python!r}
 atexit.register(lambda: print(not precompiler.kernel.stats.cache_misses))"""
-    out = output_of(start("denoise noisy/00.png -o out.png --sigma 20 --jobs 2", reports))
+    out = output_of(start("denoise a.png -o out.png --sigma 20 --jobs 2", reports))
     assert out.endswith(f"\n{loaded}\n")
     assert read_image("out.png").pixels.std() < 3
 
@@ -266,8 +268,15 @@ def test_tls_without_certificates_is_called_that(command, certificate, words):
         assert command(denoise_app, "noisy", "--scheduler", "tls://127.0.0.1:1").failed_with(words)
 
 
-def test_a_workers_own_fault_is_named_with_the_worker(command, monkeypatch, orl):
-    """The worker is a thread of this process, so that it can be given one fault after another."""
+@pytest.fixture(scope="module")
+def threaded_cluster():
+    """Its worker is a thread of this process, so that it starts at once and can be patched."""
+    options = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster:
+        yield cluster
+
+
+def test_a_workers_own_fault_is_named_with_the_worker(command, threaded_cluster, monkeypatch, orl):
     noisy_files(1, 20)
     write_stack("film.nii.gz", [Picture(orl[0, 0])] * 2)
 
@@ -277,23 +286,16 @@ def test_a_workers_own_fault_is_named_with_the_worker(command, monkeypatch, orl)
 
         return call
 
-    options = {
-        "processes": False,
-        "protocol": "tcp",
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
-        remote = "--scheduler", cluster.scheduler_address
-        worker = f"worker {cluster.workers[0].address}: "
-        ran = command(facerec_app, "library", "scan", "noisy", *remote)
-        assert ran.failed_with(worker) and "facerec fetch models" in ran.err
-        monkeypatch.setattr("gzip.GzipFile.write", raising(OSError(errno.ENOSPC, "No space left")))
-        assert command(denoise_app, "film.nii.gz", "--sigma", 0, *remote).failed_with(
-            worker + "No space"
-        )
-        monkeypatch.setattr("denoise.command.batch.process", raising(TimeoutError("timed out")))
-        assert command(denoise_app, "noisy", *remote).failed_with(worker + "timed out")
+    remote = "--scheduler", threaded_cluster.scheduler_address
+    worker = f"worker {threaded_cluster.workers[0].address}: "
+    ran = command(facerec_app, "library", "scan", "noisy", *remote)
+    assert ran.failed_with(worker)
+    assert "facerec fetch models" in ran.err
+    monkeypatch.setattr("gzip.GzipFile.write", raising(OSError(errno.ENOSPC, "No space left")))
+    ran = command(denoise_app, "film.nii.gz", "--sigma", 0, *remote)
+    assert ran.failed_with(worker + "No space left")
+    monkeypatch.setattr("denoise.command.batch.process", raising(TimeoutError("timed out")))
+    assert command(denoise_app, "noisy", *remote).failed_with(worker + "timed out")
 
 
 def test_a_worker_of_another_version_is_refused(start, cluster):
@@ -323,20 +325,21 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(start, faces, clu
     assert output_of(start(f"{line} {remote}")) == output_of(start(line))
 
 
-def test_a_long_stack_goes_to_a_cluster_in_slabs_and_gives_the_local_result(start, cluster):
+def test_a_long_stack_goes_to_a_cluster_in_slabs_and_gives_the_local_result(
+    start, command, threaded_cluster, monkeypatch
+):
     Path("noisy").mkdir()
     for name, count in {"long": 70, "short": 5}.items():
         write_stack(f"noisy/{name}.tif", map(Picture, saved(noisy(volume((count, 32, 32)), 20))))
-    notes_slabs = """from denoise import pipeline
-run = pipeline.run
-def noted(pages, *rest):
-    print(len(pages), file=open("slabs", "a"))
-    return run(pages, *rest)
-pipeline.run = noted"""
-    remote, *_ = cluster(notes_slabs)
-    output_of(start("denoise noisy --sigma 20 -o here"))
-    output_of(start(f"denoise noisy --sigma 20 -o there {remote}"))
-    assert sorted(map(int, Path("slabs").read_text().split())) == [5, 14, 32, 32]
+    assert command(denoise_app, "noisy", "--sigma", 20, "-o", "here").code == 0
+    slabs, run = [], pipeline.run
+    monkeypatch.setattr(
+        pipeline, "run", lambda pages, *rest: slabs.append(len(pages)) or run(pages, *rest)
+    )
+    output_of(
+        start(f"denoise noisy --sigma 20 -o there --scheduler {threaded_cluster.scheduler_address}")
+    )
+    assert sorted(slabs) == [5, 14, 32, 32]
     for path in Path("here").iterdir():
         assert path.read_bytes() == Path("there", path.name).read_bytes()
 
@@ -366,8 +369,10 @@ def doomed(*arguments):
         assert (resumed.find(), len(whole.people())) == (whole.find(), 6)
 
 
-def test_two_scans_at_once_and_one_on_a_cluster_give_the_same_library(start, album, cluster):
-    remote, *_ = cluster("")
+def test_two_scans_at_once_and_one_on_a_cluster_give_the_same_library(
+    start, album, threaded_cluster
+):
+    remote = f"--scheduler {threaded_cluster.scheduler_address}"
     lines = ["", "", f"--library remote.db {remote}"]
     for process in [start(f"facerec library scan album {line}") for line in lines]:
         output_of(process)

@@ -44,7 +44,8 @@ UNEVEN = {
 
 @every_method
 @pytest.mark.parametrize("kind", UNEVEN)
-def test_estimation_beats_the_true_sigma_on_uneven_noise(kind, method):
+def test_estimation_beats_the_true_sigma_on_uneven_noise(kind, method, monkeypatch):
+    monkeypatch.setattr("denoise.methods.patches._MAX_PATCHES", 5000)  # for ksvd's time
     image = UNEVEN[kind](PORTRAIT)
     told = blind(image, sigma=np.std(image - PORTRAIT), method=method)
     assert psnr(PORTRAIT, blind(image, method=method)) > psnr(PORTRAIT, told) + 0.3

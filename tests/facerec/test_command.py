@@ -15,8 +15,14 @@ from imaging import Picture, read_image, write_image
 NAMES = ["=1+1", "a,b", "Zoë [red]"]
 
 
+@pytest.fixture(scope="module")
+def trained():
+    """The gallery file's content, once the first test has made it."""
+    return []
+
+
 @pytest.fixture
-def people(facerec, orl):
+def people(facerec, orl, trained):
     """A folder of three people, a gallery of them, and a probe of each and of a stranger."""
     Path("probes").mkdir()
     for i, (name, photos) in enumerate(zip([*NAMES, None], orl[[1, 5, 12, 24]], strict=True)):
@@ -24,7 +30,10 @@ def people(facerec, orl):
         for shot in range(0, 10, 2) if name else ():
             Path("people", name).mkdir(parents=True, exist_ok=True)
             write_image(f"people/{name}/{shot}.png", Picture(photos[shot]))
-    assert "3 people, 15 faces" in facerec("train", "people").out
+    if not trained:
+        assert "3 people, 15 faces" in facerec("train", "people").out
+        trained.append(Path("gallery.npz").read_bytes())
+    Path("gallery.npz").write_bytes(trained[0])
 
 
 def test_json_has_the_promised_keys(facerec, people):

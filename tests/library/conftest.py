@@ -5,7 +5,10 @@ import pytest
 
 from facerec import Library
 from facerec.command.cli import app
+from facerec.library.scan import analysis
 from tests.library.album import save
+
+_analysed_once = functools.cache(analysis.analyse)
 
 
 @pytest.fixture
@@ -20,5 +23,7 @@ def library(command, models, orl):
         for photo in range(count):
             save(Path(f"photos/{'old/' * (photo % 2)}{person}-{photo}.png"), orl[person, photo])
     with Library("library.db") as opened:
-        opened.scan("photos")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(analysis, "analyse", lambda _, content: _analysed_once("", content))
+            opened.scan("photos")
         yield opened

@@ -23,7 +23,13 @@ from solvers.core.parallel import cores
 from solvers.core.parallel.blas import serial_blas
 from tests.solvers.problems import planted, run
 
-PROGRAM = "import solvers; print(solvers.omp([[1., 0], [0, 2]], [0, 4], n_nonzero=1).n_iter)"
+PROGRAM = "from solvers.caller import one; print(one())"
+# A kernel and its callee in another file, which compile in a moment.
+SMALL_MODULES = {
+    "callee": "from solvers.kernels.jit import step\n@step\ndef inner():\n    return 1\n",
+    "caller": "from solvers.callee import inner\nfrom solvers.kernels.jit import kernel\n"
+    "@kernel\ndef one():\n    return inner()\n",
+}
 
 
 def solve_planted(seed):
@@ -56,6 +62,8 @@ def test_goes_on_without_a_gram_matrix_that_is_too_large(name, monkeypatch):
 def run_a_copy(tmp_path):
     source = Path(solvers.__file__).parent
     shutil.copytree(source, tmp_path / "solvers", ignore=shutil.ignore_patterns("__pycache__"))
+    for name, text in SMALL_MODULES.items():
+        (tmp_path / f"solvers/{name}.py").write_text(text)
 
     def run_program(**variables):
         env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | variables
@@ -75,8 +83,8 @@ def test_runs_where_no_cache_can_be_written(run_a_copy, tmp_path):
 
 def test_an_edit_to_a_callee_retires_the_cached_kernel(run_a_copy, tmp_path):
     assert run_a_copy() == 1
-    callee = tmp_path / "solvers/kernels/output.py"
-    callee.write_text(callee.read_text().replace("= n_iter", "= -n_iter"))
+    callee = tmp_path / "solvers/callee.py"
+    callee.write_text(callee.read_text().replace("return 1", "return -1"))
     assert run_a_copy() == -1
 
 

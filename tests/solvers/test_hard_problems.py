@@ -7,6 +7,7 @@ import pytest
 from numpy.linalg import norm
 
 import solvers
+from solvers.core import iteration
 from tests.solvers.problems import (
     ALL,
     AWKWARD,
@@ -24,6 +25,14 @@ pytestmark = [
     pytest.mark.parametrize("kind", AWKWARD),
     pytest.mark.parametrize("dtype", [np.float32, np.float64]),
 ]
+
+
+@pytest.fixture(autouse=True)
+def _the_polisher_takes_over_sooner(kind, dtype, monkeypatch):
+    """First-order methods spend all their steps on these atoms. One case lets them take as many as
+    they ship with. The rest give the polisher a worse start, in a tenth of the time."""
+    if (kind, dtype) != ("peaks", np.float64):
+        monkeypatch.setattr(iteration, "_MAX_ITER", 1000)
 
 
 def solved(name, A, b, **options):

@@ -51,12 +51,13 @@ def denoise(
         impulses and stripes.
     method : {"nonlocal", "dct", "ksvd"}
         "dct" codes each patch over the overcomplete DCT, and "ksvd" over atoms learned from the
-        image. "nonlocal" goes on from the "dct" result, and shrinks similar patches together.
+        image. "nonlocal" codes similar patches together, over their own principal components.
     best : bool
-        Give "nonlocal" more passes, for a few hundredths of a dB at several times the time.
+        Give "nonlocal" more passes, for up to a tenth of a dB at many times the time.
     solver : str
         The one of `solvers.SOLVERS` that codes the patches; any but basis pursuit and ridge. It
-        takes no part with `fast`, or in pages that are denoised jointly.
+        codes the first guess of "nonlocal" too, but not with `fast`, not in colour without `best`,
+        and not in pages that are denoised jointly.
     channel_axis : int, optional
         The axis of the colours; -1 for RGB as most libraries store it.
     stack_axis : int, optional
@@ -65,7 +66,7 @@ def denoise(
         Whether the pages help each other. With "auto", those do that resemble their neighbours.
         Only "nonlocal" denoises pages jointly.
     fast : bool
-        Give "nonlocal" two light passes: a third of the time, for a few tenths of a dB at most.
+        Give "nonlocal" lighter passes, which lose a few tenths of a dB at most.
     mask : array_like of shape (H, W), or the image's with or without its channels, optional
         Nonzero where a pixel, even a NaN, is to be filled in. With `sigma=0`, no other changes.
     strength : float
@@ -112,6 +113,10 @@ def denoise(
     array = _checked(image)
     axes = Axes.of(array.shape, stack_axis, channel_axis)
     stack = axes.as_stack(array)
+    if options.solver_is_idle_on_colour and stack.shape[3] == 3:
+        warnings.warn(
+            "solver has no effect on a colour image, without best or method", stacklevel=2
+        )
     absent = axes.as_stack(np.ma.getmaskarray(image)) if np.ma.isMA(image) else None
     holes = None if mask is None else axes.mask_as_stack(mask)
     given = (

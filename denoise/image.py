@@ -111,8 +111,11 @@ class NormalisedImage:
 
     def _normalised(self, pixels: Array) -> Array:
         planes = np.empty((len(self.varying), *pixels.shape[:2]), np.float32)
-        for i, channel in enumerate(self.varying):
-            planes[i] = (pixels[..., channel] - self.lows[i]) / self.spans[i]
+        exact = np.float32 if pixels.dtype.kind != "f" and pixels.itemsize < 4 else None
+        for plane, channel, low, span in zip(
+            planes, self.varying, self.lows, self.spans, strict=True
+        ):
+            np.divide(np.subtract(pixels[..., channel], low, dtype=exact), span, plane, dtype=exact)
         return planes
 
 

@@ -1,9 +1,10 @@
 """PSNR and SSIM.
 
 They agree with scikit-image's, which take half a second to import and need gigabytes for a
-large photograph. These go a strip at a time.
+large photograph. These go a block at a time.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -11,11 +12,12 @@ from numpy.typing import ArrayLike
 
 from imaging.errors import InputError
 from imaging.files.picture import Array
-from solvers.runtime import spans
+from solvers.runtime import spans, thread_map
 
 _WINDOW = 11
 _WINDOW_SIGMA = 1.5
-_STRIP_ROWS = 128
+# The side of a block, in pixels. Larger ones overlap less, and smaller ones stay in the cache.
+_BLOCK = 128
 # More are scored one by one, since OpenCV takes only so many.
 _MAX_CHANNELS = 4
 
@@ -29,7 +31,7 @@ def psnr(reference: ArrayLike, image: ArrayLike, *, data_range: float = 255) -> 
     20.0
     """
     first, second = _pair(reference, image)
-    strips = spans(len(first), _STRIP_ROWS)
+    strips = spans(len(first), _BLOCK)
     error = sum(np.square(np.subtract(first[s], second[s], dtype=float)).sum() for s in strips)
     return 10 * math.log10(data_range**2 * first.size / error) if error else math.inf
 
@@ -43,18 +45,25 @@ def ssim(reference: ArrayLike, image: ArrayLike, *, data_range: float = 255) -> 
     >>> ssim(ramp, ramp), round(ssim(ramp, ramp / 2), 2)
     (1.0, 0.65)
     """
-    first, second = _pair(reference, image)
+    return threaded_ssim(*_pair(reference, image), data_range, n_jobs=1)
+
+
+def threaded_ssim(first: Array, second: Array, data_range: float, n_jobs: int | None) -> float:
     if first.ndim == 3 and first.shape[2] > _MAX_CHANNELS:
         pairs = zip(np.moveaxis(first, 2, 0), np.moveaxis(second, 2, 0), strict=True)
-        return float(np.mean([ssim(*pair, data_range=data_range) for pair in pairs]))
+        return float(np.mean([threaded_ssim(x, y, data_range, n_jobs) for x, y in pairs]))
     window = min(_WINDOW, *first.shape[:2])
     window -= 1 - window % 2
-    total, count = 0.0, 0
-    for rows in spans(len(first) - window + 1, _STRIP_ROWS):
-        x, y = (part[rows.start : rows.stop + window - 1] / data_range for part in (first, second))
-        similarity = _similarity(x.astype(float), y.astype(float), window)
-        total, count = total + float(similarity.sum()), count + similarity.size
-    return total / count
+
+    def summed(corners: tuple[slice, ...]) -> tuple[float, int]:
+        block = tuple(slice(span.start, span.stop + window - 1) for span in corners)
+        x, y = (np.divide(each[block], data_range, dtype=float) for each in (first, second))
+        similarity = _similarity(x, y, window)
+        return similarity.sum(), similarity.size
+
+    blocks = itertools.product(*(spans(side - window + 1, _BLOCK) for side in first.shape[:2]))
+    total, count = np.sum(thread_map(summed, list(blocks), n_jobs), axis=0)
+    return float(total / count)
 
 
 def _similarity(x: Array, y: Array, window: int) -> Array:

@@ -64,5 +64,13 @@ class Options:
         ]
 
     @property
+    def solver_is_idle_on_colour(self) -> bool:
+        """Whether one was chosen, though the default method codes no patch of a colour image."""
+        return self.solver != Options.solver and (self.method, self.effort) == (
+            "nonlocal",
+            "default",
+        )
+
+    @property
     def effort(self) -> str:
         return "fast" if self.fast else "best" if self.best else "default"

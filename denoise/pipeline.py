@@ -26,8 +26,8 @@ from solvers.runtime import quietly, serial_blas, thread_count, thread_map
 
 # Above this fraction of the pixels, impulses are worth inpainting by sparse coding, as a mask is.
 _MAX_INTERPOLATED_IMPULSES = 0.01
-# Half of a fast tile's time is on one thread, so up to this many threads take a tile each. More
-# would need too much memory, and share one tile's passes instead.
+# A third of a tile's time is on one thread, so up to this many tiles of a grey or colour image run
+# at once. More would need too much memory.
 _MAX_TILES_AT_ONCE = 4
 
 
@@ -101,7 +101,8 @@ def dictionary_for(noise: NoiseEstimate, options: Options) -> Dictionary:
 def _is_grey(page: Page) -> bool:
     """Whether every channel repeats the first, in the pixels and in their marks."""
     return all(
-        np.array_equal(array[..., 0], array[..., channel], equal_nan=True)
+        np.array_equal(array[rows, :, 0], array[rows, :, channel], equal_nan=True)
+        for rows in (np.s_[::64], np.s_[:])  # a few rows settle it for a colour photo
         for array in page
         if array is not None
         for channel in range(1, array.shape[2])
@@ -131,10 +132,11 @@ def _denoised(
     has_work = first.model or any(x.stripes for x in noises) or any(x.any() for x in holes)
     if not (has_work and len(first.image.varying)):
         return [noise.image.pixels.copy() for noise in noises]
-    denoiser = Denoiser(options, dictionary, _sigma_of_255(first.image, first.report))
+    sigma, is_colour = _sigma_of_255(first.image, first.report), len(first.image.varying) == 3
+    denoiser = Denoiser(options, dictionary, sigma, is_colour)
     pixels, threads = first.image.pixels, thread_count(options.n_jobs)
-    at_once = threads if options.fast and len(noises) == 1 and threads <= _MAX_TILES_AT_ONCE else 1
     shape = *first.image.size, len(noises) * pixels.shape[2]
+    at_once = min(threads, _MAX_TILES_AT_ONCE) if shape[2] <= 3 else 1
     tile = partial(_denoised_tile, noises=noises, holes=holes, denoiser=denoiser)
     result = map_tiles(tile, shape, pixels.dtype, progress, at_once)
     return [np.ascontiguousarray(page) for page in np.split(result, len(noises), axis=2)]
@@ -165,8 +167,8 @@ def _denoised_tile(
     pages = list(map(partial(_repaired, window, denoiser), given, noises, holes))
     if models := [noise.model for noise in noises if noise.model]:
         model, noisy = models[0], pages  # the pages' models differ only in their levels
-        levels = np.stack([each.levels_in(window) for each in models], axis=1)
-        stabilised = np.stack(thread_map(model.stabilise, noisy, n_jobs), axis=1)
+        levels = _as_pages([each.levels_in(window) for each in models])
+        stabilised = _as_pages(thread_map(model.stabilise, noisy, n_jobs))
         removed = _noise_in(model.planes(stabilised), levels, model, denoiser)
         pages = thread_map(
             lambda i: model.restore(noisy[i], stabilised[:, i], removed[:, i], n_jobs),
@@ -174,7 +176,13 @@ def _denoised_tile(
             n_jobs,
         )
     changes = zip(images, pages, given, strict=True)
-    return np.dstack([image.changed(window, new - old) for image, new, old in changes])
+    results = [image.changed(window, new - old) for image, new, old in changes]
+    return np.dstack(results) if len(results) > 1 else results[0]
+
+
+def _as_pages(pages: list[Array]) -> Array:
+    """From each page's (planes, h, w) to (planes, pages, h, w). One page is not copied."""
+    return np.stack(pages, axis=1) if len(pages) > 1 else pages[0][:, None]
 
 
 def _repaired(
@@ -197,7 +205,7 @@ def _noise_in(planes: Array, levels: Array, model: NoiseModel, denoiser: Denoise
     if options.method == "dct" and options.sigma is not None:  # one scale, as in the papers
         return np.asarray(planes - denoiser(planes, levels, 0))
     threads = thread_count(options.n_jobs)
-    parts = [np.s_[:]] if model.related else [np.s_[i : i + 1] for i in range(len(planes))]
-    return np.concatenate(
-        [scales.noise_in(planes[p], model.spectra[p], levels[p], denoiser, threads) for p in parts]
-    )
+    if model.related:
+        return scales.noise_in(planes, model.spectra, levels, denoiser, threads)
+    apart = zip(planes[:, None], model.spectra[:, None], levels[:, None], strict=True)
+    return np.concatenate([scales.noise_in(*each, denoiser, threads) for each in apart])

@@ -6,7 +6,7 @@ These names are no part of the public interface.
 from solvers.core.dictionary import cheap_gram
 from solvers.core.interface import quietly
 from solvers.core.parallel.blas import SharedLimit, serial_blas
-from solvers.core.parallel.threads import spans, thread_count, thread_map
+from solvers.core.parallel.threads import spans, thread_count, thread_map, thread_stream
 from solvers.core.result import packed
 
 __all__ = [
@@ -18,4 +18,5 @@ __all__ = [
     "spans",
     "thread_count",
     "thread_map",
+    "thread_stream",
 ]

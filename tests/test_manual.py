@@ -90,6 +90,7 @@ def test_each_public_function_and_class_has_an_example(package):
     ("line", "flag"),
     [
         ("denoise image.png --fast --solver mpl", "--solver"),
+        ("denoise image.png --solver mpl", "--solver"),
         ("denoise film.tif --solver mpl", "--solver"),
         ("denoise image.png --sigma 9 --keep-impulses", "--keep-impulses"),
         ("denoise image.png --sigma 0 --strength 2", "--strength"),

@@ -100,14 +100,16 @@ def start_up(page: Page) -> None:
 
 def image_size(page: Page) -> list:
     rows = []
-    for height, width in page.pick([(1265, 1897), (4000, 6000)], [(300, 400)]):
-        save("large.tif", noisy(data.astronaut(), (height, width)))
-        size = f"{height * width / 1e6:.1f} megapixels, colour"
+    for height, width in page.pick([(3000, 4000), (6000, 8000)], [(300, 400)]):
+        save("large.jpg", noisy(data.astronaut(), (height, width)))
+        size = f"A colour JPEG of {height * width / 1e6:.3g} megapixels"
         for line in ("denoise", "denoise --fast"):
-            rows.append([f"`{line}`", size, *cost(f"{line} large.tif")])
+            rows.append([f"`{line}`", size, *cost(f"{line} large.jpg")])
             page.check(f"{line}, MB", rows[-1][-1], 1500, at_most=True)
     for small, large in zip(rows[:2], rows[2:], strict=False):
-        page.check(f"{small[0]}, for ten times the pixels", large[-2] / small[-2], 11, at_most=True)
+        page.check(
+            f"{small[0]}, for four times the pixels", large[-2] / small[-2], 4.4, at_most=True
+        )
     return rows
 
 

@@ -103,7 +103,7 @@ def colour(page: Page) -> None:
     ours, seconds = scored(cleans[:few], 25, sigma=25, channel_axis=-1)
     theirs, peer = scored(cleans[:few], 25, bm3d.bm3d_rgb, sigma_psd=25)
     scores = scored(cleans, 25, sigma=25, channel_axis=-1)[0]
-    mean = page.check("CBSD68", scores.mean(), 30.98, 2)
+    mean = page.check("CBSD68", scores.mean(), 30.95, 2)
     page.say("## Colour")
     page.say(
         f"CBSD68 at σ 25: {mean} dB on {len(cleans)} images. On the"

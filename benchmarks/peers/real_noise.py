@@ -1,6 +1,7 @@
 """The denoiser on unknown noise, smooth pictures and holes; and its speed."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import bm3d
@@ -15,12 +16,13 @@ from benchmarks.problems import images, scored, with_noise
 from denoise import denoise, psnr
 from imaging import Picture, write_image
 from imaging.files.picture import Array
+from solvers.runtime import thread_count
 
 _SMOOTH = ("moon", "cell", "clock", "microaneurysms", "brick", "retina", "rocket")
 
 
 def run(page: Page) -> None:
-    page.say("# Real noise, smooth pictures, holes and `--fast`")
+    page.say("# Real noise, smooth pictures, holes and a photo's time")
     page.say("PSNR is the mean in dB. Times are seconds for a whole set, on every core.")
     side = page.pick(320, 96)
     photos = [photo[:side, :side] for photo in images("CBSD68")[3 :: page.pick(6, 68)]]
@@ -30,7 +32,7 @@ def run(page: Page) -> None:
     cameras(page)
     smooth(page)
     holes(page)
-    fast(page, photos)
+    against_opencv(page)
     if not page.quick:
         weak_noise(page)
 
@@ -114,8 +116,8 @@ def _fitted_psnr(clean: Array, image: Array) -> float:
 
 def cameras(page: Page) -> None:
     sets: dict[str, tuple[str, Any, float]] = {
-        "CC15": ("photos", psnr, 38.0),
-        "PolyU": ("photos", psnr, 37.6),
+        "CC15": ("photos", psnr, 38.14),
+        "PolyU": ("photos", psnr, 37.48),
         "W2S": ("wide-field micrographs", _fitted_psnr, 32.8),
     }
     rows = []
@@ -180,37 +182,41 @@ def holes(page: Page) -> None:
     page.table(["Method", "PSNR", "Time"], rows)
 
 
-def fast(page: Page, photos: list[Array]) -> None:
-    def opencv(image: Array) -> Array:
-        return cv2.fastNlMeansDenoisingColored(image[..., ::-1], None, 10, 10)[..., ::-1]
+def against_opencv(page: Page) -> None:
+    side = page.pick(3, 1)
+    clean, noisy = (
+        np.vstack([np.hstack(crops[i : i + side]) for i in range(0, side**2, side)])
+        for crops in (images("PolyU", f"*_{end}.*") for end in ("mean", "real"))
+    )
 
-    methods: dict[str, Any] = {
-        "OpenCV's `fastNlMeansDenoisingColored`, h = 10": opencv,
-        "`fast=True`": lambda image: denoise(image, channel_axis=-1, fast=True),
-        "The default": lambda image: denoise(image, channel_axis=-1),
+    def opencv(strength: int) -> Array:
+        return cv2.fastNlMeansDenoisingColored(noisy[..., ::-1], None, strength, strength)[
+            ..., ::-1
+        ]
+
+    strength = max((2, 3, 4, 6), key=lambda h: psnr(clean, opencv(h)))
+    methods = {
+        f"OpenCV's `fastNlMeansDenoisingColored`, at its best h of {strength}": partial(
+            opencv, strength
+        ),
+        "The default": partial(denoise, noisy, channel_axis=-1),
+        "`--fast`": partial(denoise, noisy, channel_axis=-1, fast=True),
+        "The default, on one thread": partial(denoise, noisy, channel_axis=-1, n_jobs=1),
     }
-    large = np.tile(data.coffee(), (page.pick(4, 1), page.pick(3, 1), 1))
-    page.say("## `--fast`: colour at σ 20, which is not given")
-    for title, cleans in {"The CBSD68 corners": photos, "One larger photo": [large]}.items():
-        noisy = [_bytes(with_noise(clean, 20, seed)) for seed, clean in enumerate(cleans)]
-        scores, times = [], []
-        for method in methods.values():
-            runs = [
-                timed(
-                    method,
-                    image,
-                    repeats=1 if method is methods["The default"] else page.pick(3, 1),
-                )
-                for image in noisy
-            ]
-            scores.append(_mean_psnr(cleans, [result for result, _ in runs]))
-            times.append(sum(seconds for _, seconds in runs))
-        page.check(f"{title}: fast, times OpenCV's speed", times[0] / times[1], 1)
-        page.check(f"{title}: dB lost by fast", scores[2] - scores[1], 0.4, at_most=True)
-        size = f"{title}, {cleans[0].shape[1]}×{cleans[0].shape[0]}"
-        page.table(
-            [size, "PSNR", "Time"], zip(methods, (f"{s:.2f}" for s in scores), times, strict=True)
-        )
+    rounds = [[timed(method) for method in methods.values()] for _ in range(page.pick(5, 1))]
+    scores = [f"{psnr(clean, result):.2f}" for result, _ in rounds[0]]
+    times = np.min([[seconds for _, seconds in each] for each in rounds], axis=0)
+    limits = zip(methods, times / times[0], (1, 1.2, 0.6, np.inf), strict=True)
+    ratios = [
+        page.check(f"{name}, over OpenCV's time", *pair, 2, at_most=True) for name, *pair in limits
+    ]
+    page.say(f"## A colour photo's time: PolyU's crops as one photo of {len(noisy)}×{len(noisy)}")
+    page.table(
+        ["Method", "PSNR", "Time", "Over OpenCV's"],
+        zip(methods, scores, times, ratios, strict=True),
+    )
+    gain = page.check("a photo on all threads", times[3] / times[1], 1.8, 2)
+    page.say(f"All {thread_count(None)} threads are {gain} times as fast as one.")
 
 
 def weak_noise(page: Page) -> None:

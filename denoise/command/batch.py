@@ -78,7 +78,7 @@ def _reports(
 
 
 def _compiling_ahead(options: Options, scheduler: str | None) -> AbstractContextManager[None]:
-    """A spare core can compile the nonlocal passes while this process codes the patches."""
+    """A spare core can compile the nonlocal passes while this process gets ready for them."""
     worthwhile = options.method == "nonlocal" and not options.fast and not scheduler
     has_spare_core = thread_count(options.n_jobs) > 1
     return precompiler.running() if worthwhile and has_spare_core else nullcontext()
@@ -177,6 +177,9 @@ def _idle_options(report: Report, settings: Settings) -> set[str]:
         and "pages" not in record,
         "--chroma has no effect on a grey image.": options.chroma != 1
         and len(record["noise"]["sigmas"]) == 1,
+        "--solver has no effect on a colour image, without --best or --method.": (
+            options.solver_is_idle_on_colour and len(record["noise"]["sigmas"]) == 3
+        ),
         "--solver has no effect on pages that are denoised jointly.": options.solver != "omp"
         and record["joint"],
     }

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from denoise.metrics import psnr, ssim
+from denoise.metrics import psnr, threaded_ssim
 from denoise.noise.report import NoiseReport
 from denoise.options import Options
 from denoise.pipeline import Outcome, Page
@@ -94,7 +94,7 @@ def measured(noisy: NoisyPicture, outcome: Outcome, settings: Settings) -> Measu
     if noisy.clean is not None:
         clean = _present(np.nan_to_num(noisy.clean, posinf=0, neginf=0), _left_out(noisy.page))
         peak = white_level(clean)
-        scores = _scores(clean, after, peak) + _scores(clean, before, peak)
+        scores = _scores(clean, after, peak, options) + _scores(clean, before, peak, options)
     sigmas = tuple(sigma / unit for sigma in outcome.noise.sigmas)
     found = replace(outcome.noise, sigmas=sigmas, stripes=outcome.noise.stripes / unit)
     return Measures(
@@ -102,7 +102,9 @@ def measured(noisy: NoisyPicture, outcome: Outcome, settings: Settings) -> Measu
         outcome.seconds,
         found,
         scores,
-        _scores(before, after, noisy.white) if settings.measure_change and not scores else None,
+        _scores(before, after, noisy.white, options)
+        if settings.measure_change and not scores
+        else None,
         not settings.add_noise and _looks_clean(before, options),
         int(outcome.joint),
     )
@@ -151,6 +153,8 @@ def _on_scale_of(noisy: Array, reference: Picture) -> Array:
 def _absent(picture: Picture) -> Array | None:
     """The (H, W, C) pixels that are NaN, infinite or the file's no-data value, if any are."""
     pixels = np.atleast_3d(picture.pixels)
+    if pixels.dtype.kind != "f" and picture.no_data is None:
+        return None
     absent = ~np.isfinite(pixels)
     if picture.no_data is not None:
         with np.errstate(over="ignore"):
@@ -162,8 +166,9 @@ def _present(pixels: Array, absent: Array | None) -> Array:
     return pixels if absent is None else np.where(absent, 0, pixels)
 
 
-def _scores(reference: Array, image: Array, white: float) -> tuple[float, float]:
-    return psnr(reference, image, data_range=white), ssim(reference, image, data_range=white)
+def _scores(reference: Array, image: Array, white: float, options: Options) -> tuple[float, float]:
+    ssim = threaded_ssim(reference, image, white, options.n_jobs)
+    return psnr(reference, image, data_range=white), ssim
 
 
 def _left_out(page: Page) -> Array | None:

@@ -27,6 +27,7 @@ class Denoiser:
     options: Options
     dictionary: Dictionary
     sigma: float
+    is_colour: bool  # the image has three channels, which may come as one plane at a time
 
     def __call__(self, planes: Array, variances: Array, halvings: int) -> Array:
         """Denoise (planes, pages, H, W), of an image that has been halved this many times."""
@@ -35,19 +36,24 @@ class Denoiser:
             return denoise_stack(planes, variances, options.effort, halvings > 0, options.n_jobs)
         if not self._can_group(planes):
             return self._code(planes, variances, sigma)
-        if options.fast or halvings:
+        halved, n_jobs = halvings > 0, options.n_jobs
+        estimates = []
+        if self.is_colour:
+            guide = cv2.GaussianBlur(planes[0, 0], (0, 0), schedules.COLOUR_GUIDE_BLUR)[None]
+            stages = schedules.colour_stages(options.fast, sigma, halved)
+            estimates.append(schedules.refine(planes, variances, guide, stages, n_jobs))
+            if not options.best:
+                return estimates[0]
+        if options.fast or halved:
             guide = cv2.GaussianBlur(planes[0, 0], (0, 0), schedules.GUIDE_BLUR)[None]
         else:
             guide = self._code(planes[:1], variances[:1], sigma, _MAX_GUIDE_SNR)[0]
-
-        def refined(effort: str) -> Array:
-            skip_flat = options.fast or options.sigma is None  # it pays for the estimate's time
-            stages = schedules.stages(effort, sigma, halvings > 0, skip_flat)
-            return schedules.refine(planes, variances, guide, stages, options.n_jobs)
-
-        if options.best:  # the two schedules err differently, and their mean beats either
-            return (refined("best") + refined("default")) / 2
-        return refined(options.effort)
+        skip_flat = options.fast or options.sigma is None  # it pays for the estimate's time
+        for effort in ["best", "default"] if options.best else [options.effort]:
+            stages = schedules.stages(effort, sigma, halved, skip_flat)
+            estimates.append(schedules.refine(planes, variances, guide, stages, n_jobs))
+        # The schedules err differently, and their mean beats each.
+        return np.mean(estimates, axis=0) if options.best else estimates[0]
 
     def inpainting_round(self, planes: Array, number: int) -> Array:
         """A single pass over (planes, H, W) of unit noise."""

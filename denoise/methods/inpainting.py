@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import cv2
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from denoise.noise.spectrum import dct_matrix
 from imaging.files.picture import Array
@@ -61,6 +60,7 @@ def inpaint(
 
 def _fill_biharmonically(channel: Array, holes: Array) -> None:
     """Bend the fill in place, so that it continues the slopes at the holes' edges."""
+    from scipy.sparse.linalg import LinearOperator, cg  # a tenth of the start-up, and seldom needed
 
     def bilaplacian(plane: Array) -> Array:
         for _ in range(2):

@@ -47,13 +47,13 @@ def find_group(
 ) -> None:
     """Fill `corners` with the reference patch's, and those of the patches nearest to it.
 
-    `guide` is (pages, height, width + 16), and must be large enough to hold the window.
+    `guide` is (pages, height, width), and must be large enough to hold the window.
     """
     (page, y, x), side = reference, window.distances.shape[1]
     n_pages = len(window.distances) // side
     front = _window_start(page, n_pages, len(guide) - depth + 1)
     top = _window_start(y, side, guide.shape[1] - patch + 1)
-    left = _window_start(x, side, guide.shape[2] - LANES - patch + 1)
+    left = _window_start(x, side, guide.shape[2] - patch + 1)
     for k in range(n_pages):
         for i in range(0, side, 4):
             for j in range(0, side, LANES):

@@ -12,6 +12,7 @@ import cv2
 import numpy as np
 from scipy.fft import dctn, idctn, next_fast_len
 
+from denoise.methods.passes import empty_with_slack
 from denoise.noise.spectrum import power_at
 from imaging.files.picture import Array
 
@@ -30,6 +31,8 @@ _MIN_POWER = 0.003
 _MIN_POWER_OF_ANY = 1e-4
 # Where the noise's power is under this fraction of that floor, part of what is removed is put back.
 _ALL_NOISE = 0.4
+# Spectra are tabulated at this many steps up to Nyquist.
+_STEPS = 1000
 
 
 def noise_in(
@@ -37,51 +40,57 @@ def noise_in(
 ) -> Array:
     """What to take from (planes, pages, H, W), whose noise has these spectra times these levels."""
 
-    def at_scale(coefficients: Array, power: Array, levels: Array, halvings: int) -> Array:
-        assumed = _floored(power)
-        amplitude = np.sqrt(assumed)
-        noisy = _inverse(coefficients / amplitude, threads)
-        noise = _forward(noisy - denoiser(noisy, levels, halvings), threads)
-        # Where less noise is there than was assumed, most of what came out is picture.
-        noise *= amplitude * np.minimum(power / (_ALL_NOISE * assumed), 1)
+    def at_scale(coefficients: Array, steps: Array, levels: Array, halvings: int) -> Array:
+        noisy = empty_with_slack(coefficients.shape)
+        noisy = _inverse(np.divide(coefficients, amplitudes.take(steps, axis=1), noisy), threads)
+        noisy -= denoiser(noisy, levels, halvings)
+        noise = _forward(noisy, threads)
+        noise *= gains.take(steps, axis=1)
         height, width = (side // 2 for side in noise.shape[2:])
         if halvings < _MAX_HALVINGS and min(height, width) >= _MIN_SIDE:
             low = np.s_[..., :height, :width]
             small_levels = np.array(
                 [[cv2.resize(x, (width, height)) for x in row] for row in levels]
             )
-            small = at_scale(coefficients[low], power[low], small_levels, halvings + 1)
-            weight = np.maximum(1 - _frequencies(height, width) / _CROSSOVER, 0)
-            noise[low] += weight * (small - noise[low])
+            small = at_scale(coefficients[low], steps[low], small_levels, halvings + 1)
+            small -= noise[low]
+            small *= np.maximum(1 - _frequencies(height, width) / _CROSSOVER, 0)
+            noise[low] += small
         return noise
 
     height, width = planes.shape[2:]
     # Other lengths transform far slower.
     extra = [(0, next_fast_len(side, real=True) - side) for side in (height, width)]
-    padded, levels = (
-        np.pad(each, [(0, 0), (0, 0), *extra], "symmetric") for each in (planes, levels)
-    )
-    noise = at_scale(_forward(padded, threads), _power(padded, spectra), levels, 0)
+    padded = np.pad(planes, [(0, 0), (0, 0), *extra], "symmetric")
+    if padded.shape != levels.shape:
+        levels = np.pad(levels, [(0, 0), (0, 0), *extra], "symmetric")
+    steps, (amplitudes, gains) = _frequency_steps(padded, spectra), _whitening(spectra)
+    noise = at_scale(_forward(padded, threads), steps, levels, 0)
     return _inverse(noise, threads)[..., :height, :width]
 
 
 def whitened(planes: Array, spectra: Array) -> Array:
     """The planes as the denoiser sees them at full size."""
-    return _inverse(_forward(planes, 1) / np.sqrt(_floored(_power(planes, spectra))), 1)
+    amplitudes = _whitening(spectra)[0].take(_frequency_steps(planes, spectra), axis=1)
+    return _inverse(_forward(planes.copy(), 1) / amplitudes, 1)
 
 
-def _power(planes: Array, spectra: Array) -> Array:
-    """Of the noise, in each of the planes' DCT coefficients."""
+def _whitening(spectra: Array) -> tuple[Array, Array]:
+    """For each plane and step of frequency: what to divide the picture by, and what to multiply
+    the removed noise by."""
+    frequencies = np.arange(1.5 * _STEPS) / _STEPS
+    power = np.array([power_at(frequencies, spectrum) for spectrum in spectra], np.float32)
+    peaks = power[:, :_STEPS].max(axis=1, keepdims=True)
+    assumed = np.maximum(power, np.maximum(_MIN_POWER * peaks, _MIN_POWER_OF_ANY * peaks.max()))
+    # Where less noise is there than was assumed, most of what comes out is picture.
+    return np.sqrt(assumed), np.sqrt(assumed) * np.minimum(power / (_ALL_NOISE * assumed), 1)
+
+
+def _frequency_steps(planes: Array, spectra: Array) -> Array:
+    """Of each of the planes' DCT coefficients, as (1, H, W). For white noise, one will do."""
     if not np.ptp(spectra, axis=1).any():
-        return spectra[:, :1, None, None].astype(np.float32)
-    steps = np.arange(1500)  # thousandths of Nyquist
-    tables = np.array([power_at(steps / 1000, spectrum) for spectrum in spectra], np.float32)
-    return tables.take((1000 * _frequencies(*planes.shape[2:])).astype(np.intp)[None], axis=1)
-
-
-def _floored(power: Array) -> Array:
-    peaks = power[..., :1, :].max(axis=-1, keepdims=True)
-    return np.maximum(power, np.maximum(_MIN_POWER * peaks, _MIN_POWER_OF_ANY * peaks.max()))
+        return np.zeros((1, 1, 1), np.intp)
+    return (_STEPS * _frequencies(*planes.shape[2:])).astype(np.intp)[None]
 
 
 def _frequencies(height: int, width: int) -> Array:
@@ -90,8 +99,9 @@ def _frequencies(height: int, width: int) -> Array:
 
 
 def _forward(planes: Array, threads: int) -> Array:
-    return dctn(planes, axes=(2, 3), norm="ortho", workers=threads)
+    """It overwrites its argument, as `_inverse` does: fresh memory is slow."""
+    return dctn(planes, axes=(2, 3), norm="ortho", overwrite_x=True, workers=threads)
 
 
 def _inverse(coefficients: Array, threads: int) -> Array:
-    return idctn(coefficients, axes=(2, 3), norm="ortho", workers=threads)
+    return idctn(coefficients, axes=(2, 3), norm="ortho", overwrite_x=True, workers=threads)

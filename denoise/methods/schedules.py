@@ -2,8 +2,9 @@
 
 Each pass works on the last estimate with a little of the noisy image fed back. Patches start
 large, to find structure under heavy noise, and shrink from pass to pass, to restore detail.
-A Wiener pass ends the run. The constants were tuned on crops of Set12's odd-numbered images, of
-five of CBSD68 and of two smooth pictures; the benchmarks report the others apart.
+A Wiener pass ends the run. Colour images have three times the work and are mostly large photos, so
+they get only two passes, unless the best is asked for. The rows for grey were tuned on crops of
+Set12's odd-numbered images, of five of CBSD68 and of two smooth pictures.
 """
 
 import math
@@ -11,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise.methods.passes import Pass, run_component_pass, run_pass
+from denoise.methods.passes import Pass, empty_with_slack, run_component_pass, run_pass
 from imaging.files.picture import Array
 
 MIN_WINDOW = 16
 # Where coding the patches is not worth its time, the first groups are found on a blur this wide.
 GUIDE_BLUR = 0.7
+# More suits weak noise. But patches then match by their noise, which leaves grain in a clear sky.
+COLOUR_GUIDE_BLUR = 0.45
 # Planes with a shorter side have no room to search for the largest patches.
 MIN_SIDE = 30
 # The values of σ, on the 0–255 scale, that patch sides are given at, and interpolated between.
@@ -35,6 +38,9 @@ class Row(NamedTuple):
     steepenings: int  # none makes it a Wiener pass
     feedback: float  # more keeps detail, and needs a higher τ
     flat: float = 0.0  # the variance under which a colour's group is not worth coding
+    flat_first: float = 0.0  # the same for the first plane, which is luminance
+    enough: float = math.inf
+    colour_ridge: float = 0.0  # if given, two colours are shrunk as one, with this for `ridge`
     pages: tuple[int, int, int] = (1, 1, 1)  # a pass's depth, page stride and page window
 
 
@@ -72,6 +78,30 @@ _HALVED = {
     ],
     "best": _FULL_SIZE["best"],
 }
+# For each effort, at full size and then halved. `benchmarks/schedules.py` found them. They were
+# then adjusted on smooth pictures and on busy ones under weak noise, of which its photos have few.
+COLOUR = {
+    "default": (
+        [
+            Row((6, 8, 10), 32, 5, 32, 0.83, 4, 1.0, 0.88, 0.85, 8.0, 0.88),
+            Row((4, 5, 7), 48, 4, 16, 0.39, 0, 0.03, 0.045, 0.05, 1.6, 0.76),
+        ],
+        [
+            Row((7, 8, 8), 32, 6, 32, 0.81, 5, 1.0, 0.54, 0.59, 12.0),
+            Row((4, 5, 5), 16, 5, 32, 0.73, 0, 0.16, 0.015, 0.015, 9.8, 1.0),
+        ],
+    ),
+    "fast": (
+        [
+            Row((7, 8, 10), 16, 7, 16, 0.86, 4, 1.0, 1.0, 0.95, 1.6, 1.0),
+            Row((7, 7, 7), 16, 7, 16, 1.1, 0, 0.044, 0.029, 0.1, 1.8, 1.9),
+        ],
+        [
+            Row((7, 8, 8), 16, 7, 16, 0.75, 5, 1.0, 0.78, 0.87, 4.1, 0.81),
+            Row((5, 6, 6), 16, 5, 16, 1.0, 0, 0.17, 0.008, 0.0014, 0.8, 1.4),
+        ],
+    ),
+}
 _INPAINTING = Row(11, 32, 7, 32, 0.5, 2, 1.0)
 
 
@@ -86,6 +116,10 @@ def stages(effort: str, sigma: float, halved: bool, skip_flat: bool) -> list[Sta
     return [stage_of(row if skip_flat else row._replace(flat=0.0), sigma) for row in rows]
 
 
+def colour_stages(fast: bool, sigma: float, halved: bool) -> list[Stage]:
+    return [stage_of(row, sigma) for row in COLOUR["fast" if fast else "default"][halved]]
+
+
 def inpainting_stage(effort: str) -> Stage:
     return stage_of(_INPAINTING._replace(members=16) if effort == "fast" else _INPAINTING)
 
@@ -93,16 +127,26 @@ def inpainting_stage(effort: str) -> Stage:
 def stage_of(row: Row, sigma: float = _SIGMAS[0], n_pages: int = 1) -> Stage:
     patch = round(np.interp(math.log(sigma), np.log(_SIGMAS), np.resize(row.patches, len(_SIGMAS))))
     depth, page_stride, page_window = (min(each, n_pages) for each in row.pages)
-    length = depth * patch**2
-    unit = (math.sqrt(length) + math.sqrt(row.members)) ** 2 if row.steepenings else row.members
+    joint = 2 if row.colour_ridge else 1
+    lengths = depth * patch**2, joint * depth * patch**2
+
+    def ridge(factor: float, length: int) -> float:
+        of_noise = (math.sqrt(length) + math.sqrt(row.members)) ** 2
+        return factor * (of_noise if row.steepenings else row.members)
+
     plan = Pass(
         patch,
         row.members,
         min(row.stride, patch),
         row.window,
-        row.ridge * unit,
+        (ridge(row.ridge, lengths[0]), ridge(row.colour_ridge or row.ridge, lengths[1])),
         row.steepenings,
-        row.flat * (row.members - 1) * length,
+        (
+            row.flat_first * (row.members - 1) * lengths[0],
+            row.flat * (row.members - 1) * lengths[1],
+        ),
+        float(row.enough),
+        joint,
         depth,
         page_stride,
         min(page_window, n_pages - depth + 1),
@@ -128,7 +172,11 @@ def refine(
     for number, (plan, feedback) in enumerate(schedule, first):
         room = min(noisy.shape[2:]) - plan.patch + 1
         fitted = plan._replace(window=min(plan.window, room - room % MIN_WINDOW))
-        source = noisy if feedback == 1 else estimate + np.float32(feedback) * (noisy - estimate)
+        source = noisy
+        if feedback < 1:
+            source = np.subtract(noisy, estimate, out=empty_with_slack(noisy.shape))
+            source *= feedback
+            source += estimate
         pilot = source if plan.steepenings else estimate
         run = run_component_pass if plan.depth == 1 < noisy.shape[1] else run_pass
         estimate = run(guide, pilot, source, variances, fitted, number, n_jobs)

@@ -9,7 +9,7 @@ This algebra takes a few microseconds, less than a LAPACK call's overhead, so it
 inverse of its own. They work on float32 matrices whose sides are multiples of 16.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,13 @@ from solvers.kernel_api import (
     WIDE_REGISTERS,
     aligned_empty,
     load,
+    load_half,
     padded,
     splat,
     splat_at,
     step,
     store,
+    store_half,
     total,
     transpose_block,
 )
@@ -33,6 +35,10 @@ _MIN_RIDGE = 1e-6
 # A tile has enough independent sums to keep the multipliers busy, and all fit in registers.
 _ROWS = 8 if WIDE_REGISTERS else 4
 _PIVOTS = 8
+# Loading a vector stalls just after one of its numbers was stored, so these tables pick lanes out.
+_MAX_MEMBERS = 64
+_ONE = np.eye(1, 2 * _MAX_MEMBERS, _MAX_MEMBERS, np.float32)
+_FIRST = np.tri(LANES, k=-1, dtype=np.float32)  # row n has n ones
 
 
 class Group(NamedTuple):
@@ -69,29 +75,27 @@ def new_group(members: int, length: int) -> Group:
 
 
 @step
-def centre(group: Group) -> None:
-    patches = group.patches
+def centre(patches: Array, means: Array) -> None:
     for j in range(0, patches.shape[1], LANES):
         mean = splat(0)
         for i in range(len(patches)):
             mean += load(patches, i, j)
         mean *= splat(1 / len(patches))
-        store(group.mean, 0, j, mean)
+        store(means, 0, j, mean)
         for i in range(len(patches)):
             store(patches, i, j, load(patches, i, j) - mean)
 
 
 @step
-def squared_norm(group: Group, length: int) -> float:
-    """Of the centred patches."""
-    squares, whole, rest = splat(0), length - length % LANES, 0.0
-    for i in range(len(group.patches)):
+def squared_norm(patches: Array, length: int) -> float:
+    whole, squares, rest = length - length % LANES, splat(0), splat(0)
+    for i in range(len(patches)):
         for j in range(0, whole, LANES):
-            lanes = load(group.patches, i, j)
+            lanes = load(patches, i, j)
             squares += lanes * lanes
-        for j in range(whole, length):
-            rest += group.patches[i, j] ** 2
-    return total(squares) + rest
+        lanes = load(patches, i, whole)
+        rest += lanes * lanes
+    return total(squares + rest * load(_FIRST, length - whole, 0))
 
 
 @step
@@ -125,29 +129,27 @@ def learn_mixing(group: Group, length: int, ridge: float, steepenings: int) -> N
 
 
 @step
-def apply_mixing(group: Group) -> None:
-    """Estimate the patches, less their mean."""
-    multiply(group.mixing, group.patches, group.estimates)
-
-
-@step
-def noise_kept(group: Group, member: int) -> float:
+def noise_kept(mixing: Array, member: int) -> float:
     """The fraction of the noise's variance that is left in one estimate."""
     squares = splat(0)
-    for j in range(0, len(group.mixing), LANES):
-        weights = load(group.mixing, member, j)
+    for j in range(0, len(mixing), LANES):
+        weights = load(mixing, member, j)
         squares += weights * weights
-    return total(squares) + 1 / len(group.mixing)
+    return total(squares) + 1 / len(mixing)
 
 
 @step
 def _affine(matrix: Array, scale: float, shift: float, out: Array) -> None:
     """out = scale·matrix + shift·I."""
-    for i in range(len(matrix)):
-        for j in range(0, len(matrix), LANES):
-            store(out, i, j, splat(scale) * load(matrix, i, j))
-    for i in range(len(matrix)):
-        out[i, i] += shift
+    for j in range(0, len(matrix), LANES):
+        for i in range(len(matrix)):
+            store(out, i, j, splat(scale) * load(matrix, i, j) + splat(shift) * _unit(i, j))
+
+
+@step
+def _unit(i: int, j: int) -> Any:
+    """Row i of the identity, from column j on."""
+    return load(_ONE, 0, _MAX_MEMBERS + j - i)
 
 
 @step
@@ -202,12 +204,12 @@ def invert(matrix: Array, panel: Array, min_pivot: float) -> None:
     """Invert a positive definite matrix in place, by Gauss–Jordan on eight pivots at a time."""
     size = len(matrix)
     for first in range(0, size, _PIVOTS):
-        for i in range(size):
-            store(panel, i, 0, splat(0) - load(matrix, i, first))
+        block = first - first % LANES
+        others = splat(1) - load(_FIRST, _PIVOTS, 0) if block == first else load(_FIRST, _PIVOTS, 0)
         for i in range(size):
             if not first <= i < first + _PIVOTS:
-                for k in range(_PIVOTS):
-                    matrix[i, np.uintp(first + k)] = 0
+                store_half(panel, i, 0, splat(0) - load_half(matrix, i, first))
+                store(matrix, i, block, others * load(matrix, i, block))
         pivots = matrix[first : first + _PIVOTS]
         _eliminate_within(pivots, first, min_pivot)
         for i in range(0, size, _ROWS):
@@ -219,13 +221,16 @@ def invert(matrix: Array, panel: Array, min_pivot: float) -> None:
 @step
 def _eliminate_within(pivots: Array, first: int, min_pivot: float) -> None:
     for k in range(_PIVOTS):
-        scale = np.float32(1 / max(pivots[k, first + k], min_pivot))
+        at = np.uintp(first + k)
+        scale = np.float32(1) / max(pivots[k, at], np.float32(min_pivot))
+        weights = (
+            pivots[0, at], pivots[1, at], pivots[2, at], pivots[3, at],
+            pivots[4, at], pivots[5, at], pivots[6, at], pivots[7, at],
+        )  # fmt: skip
         for j in range(0, pivots.shape[1], LANES):
-            store(pivots, k, j, splat(scale) * load(pivots, k, j))
-        for i in range(_PIVOTS):
-            if i != k:
-                weight = pivots[i, first + k]
-                for j in range(0, pivots.shape[1], LANES):
-                    store(pivots, i, j, load(pivots, i, j) - splat(weight) * load(pivots, k, j))
-                pivots[i, first + k] = -weight * scale
-        pivots[k, first + k] = scale
+            unit = _unit(first + k, j)
+            others = splat(1) - unit
+            row = splat(scale) * (others * load(pivots, k, j) + unit)
+            for i, weight in enumerate(weights):
+                store(pivots, i, j, others * load(pivots, i, j) - splat(weight) * row)
+            store(pivots, k, j, row)

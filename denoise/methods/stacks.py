@@ -9,7 +9,6 @@ and 45: three MRI volumes, two films, and simulated nuclei and spectra. The benc
 """
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from denoise.methods.events import with_events_restored
 from denoise.methods.schedules import GUIDE_BLUR, MIN_WINDOW, Row, refine, stage_of
@@ -65,6 +64,8 @@ def denoise_stack(
     planes: Array, variances: Array, effort: str, halved: bool, n_jobs: int | None
 ) -> Array:
     """Denoise (planes, pages, H, W) of white noise, which has these `variances` at the pixels."""
+    from scipy.ndimage import gaussian_filter  # slow to import, and a photo does not need it
+
     gains = _equalising_gains(variances[0])[:, None, None]
     planes, variances = planes * gains, variances * gains**2
     guide = gaussian_filter(planes[0], GUIDE_BLUR)

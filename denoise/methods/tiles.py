@@ -1,15 +1,17 @@
 """Cutting a large image into overlapping tiles, and blending their results."""
 
+import itertools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
+from denoise.image import Window
 from imaging.files.picture import Array
-from solvers.runtime import spans, thread_map
+from solvers.runtime import spans, thread_stream
 
 # Larger tiles waste less on margins, and take more memory.
-TILE_SIDE = 1024
+TILE_SIDE = 896
 # With many channels or pages, tiles shrink to this many samples, or until they have this side.
 _MAX_TILE_SAMPLES = 2**24
 _MIN_TILE_SIDE = 256
@@ -21,7 +23,7 @@ _MAX_ROUNDING_LOSS = 0.01
 
 
 def map_tiles(
-    function: Callable[[tuple[slice, slice]], Array],
+    function: Callable[[Window], Array],
     shape: tuple[int, ...],
     dtype: np.dtype,
     progress: Callable[[float], None] | None,
@@ -29,29 +31,34 @@ def map_tiles(
 ) -> Array:
     """Build an (H, W, C) image from what `function` gives, as floats, for each tile's window.
 
-    Tiles that run `at_once` have one thread each.
+    Several tiles may run `at_once`, so that one's serial steps overlap another's passes.
     """
     height, width, channels = shape
     side = min(TILE_SIDE, max(math.isqrt(_MAX_TILE_SAMPLES // channels), _MIN_TILE_SIDE))
     out = np.empty(shape, dtype)
-    carried = np.zeros((0, width, channels))  # the last row of tiles' part in this row's fade
-    reaches = [_reach(columns, width) for columns in spans(width, side)]
-    for rows in spans(height, side):
-        seen_rows, kept_rows, down = _reach(rows, height)
-        band = np.zeros((len(down), width, channels), np.result_type(dtype, np.float32))
-        band[: len(carried)] = carried
-        for some in spans(len(reaches), at_once):
-            tiles = thread_map(function, [(seen_rows, x[0]) for x in reaches[some]], at_once)
-            for tile, (seen, kept, across) in zip(tiles, reaches[some], strict=True):
-                weights = np.outer(down, across).astype(band.dtype)[..., None]
-                band[:, seen][:, kept] += tile[kept_rows, kept] * weights
-            if progress:
-                progress(
-                    (rows.start + (rows.stop - rows.start) * some.stop / len(reaches)) / height
-                )
-        top, done = seen_rows.start + kept_rows.start, len(band) - 2 * _FADE * (rows.stop < height)
-        carried = band[done:].copy()
-        out[top : top + done] = rounded(band[:done], dtype)
+    # The row of tiles that is being summed. It starts with the last row's part in their fade.
+    band = np.zeros((0, width, channels), np.result_type(dtype, np.float32))
+
+    def of_tile(tile: Window) -> Array:
+        return function((_reach(tile[0], height)[0], _reach(tile[1], width)[0]))
+
+    def blend(tile: Window, result: Array) -> None:
+        nonlocal band
+        rows, columns = tile
+        (seen_rows, kept_rows, down), (seen, kept, across) = map(_reach, tile, (height, width))
+        if columns.start == 0:
+            band = np.pad(band, [(0, len(down) - len(band)), (0, 0), (0, 0)])
+        weights = np.outer(down, across).astype(band.dtype)[..., None]
+        band[:, seen][:, kept] += result[kept_rows, kept] * weights
+        if progress:
+            progress((rows.start + (rows.stop - rows.start) * columns.stop / width) / height)
+        if columns.stop == width:
+            top = seen_rows.start + kept_rows.start
+            done = len(band) - 2 * _FADE * (rows.stop < height)
+            out[top : top + done], band = rounded(band[:done], dtype), band[done:].copy()
+
+    tiles = list(itertools.product(spans(height, side), spans(width, side)))
+    thread_stream(of_tile, tiles, blend, at_once)
     return out
 
 

@@ -7,9 +7,9 @@ each fails one of those tests, and stays.
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 from scipy.fft import dst, idst
-from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtri
 
 from denoise.image import NormalisedImage, Window
@@ -68,7 +68,7 @@ def _column_offsets(plane: Array) -> Array:
         return np.zeros(plane.shape[1])
     steps[np.abs(steps) > _MAX_STEP * np.sqrt(2 * variance)] = 0
     spectrum = _profile_spectrum(steps)
-    power = uniform_filter1d(spectrum**2, _SMOOTHING)
+    power = cv2.blur(spectrum[None] ** 2, (_SMOOTHING, 1), borderType=cv2.BORDER_REFLECT)[0]
     gains = variance / np.maximum(power, variance)
     gains[power < _MAX_EXCESS * variance] = 1
     kept_steps = idst(gains * spectrum * _step_gains(len(steps)), type=1, norm="ortho")

@@ -117,6 +117,28 @@ def store_two(_: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def load_half(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """array[row, column : column + 8], twice. LLVM drops the work on a half that is not stored."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        half = builder.load(_halves(context, builder, array, *values)[0], align=4)
+        return _shuffle(builder, half, half, list(range(LANES)))
+
+    return _lanes(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_half(_: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
+    """array[row, column : column + 8] = lanes[:8]."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        half = _shuffle(builder, values[3], values[3], list(range(LANES // 2)))
+        builder.store(half, _halves(context, builder, array, *values[:3])[0], align=4)
+
+    return types.void(array, types.intp, types.intp, _lanes), emit
+
+
+@intrinsic
 def splat(_: Any, value: Any) -> Any:
     """One number in every lane."""
     return _lanes(types.float32), lambda _, builder, __, values: _spread(builder, values[0])

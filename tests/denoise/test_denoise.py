@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from sklearn.linear_model import orthogonal_mp
 
 from denoise import dct_dictionary, denoise, learn_dictionary, psnr, ssim
-from denoise.methods import matching, scales, shrinkage, tiles
+from denoise.methods import matching, passes, scales, shrinkage, tiles
 from denoise.options import USABLE
 from imaging import read_image
 from solvers.kernels.jit import kernel
@@ -34,9 +36,9 @@ def test_dct_is_the_papers_method():
 
 @kernel
 def mix(group, length, ridge, steepenings):
-    shrinkage.centre(group)
+    shrinkage.centre(group.patches, group.mean)
     shrinkage.learn_mixing(group, length, ridge, steepenings)
-    shrinkage.apply_mixing(group)
+    shrinkage.multiply(group.mixing, group.patches, group.estimates)
 
 
 @kernel
@@ -61,10 +63,71 @@ def test_a_group_is_shrunk_as_its_singular_values_say(steepenings):
 def test_a_group_is_the_nearest_patches_of_its_window(n_pages, depth, page):
     guide = noisy(np.tile(CAMERA[:37, :37], (n_pages, 1, 1)), 5).astype(np.float32)
     window, corners = matching.new_window(32, n_pages - depth + 1), np.empty((16, 3), np.int64)
-    match(np.pad(guide, [(0, 0), (0, 0), (0, 16)]), (page, 3, 30), depth, 6, window, corners)
+    match(guide, (page, 3, 30), depth, 6, window, corners)
     patches = sliding_window_view(guide, (depth, 6, 6))
     distances = ((patches - patches[page, 3, 30]) ** 2).sum(axis=(3, 4, 5))
     assert set(corners @ [32 * 32, 32, 1]) == set(np.argsort(distances, axis=None)[:16])
+
+
+@pytest.mark.parametrize(("patch", "joint"), [(5, 1), (5, 2), (11, 2)])
+def test_a_pass_averages_its_groups_wiener_estimates(patch, joint):
+    """The image is as large as one window, and has a reference patch at every third place."""
+    side, ridges = patch + 15, (30.0, 70.0)
+    pilot, source = np.random.default_rng(0).normal(size=(2, 3, 1, side, side)).astype("f4")
+    plan = passes.Pass(patch, 16, 3, 16, ridges, 0, joint=joint)
+    result = passes.run_pass(pilot[0], pilot, source, np.full_like(pilot, 2), plan, 0, 1)
+
+    edge = np.sin(np.pi * (np.arange(patch) + 0.5) / patch) ** 0.6
+    pilots, sources = (
+        sliding_window_view(x[:, 0], (patch, patch), (1, 2)) for x in (pilot, source)
+    )
+    sums, weights = np.zeros((2, 3, side, side))
+    for y, x in 3 * np.array(list(np.ndindex(6, 6))):
+        distances = ((pilots[0] - pilots[0, y, x]) ** 2).sum(axis=(2, 3))
+        rows, columns = np.divmod(np.argsort(distances, axis=None)[:16], 16)
+        for planes in [[0], [1], [2]] if joint == 1 else [[0], [1, 2]]:
+            Z, Y = (
+                p[planes][:, rows, columns].swapaxes(0, 1).reshape(16, -1)
+                for p in (pilots, sources)
+            )
+            G = (Z - Z.mean(axis=0)) @ (Z - Z.mean(axis=0)).T
+            P = G @ np.linalg.inv(G + 2 * ridges[planes[0] > 0] * np.eye(16))
+            estimates = (Y.mean(axis=0) + P @ (Y - Y.mean(axis=0))).reshape(16, -1, patch, patch)
+            for i, (top, left) in enumerate(zip(rows, columns, strict=True)):
+                weight = np.outer(edge, edge) / (P[i] @ P[i] + 1 / 16 + 0.03)
+                sums[planes, top : top + patch, left : left + patch] += weight * estimates[i]
+                weights[planes, top : top + patch, left : left + patch] += weight
+    assert_allclose(result[:, 0], sums / weights, atol=1e-4)
+
+
+@given(
+    st.integers(3, 12),
+    st.integers(2, 12),
+    st.integers(28, 90),
+    st.integers(28, 60),
+    st.integers(0, 5),
+)
+def test_skipping_reference_patches_leaves_no_pixel_out(patch, stride, height, width, shift):
+    guide = np.random.default_rng(0).normal(size=(1, height, width)).astype("f4")
+    ones = np.ones((1, *guide.shape), "f4")
+    plan = passes.Pass(patch, 16, min(stride, patch), 16, (9.0, 9.0), 1, enough=1e-3)
+    assert_allclose(passes.run_pass(guide, ones, ones, ones, plan, shift, 1), 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize("sigma", [10, 40])
+def test_in_colour_the_default_is_close_to_the_best(sigma):
+    image = noisy(ASTRONAUT, sigma)
+    default, best = (
+        psnr(ASTRONAUT, denoise(image, sigma, channel_axis=-1, best=b)) for b in (False, True)
+    )
+    assert best - 0.25 < default < best
+
+
+def test_cbsd68_keeps_its_lead_over_bm3d(data):
+    """On these two, `bm3d_rgb` has 29.88 dB."""
+    images = [read_image(path).pixels for path in sorted(data.glob("images/CBSD68/*"))[:2]]
+    results = [denoise(noisy(c, 25, i), 25, channel_axis=-1) for i, c in enumerate(images)]
+    assert np.mean([psnr(c, r.clip(0, 255)) for c, r in zip(images, results, strict=True)]) > 29.93
 
 
 @pytest.mark.parametrize("sigma", [2, 10, 25, 100])
@@ -76,7 +139,7 @@ def test_nonlocal_is_never_worse_than_dct(sigma):
 
 def test_set12_reaches_the_published_figures(data):
     images = [read_image(path).pixels for path in sorted(data.glob("images/Set12/*.png"))]
-    for options, target in [({"method": "dct"}, 28.7), ({}, 30.03)]:
+    for options, target in [({"method": "dct"}, 28.7), ({}, 30.28)]:
         results = [denoise(noisy(c, 25, i), 25, **options) for i, c in enumerate(images)]
         assert (
             np.mean([psnr(c, r.clip(0, 255)) for c, r in zip(images, results, strict=True)])

@@ -1,8 +1,9 @@
 """A plain thread pool, with BLAS held to one thread inside it."""
 
 import contextvars
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from solvers.core.checks import count
@@ -56,6 +57,37 @@ def thread_map(
             return list(pool.map(lambda item: context.copy().run(run, item), items))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C does not wait
+
+
+def thread_stream(
+    function: Callable[[Item], Outcome],
+    items: Sequence[Item],
+    consume: Callable[[Item, Outcome], None],
+    at_once: int,
+) -> None:
+    """Apply `function` to `at_once` items at a time, and `consume` the outcomes in order, here.
+
+    The function may use `thread_map`, and so fill the cores that the other items leave idle.
+    """
+    if min(at_once, len(items)) == 1:
+        for item in items:
+            consume(item, function(item))
+        return
+
+    def run(item: Item) -> Outcome:
+        stop_if_interrupted()
+        with this_threads_limit():
+            return function(item)
+
+    with serial_blas(), watched():
+        pool, pending = ThreadPoolExecutor(at_once), deque[Future[Outcome]]()
+        try:
+            for number, item in enumerate(items):
+                for ahead in items[number + len(pending) : number + 2 * at_once]:
+                    pending.append(pool.submit(contextvars.copy_context().run, run, ahead))
+                consume(item, pending.popleft().result())
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 _in_pool = contextvars.ContextVar("in_pool", default=False)  # such a thread starts no pool

@@ -57,6 +57,7 @@ nav:
       - Face databases: databases.md
       - Limits and file formats: limits.md
       - Papers: papers.md
+      - CHANGELOG.md
   - Reference: []
   - Results:
       - benchmarks.md

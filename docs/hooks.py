@@ -20,6 +20,7 @@ APPS = {"denoise": denoise.command.cli.app, "facerec": facerec.command.cli.app}
 OUTSIDE = {ROOT / "README.md": "index.md"} | {
     path: path.relative_to(ROOT).as_posix()
     for pattern in (
+        "CHANGELOG.md",
         "CONTRIBUTING.md",
         "CITATION.cff",
         "LICENSE",

@@ -33,6 +33,7 @@ def denoise(
     mask: ArrayLike | None = None,
     strength: float = 1.0,
     chroma: float = 1.0,
+    grain: float = 0.0,
     keep_impulses: bool = False,
     n_jobs: int | None = None,
     progress: Callable[[float], None] | None = None,
@@ -74,6 +75,8 @@ def denoise(
     chroma : float
         Scales the noise level of colour alone, on top of `strength`. Raise it if coloured blotches
         are left. It has no effect on grey, or on channels that show different things.
+    grain : float
+        The fraction of the removed noise to give back, in brightness alone, for a natural look.
     keep_impulses : bool
         Leave single bright or dark pixels as they are, for star fields and single molecules.
     n_jobs : int, optional
@@ -104,7 +107,7 @@ def denoise(
     True
     """
     options = Options(
-        sigma, method, best, solver, strength, n_jobs, fast, chroma, keep_impulses, pages
+        sigma, method, best, solver, strength, n_jobs, fast, chroma, keep_impulses, pages, grain
     )
     for sentence in options.without_effect():
         warnings.warn(sentence, stacklevel=2)

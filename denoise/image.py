@@ -85,6 +85,8 @@ class NormalisedImage:
         """Whether the channels show one scene, as colours do and different stains do not."""
         if len(self.varying) == 1:
             return True
+        if self.pixels.shape[2] == 2:  # two dyes, and never colours
+            return False
         details = np.array([cv2.blur(c, (5, 5)) - cv2.blur(c, (15, 15)) for c in self.sample])
         details = details[:, ::3, ::3].reshape(len(details), -1)
         products = details @ details.T + 1e-30

@@ -28,6 +28,7 @@ class Options:
     chroma: float = 1.0
     keep_impulses: bool = False
     pages: str = "auto"
+    grain: float = 0.0
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -47,6 +48,8 @@ class Options:
         for name, value in amounts.items():
             if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
                 raise InputError(f"{name} must be a finite number, at least 0; not {value!r}")
+        if not (isinstance(self.grain, Real) and 0 <= float(self.grain) <= 1):
+            raise InputError(f"grain must be a fraction from 0 to 1; not {self.grain!r}")
 
     def without_effect(self, spelled: Callable[[str], str] = str) -> list[str]:
         """A sentence on each option that the others leave idle, with their names `spelled`."""
@@ -55,6 +58,7 @@ class Options:
             "solver": self.fast and f"with {fast}, which codes no patches over a dictionary",
             "keep_impulses": self.sigma is not None and f"with {sigma}, since none are sought",
             "strength": self.sigma == 0 and f"when {sigma} is 0",
+            "grain": self.sigma == 0 and f"when {sigma} is 0",
             "chroma": self.sigma == 0 and f"when {sigma} is 0",
         }
         return [

@@ -175,9 +175,18 @@ def _denoised_tile(
             range(len(noisy)),
             n_jobs,
         )
+        if grain := denoiser.options.grain:
+            pairs = zip(noisy, pages, strict=True)
+            pages = [new + grain * _grain(old - new, images[0], model) for old, new in pairs]
     changes = zip(images, pages, given, strict=True)
     results = [image.changed(window, new - old) for image, new, old in changes]
     return np.dstack(results) if len(results) > 1 else results[0]
+
+
+def _grain(removed: Array, image: NormalisedImage, model: NoiseModel) -> Array:
+    """The brightness of what was removed from (C, h, w) channels. Unlike ones keep their own."""
+    is_colour = model.related and not np.ptp(image.spans)
+    return np.asarray(removed.mean(axis=0)) if is_colour else removed
 
 
 def _as_pages(pages: list[Array]) -> Array:

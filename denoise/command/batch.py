@@ -188,6 +188,9 @@ def _idle_options(report: Report, settings: Settings) -> set[str]:
 
 def _hints(report: Report) -> set[str]:
     hints = set()
+    if report.left_alone:
+        names = ", ".join(report.left_alone)
+        hints.add(f"Left alone, as errors, weights or flags beside the image: {names}.")
     if report.measures and report.measures.change:
         hints.add("For true scores, give a clean image with --reference, or use --add-noise.")
     if report.measures and report.measures.looks_clean:

@@ -54,6 +54,10 @@ def command(
     chroma: Annotated[
         float, Option(metavar="F", help="Scale the noise level of colour alone.")
     ] = 1.0,
+    grain: Annotated[
+        float,
+        Option(metavar="F", help="Give back this fraction of the noise, in brightness alone."),
+    ] = 0.0,
     keep_impulses: Annotated[
         bool, Option("--keep-impulses", help="Leave single bright or dark pixels as they are.")
     ] = False,
@@ -111,7 +115,18 @@ def command(
     if demo:
         sigma, add_noise = _DEMO_SIGMA if sigma is None else sigma, True
     options = terminal.checked(
-        Options, sigma, method, best, solver, strength, jobs, fast, chroma, keep_impulses, pages
+        Options,
+        sigma,
+        method,
+        best,
+        solver,
+        strength,
+        jobs,
+        fast,
+        chroma,
+        keep_impulses,
+        pages,
+        grain,
     )
     if add_noise and (reference or sigma is None):
         raise UsageError("--add-noise needs --sigma, and takes the place of --reference")

@@ -65,6 +65,7 @@ class Report:
     files: dict[str, bytes] = field(default_factory=dict)  # still to be written, in this order
     axis: str = ""  # along which its pages could help each other
     is_lossy: bool = False  # its format takes a quality
+    left_alone: tuple[str, ...] = ()  # the images beside its pages that were copied
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,13 +120,19 @@ def process(
 def _read(job: Job, settings: Settings, rng: np.random.Generator) -> Iterator[_Frame]:
     """A file's images, line after line along the axis on which they are most alike."""
     with _opened(job, settings.quality) as (pages, references, target):
-        axis = joint_axis(pages, lambda number: page_of(pages[number]))
+        axis = joint_axis(
+            pages, lambda number: page_of(pages[number]), settings.options.pages == "joint"
+        )
         order = [(i, number) for i, line in enumerate(pages.lines_along(axis)) for number in line]
         masks = _masks_by_image(pages)
         middle = list(masks)[(len(order) - 1) // 2]
         source = _Source(job, target, len(pages), len(order), axis, middle)
         for rank, (line, number) in enumerate(order):
             picture, reference = pages[number], references[number] if references else None
+            if intent := picture.metadata.get("intent"):
+                raise InputError(
+                    f"{job.source}: its header says that it holds {intent}; left alone"
+                )
             require_fit(picture, target)
             _require_match(job, picture, reference, settings.mask)
             its_masks = {each: pages[each] for each in masks[number]}
@@ -169,6 +176,7 @@ def _written(
     """Write one file, and the figures of its middle frame."""
     job, of_frames = source.job, []
     unwritten: dict[str, bytes] = {}
+    left_alone: dict[str, None] = {}
 
     @contextmanager
     def created(name: str) -> Iterator[BinaryIO]:
@@ -181,6 +189,7 @@ def _written(
     def numbered() -> Iterator[tuple[int, Picture]]:
         for frame, outcome, measures in scored:
             of_frames.append(measures)
+            left_alone.update(dict.fromkeys(frame.noisy.picture.metadata.get("left_alone", ())))
             for flag, name in job.figures.items() if frame.number == source.middle else ():
                 with created(name) as file:
                     file.write(figures.drawn(flag, name, frame.noisy, outcome, measures))
@@ -192,7 +201,13 @@ def _written(
     measures = pooled(of_frames)
     record = _record(source, measures, settings.options.method)
     return Report(
-        record, measures, warning, unwritten, source.axis, bool(source.target.format.quality)
+        record,
+        measures,
+        warning,
+        unwritten,
+        source.axis,
+        bool(source.target.format.quality),
+        tuple(left_alone),
     )
 
 
@@ -290,7 +305,7 @@ def _record(source: _Source, measures: Measures, method: str) -> dict[str, Any]:
         "seconds": round(measures.seconds, 4),
         # JSON has no infinity, so equal images get a PSNR that no other pair can.
         **{key: None if math.isnan(value) else min(value, 999.0) for key, value in named},
-        "noise": as_json(measures.noise),
+        "noise": as_json(measures.noise, measures.physical_noise),
         "joint": measures.n_joint > 0,
     }
     return record | {"pages": source.n_pages} if source.n_pages > 1 else record

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from denoise.metrics import psnr, threaded_ssim
-from denoise.noise.report import NoiseReport
+from denoise.noise.report import NoiseReport, rescaled
 from denoise.options import Options
 from denoise.pipeline import Outcome, Page
 from imaging.files.picture import Array, Picture, white_level
@@ -33,7 +33,8 @@ class Settings:
 class Measures:
     sigma: float
     seconds: float
-    noise: NoiseReport
+    noise: NoiseReport  # on the command's scale of sigma
+    physical_noise: NoiseReport  # in the values that the file stands for
     scores: tuple[float, ...] | None  # PSNR and SSIM against the clean image: after, then before
     change: tuple[float, ...] | None  # PSNR and SSIM against the input
     looks_clean: bool
@@ -47,7 +48,7 @@ class NoisyPicture:
     picture: Picture
     page: Page
     options: Options  # with sigma in the picture's own units
-    clean: Array | None
+    clean: Array | None  # in physical values
     white: float
     unit: float  # one step of the command's scale of sigma
 
@@ -72,12 +73,12 @@ def prepared(
     page, options = page_of(picture, settings.mask), settings.options
     white, dtype = white_level(_present(page.pixels, page.absent)), page.pixels.dtype
     unit = 1.0 if dtype.kind == "f" else white / 255
-    clean = _on_scale_of(page.pixels, reference) if reference else None
+    clean = _comparable(reference, picture) if reference else None
     if options.sigma is not None:
         options = replace(options, sigma=options.sigma * unit)
     if settings.add_noise:
         noisy = page.pixels + rng.normal(0, options.sigma or 0, page.pixels.shape)
-        clean = page.pixels
+        clean = _physical(page.pixels, picture)
         page = page._replace(pixels=noisy.astype(np.result_type(dtype, np.float32)))
     return NoisyPicture(picture, page, options, clean, white, unit)
 
@@ -90,22 +91,25 @@ def compared(noisy: NoisyPicture, outcome: Outcome) -> tuple[Array, Array]:
 
 def measured(noisy: NoisyPicture, outcome: Outcome, settings: Settings) -> Measures:
     (before, after), options, unit = compared(noisy, outcome), noisy.options, noisy.unit
-    scores = None
+    scores, looks_clean = None, not settings.add_noise and _looks_clean(before, options)
     if noisy.clean is not None:
         clean = _present(np.nan_to_num(noisy.clean, posinf=0, neginf=0), _left_out(noisy.page))
+        before, after = (
+            _present(_physical(x, noisy.picture), _left_out(noisy.page)) for x in (before, after)
+        )
         peak = white_level(clean)
         scores = _scores(clean, after, peak, options) + _scores(clean, before, peak, options)
-    sigmas = tuple(sigma / unit for sigma in outcome.noise.sigmas)
-    found = replace(outcome.noise, sigmas=sigmas, stripes=outcome.noise.stripes / unit)
+    found = rescaled(outcome.noise, 1 / unit)
     return Measures(
         found.sigma if options.sigma is None else options.strength * options.sigma / unit,
         outcome.seconds,
         found,
+        rescaled(outcome.noise, abs(_scaling(noisy.picture)[0])),
         scores,
-        _scores(before, after, noisy.white, options)
+        _scores(before, after, _used_range(before, noisy.white), options)
         if settings.measure_change and not scores
         else None,
-        not settings.add_noise and _looks_clean(before, options),
+        looks_clean,
         int(outcome.joint),
     )
 
@@ -132,10 +136,12 @@ def pooled(pages: list[Measures]) -> Measures:
         finite = [row for row in rows if np.isfinite(row).all()]
         return tuple(np.mean(finite or rows, axis=0).tolist())
 
+    median = sorted(pages, key=lambda page: page.noise.sigma)[len(pages) // 2]
     return Measures(
         float(np.mean([page.sigma for page in pages])),
         sum(page.seconds for page in pages),
-        sorted((page.noise for page in pages), key=lambda noise: noise.sigma)[len(pages) // 2],
+        median.noise,
+        median.physical_noise,
         means([page.scores for page in pages]),
         means([page.change for page in pages]),
         all(page.looks_clean for page in pages),
@@ -143,23 +149,46 @@ def pooled(pages: list[Measures]) -> Measures:
     )
 
 
-def _on_scale_of(noisy: Array, reference: Picture) -> Array:
-    clean = np.atleast_3d(reference.pixels)
-    if clean.dtype != noisy.dtype:
-        clean = clean * np.float32(white_level(noisy) / white_level(clean))
-    return np.broadcast_to(clean, noisy.shape)
+def _scaling(picture: Picture) -> tuple[float, float]:
+    factor, offset = picture.metadata.get("scaling", (1.0, 0.0))
+    return factor, offset
+
+
+def _physical(pixels: Array, picture: Picture) -> Array:
+    """The values that pixels on this picture's scale stand for."""
+    factor, offset = _scaling(picture)
+    return pixels if (factor, offset) == (1, 0) else factor * pixels.astype(float) + offset
+
+
+def _comparable(reference: Picture, noisy: Picture) -> Array:
+    """FITS and NIfTI say what their values mean. In other files, white is white at any depth."""
+    pixels, clean = np.atleast_3d(noisy.pixels), np.atleast_3d(reference.pixels)
+    is_stated = all("scaling" in each.metadata for each in (reference, noisy))
+    if is_stated or _scaling(reference) != _scaling(noisy):
+        clean = _physical(clean, reference)
+    elif clean.dtype != pixels.dtype:
+        clean = clean * np.float32(white_level(pixels) / white_level(clean))
+    return np.broadcast_to(clean, pixels.shape)
+
+
+def _used_range(pixels: Array, white: float) -> float:
+    """Counts may fill little of a deep type, against which any change would look slight."""
+    is_deep = pixels.dtype.kind != "f" and pixels.itemsize > 1
+    return (float(pixels.max()) - float(pixels.min()) or white) if is_deep else white
 
 
 def _absent(picture: Picture) -> Array | None:
-    """The (H, W, C) pixels that are NaN, infinite or the file's no-data value, if any are."""
-    pixels = np.atleast_3d(picture.pixels)
-    if pixels.dtype.kind != "f" and picture.no_data is None:
-        return None
-    absent = ~np.isfinite(pixels)
+    """The (H, W, C) pixels that are NaN, infinite, no-data or wholly transparent, if any are."""
+    pixels, marks = np.atleast_3d(picture.pixels), []
+    if pixels.dtype.kind == "f":
+        marks.append(~np.isfinite(pixels))
     if picture.no_data is not None:
         with np.errstate(over="ignore"):
-            absent |= pixels == picture.no_data
-    return absent if absent.any() else None
+            marks.append(pixels == picture.no_data)
+    if picture.alpha is not None and picture.alpha.any():  # all zeros is a channel that is unused
+        marks.append(np.broadcast_to(picture.alpha[..., None] == 0, pixels.shape))
+    absent = np.any(marks, axis=0)
+    return np.asarray(absent) if absent.any() else None
 
 
 def _present(pixels: Array, absent: Array | None) -> Array:

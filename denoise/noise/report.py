@@ -1,6 +1,6 @@
 """What was found in an image, for people and for programs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -83,10 +83,17 @@ class NoiseReport:
         return [words for words, holds in traits.items() if holds]
 
 
-def as_json(report: NoiseReport) -> dict[str, Any]:
+def rescaled(report: NoiseReport, factor: float) -> NoiseReport:
+    sigmas = tuple(factor * sigma for sigma in report.sigmas)
+    return replace(report, sigmas=sigmas, stripes=factor * report.stripes)
+
+
+def as_json(report: NoiseReport, physical: NoiseReport) -> dict[str, Any]:
+    """From the same noise on the scale of `--sigma`, and in the values that the file stands for."""
     return {
-        "description": str(report),
+        "description": str(physical),
         "sigmas": [float(f"{sigma:.6g}") for sigma in report.sigmas],
+        "stds": [float(f"{std:.6g}") for std in physical.sigmas],
         "correlation": round(report.correlation, 3),
         "signal_dependent": report.signal_dependent,
         "clipped": report.clipped,

@@ -13,13 +13,15 @@ from imaging.files.stack import CHANNEL, PAGE, POSITION, Stack
 _SAMPLED_LINES = 3
 
 
-def joint_axis(stack: Stack, page_at: Callable[[int], Page]) -> str:
-    """Never that of positions, and that of channels only if there is no other.
+def joint_axis(stack: Stack, page_at: Callable[[int], Page], must_join: bool) -> str:
+    """Never that of positions. Channels are different dyes, which would leak into each other, so
+    theirs is taken only if the user asks for joining and there is no other.
 
     Between others, such as time and depth, it is the one along which most pages are alike.
     """
     axes = [axis for axis in stack.axes if not axis.startswith(POSITION)]
-    axes = [axis for axis in axes if not axis.startswith(CHANNEL)] or axes or [PAGE]
+    others = [axis for axis in axes if not axis.startswith(CHANNEL)]
+    axes = others or (axes if must_join else []) or [PAGE]
     if len(axes) == 1:
         return axes[0]
     return max(axes, key=lambda axis: _pages_alike(stack.lines_along(axis), page_at))

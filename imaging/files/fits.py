@@ -1,8 +1,8 @@
 """FITS. A page is a plane of a science image, and every other byte of the file is copied.
 
 A file is a series of header and data units (HDUs), whose headers astropy parses. The science images
-are the HDU named SCI, or else the first image; and those that have its name but for a number, as
-the chips of a mosaic do. Errors, weights and flags are not among them.
+are the HDUs named SCI; or else the first image and its like, as the chips of a mosaic camera are.
+Errors, weights and flags are not among them.
 
 FITS has no unsigned integers and no signed bytes. It stores them as the other kind, with BZERO as
 an offset. Those become pixels of their true type; under any other scaling, pixels are as stored.
@@ -21,7 +21,7 @@ from astropy.io import fits
 
 from imaging.errors import InputError
 from imaging.files.formats import Target
-from imaging.files.metadata.transfer import Part, SourceMetadata, metadata_for, source_metadata
+from imaging.files.metadata.transfer import Part, metadata_for, source_metadata
 from imaging.files.picture import Array, Picture
 from imaging.files.planes import Planes, packing, require_length, spooled
 from imaging.files.sizes import require_size_limit
@@ -32,10 +32,15 @@ _HEADERS = "the FITS headers, with their coordinates and scaling"
 _CARD = 80
 _VALUE_CARD = re.compile(rb"[A-Z0-9_ -]{8}= ")
 _MAX_HEADER_BLOCKS = 10_000
+# What pipelines call the extensions that describe an image.
+_AUXILIARY = re.compile(
+    "ERR|VAR|SIG|RMS|UNC|NOISE|STAT|COV|WEIGHT|WHT|WGT|DQ|QUAL|MASK|MSK|FLAG|BPM|CON|CTX|EXP|TIME"
+    "|SAMP|AREA|WAVE|BKG|BACKG|SKY|PSF|MODEL|RESID|BIAS|DARK|FLAT|SEG"
+)
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Hdu:
     """A header, and the offsets in the file of its start, its data and its end."""
 
@@ -51,6 +56,10 @@ class _Hdu:
     @property
     def is_tiled(self) -> bool:
         return self.header.get("ZIMAGE") is True
+
+    @property
+    def bitpix(self) -> int:
+        return int(self.header["ZBITPIX" if self.is_tiled else "BITPIX"])
 
     @property
     def is_image(self) -> bool:
@@ -81,6 +90,7 @@ class _Opened(NamedTuple):
 def read_pages(file: BinaryIO, name: str) -> Stack:
     hdus = _hdus_in(file)
     science = _science_images(hdus)
+    others = [x.name or f"HDU {i}" for i, x in enumerate(hdus) if x.is_image and x not in science]
     axes, readers, copied = [], [], 0
     for number, hdu in enumerate(science):
         opened = _tiled(file, hdu) if hdu.is_tiled else _plain(file, hdu)
@@ -89,7 +99,8 @@ def read_pages(file: BinaryIO, name: str) -> Stack:
         image = _ScienceImage(number, opened.planes, _pixel_type(opened.header), before, after)
         parts, lost = [Part(0, None, name=_HEADERS)], ["its tile compression"] * hdu.is_tiled
         original = source_metadata("FITS", {}, parts, lost=lost, layout=image)
-        readers += [partial(_picture, opened, original, i) for i in range(image.planes.n_pages)]
+        metadata = {"original": original, "scaling": _scaling(opened.header), "left_alone": others}
+        readers += [partial(_picture, opened, metadata, i) for i in range(image.planes.n_pages)]
         axes.append(image.planes.axes)
         copied = hdu.end
     return Stack(lambda index: readers[index](), coordinates_of(axes))
@@ -99,13 +110,22 @@ def _science_images(hdus: list[_Hdu]) -> list[_Hdu]:
     if not (images := [hdu for hdu in hdus if hdu.is_image]):
         raise InputError("it holds no image, only tables or spectra")
     names = [re.sub(r"\d+", "", hdu.name) for hdu in images]
-    wanted = "SCI" if "SCI" in names else names[0]
-    return [hdu for hdu, name in zip(images, names, strict=True) if name == wanted]
+    named = list(zip(images, names, strict=True))
+    if "SCI" in names:
+        return [hdu for hdu, name in named if name == "SCI"]
+    first, its_name = next((each for each in named if not _AUXILIARY.search(each[1])), named[0])
+    is_mosaic = not hdus[0].is_image  # then the primary HDU only describes the chips
+    return [
+        hdu
+        for hdu, name in named
+        if hdu.bitpix == first.bitpix
+        and (name == its_name or (is_mosaic and not _AUXILIARY.search(name)))
+    ]
 
 
-def _picture(opened: _Opened, original: SourceMetadata, index: int) -> Picture:
-    pixels = _converted(opened.read(index)[..., 0], original.layout.dtype)
-    return Picture(pixels, None, "FITS", {"original": original}, no_data=_blank_of(opened.header))
+def _picture(opened: _Opened, metadata: dict[str, Any], index: int) -> Picture:
+    pixels = _converted(opened.read(index)[..., 0], metadata["original"].layout.dtype)
+    return Picture(pixels, None, "FITS", dict(metadata), no_data=_blank_of(opened.header))
 
 
 def _plain(file: BinaryIO, hdu: _Hdu) -> _Opened:
@@ -257,6 +277,14 @@ def _pixel_type(header: Any) -> np.dtype:
     other = np.dtype(f"{'i' if stored.kind == 'u' else 'u'}{stored.itemsize}")
     is_offset = (header.get("BSCALE", 1), header.get("BZERO")) == (1, _zero_offset(stored, other))
     return other if is_offset else stored
+
+
+def _scaling(header: Any) -> tuple[float, float]:
+    """The factor and the offset that turn pixels into physical values."""
+    scaling = header.get("BSCALE", 1), header.get("BZERO", 0)
+    is_applied = _pixel_type(header).kind != _stored_type(header).kind
+    is_usable = scaling[0] and all(isinstance(each, int | float) for each in scaling)
+    return (float(scaling[0]), float(scaling[1])) if is_usable and not is_applied else (1.0, 0.0)
 
 
 def _zero_offset(stored: np.dtype, pixels: np.dtype) -> int:

@@ -1,7 +1,7 @@
 """NIfTI-1 and NIfTI-2 in one file. A page is a slice, and the header is copied as it is."""
 
 from collections.abc import Iterable
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import nibabel
 import numpy as np
@@ -16,6 +16,13 @@ from imaging.files.stack import CHANNEL, DEPTH, TIME, Stack, coordinates_of
 # The standard's axes, fastest first. The last three hold the components of a vector or a tensor.
 _AXES = ("x", "y", DEPTH, TIME, CHANNEL, f"{CHANNEL} 2", f"{CHANNEL} 3")
 _HEADER = "the NIfTI header, with its geometry and scaling"
+# The intent codes of voxels that are not intensities.
+_INTENTS = (
+    dict.fromkeys((1002, 1003, 2002), "labels")
+    | dict.fromkeys((1004, 1005), "matrices")
+    | dict.fromkeys((1006, 1007, 1010), "vectors")
+    | dict.fromkeys((1008, 1009), "a mesh")
+)
 _MAX_HEADER_BYTES = 2**28
 _MAX_NIFTI1_SIDE = 2**15 - 1
 
@@ -26,7 +33,7 @@ class _Layout(NamedTuple):
 
 
 def read_pages(file: BinaryIO, name: str) -> Stack:
-    planes = _planes_in(file)
+    planes = _planes_of(header := _header_in(file))
     require_length(file, planes.end)
     if planes.offset > _MAX_HEADER_BYTES:
         raise InputError(f"its header is past the limit of {_MAX_HEADER_BYTES >> 20} MiB")
@@ -34,19 +41,30 @@ def read_pages(file: BinaryIO, name: str) -> Stack:
     layout = _Layout(file.read(planes.offset), planes)
     original = source_metadata("NIFTI", {}, [Part(0, None, name=_HEADER)], layout=layout)
 
+    meaning = {"scaling": _scaling(header), "intent": _INTENTS.get(int(header["intent_code"]))}
+
     def read(index: int) -> Picture:
         page = planes.read(file, index)
         pixels = page[..., 0] if page.shape[2] == 1 else page
-        return Picture(pixels, None, "NIFTI", {"original": original})
+        return Picture(pixels, None, "NIFTI", {"original": original} | meaning)
 
     return Stack(read, coordinates_of([planes.axes]))
 
 
-def _planes_in(file: BinaryIO) -> Planes:
+def _header_in(file: BinaryIO) -> Any:
     file.seek(0)
     block = file.read(nibabel.Nifti2Header.sizeof_hdr)
     version = nibabel.Nifti2Header if block[4:7] == b"n+2" else nibabel.Nifti1Header
-    header = version(block[: version.sizeof_hdr], check=False)
+    return version(block[: version.sizeof_hdr], check=False)
+
+
+def _scaling(header: Any) -> tuple[float, float]:
+    """The factor and the offset that turn voxels into physical values."""
+    slope, offset = float(header["scl_slope"]), float(np.nan_to_num(header["scl_inter"]))
+    return (slope, offset) if slope and np.isfinite(slope) else (1.0, 0.0)
+
+
+def _planes_of(header: Any) -> Planes:
     dtype, channels = header.get_data_dtype(), 1
     if dtype.names == ("R", "G", "B"):
         dtype, channels = np.dtype(np.uint8), 3
@@ -54,7 +72,7 @@ def _planes_in(file: BinaryIO) -> Planes:
         kind = header.get_value_label("datatype")
         raise InputError(f"{kind} voxels are not supported; save them as floats")
     axes = list(zip(_AXES, header.get_data_shape(), strict=False))
-    offset = max(header.get_data_offset(), version.single_vox_offset)
+    offset = max(header.get_data_offset(), header.single_vox_offset)
     return Planes.of(dict(reversed(axes)), dtype, offset, channels)
 
 

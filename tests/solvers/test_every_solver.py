@@ -113,8 +113,7 @@ def test_bad_arguments_are_named(name):
 
 
 @every_solver
-def test_threads_change_no_bit(name, monkeypatch):
-    monkeypatch.setattr("solvers.core.iteration._MAX_ITER", 500)  # more steps would show no more
+def test_threads_change_no_bit(name):
     A, B, _ = planted(n=16, m=2100, k=1, p=70)
     options = {"lam": 0.5} if solvers.SOLVERS[name].family == "lasso" else {}
     one, two = (run(name, A, B, k=1, n_jobs=n_jobs, **options).coef for n_jobs in (1, 2))

@@ -54,14 +54,12 @@ def run_on_cluster(
 
 
 def _connect(address: str) -> Client:
+    if address.startswith(("tls:", "wss:")) and not Security().tls_client_cert:
+        settings = "distributed.comm.tls in Dask's configuration"
+        raise ClusterError(f"{address}: TLS needs certificates; name them under {settings}")
     try:
-        if address.startswith(("tls:", "wss:")) and not Security().tls_client_cert:
-            settings = "distributed.comm.tls in Dask's configuration"
-            raise ClusterError(f"{address}: TLS needs certificates; name them under {settings}")
         client = Client(address, timeout=_ANSWER_SECONDS, set_as_default=False)
         client.wait_for_workers(1, timeout=_START_SECONDS)
-    except ClusterError:
-        raise
     except (FileNotFoundError, ssl.SSLError, FatalCommClosedError) as error:
         raise ClusterError(f"{address}: the TLS certificates failed: {explain(error)}") from None
     except (OSError, ValueError):
@@ -98,14 +96,11 @@ def _cause(error: Exception, client: Client) -> str:
 
 
 def _first_line(error: Exception) -> str:
-    line = (
-        (explain(error) if isinstance(error, EXPECTED) else str(error)).strip().partition("\n")[0]
-    )
-    return (
-        line
-        if line and isinstance(error, EXPECTED)
-        else f"{type(error).__name__}: {line}".strip(": ")
-    )
+    is_expected = isinstance(error, EXPECTED)
+    line = (explain(error) if is_expected else str(error)).strip().partition("\n")[0]
+    if line and is_expected:
+        return line
+    return f"{type(error).__name__}: {line}".strip(": ")
 
 
 def _require_same(own: str, theirs: str | None) -> None:

@@ -69,11 +69,11 @@ def require_fit(picture: Picture, target: Target) -> None:
     """Refuse a format that would lose part of the pixels."""
     if target.format is RAW:
         raise InputError(f"{target.name}: camera RAW cannot be written; use .png or .tif")
-    if not target.format.holds_any_samples and (misfit := _misfit(picture, target.format)):
-        raise InputError(f"{target.name}: {target.format} cannot hold {misfit}")
+    if not target.format.holds_any_samples and (refusal := _refusal(picture, target.format)):
+        raise InputError(f"{target.name}: {target.format} cannot hold {refusal}")
 
 
-def _misfit(picture: Picture, kind: Format) -> str | None:
+def _refusal(picture: Picture, kind: Format) -> str | None:
     """What the format cannot hold, and the remedy."""
     dtype, (*sides, channels) = picture.pixels.dtype, np.atleast_3d(picture.pixels).shape
     is_deeper = dtype == np.uint16 and FORMATS.get(picture.format, TIFF).max_bits > kind.max_bits

@@ -4,6 +4,7 @@ import contextvars
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import TypeVar
 
 from solvers.core.checks import count
@@ -42,12 +43,7 @@ def thread_map(
 ) -> list[Outcome]:
     """Apply `function` to each item, in order. The outcome does not depend on `n_jobs`."""
     workers = min(thread_count(n_jobs), len(items))
-
-    def run(item: Item) -> Outcome:
-        stop_if_interrupted()
-        with this_threads_limit():
-            return function(item)
-
+    run = partial(_as_task, function)
     with serial_blas(), watched():
         if workers <= 1 or _in_pool.get():
             return [run(item) for item in items]
@@ -73,12 +69,7 @@ def thread_stream(
         for item in items:
             consume(item, function(item))
         return
-
-    def run(item: Item) -> Outcome:
-        stop_if_interrupted()
-        with this_threads_limit():
-            return function(item)
-
+    run = partial(_as_task, function)
     with serial_blas(), watched():
         pool, pending = ThreadPoolExecutor(at_once), deque[Future[Outcome]]()
         try:
@@ -88,6 +79,12 @@ def thread_stream(
                 consume(item, pending.popleft().result())
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _as_task(function: Callable[[Item], Outcome], item: Item) -> Outcome:
+    stop_if_interrupted()
+    with this_threads_limit():
+        return function(item)
 
 
 _in_pool = contextvars.ContextVar("in_pool", default=False)  # such a thread starts no pool

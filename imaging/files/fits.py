@@ -2,7 +2,8 @@
 
 A file is a series of header and data units (HDUs), whose headers astropy parses. The science images
 are the HDUs named SCI; or else the first image and its like, as the chips of a mosaic camera are.
-Errors, weights and flags are not among them.
+Errors, weights and flags are not among them. A cube of three planes is one colour picture, unless
+its header calls that axis something else.
 
 FITS has no unsigned integers and no signed bytes. It stores them as the other kind, with BZERO as
 an offset. Those become pixels of their true type; under any other scaling, pixels are as stored.
@@ -11,8 +12,8 @@ an offset. Those become pixels of their true type; under any other scaling, pixe
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
@@ -22,7 +23,7 @@ from astropy.io import fits
 from imaging.errors import InputError
 from imaging.files.formats import Target
 from imaging.files.metadata.transfer import Part, metadata_for, source_metadata
-from imaging.files.picture import Array, Picture
+from imaging.files.picture import Array, Picture, scaling_of
 from imaging.files.planes import Planes, packing, require_length, spooled
 from imaging.files.sizes import require_size_limit
 from imaging.files.stack import CHANNEL, Stack, coordinates_of
@@ -31,6 +32,9 @@ _BLOCK = 2880
 _HEADERS = "the FITS headers, with their coordinates and scaling"
 _CARD = 80
 _VALUE_CARD = re.compile(rb"[A-Z0-9_ -]{8}= ")
+_CHECKSUMS = {"CHECKSUM", "DATASUM"}
+# The cards that say what a stored value means.
+_SCALE = {"BSCALE", "BZERO", "BLANK"}
 _MAX_HEADER_BLOCKS = 10_000
 # What pipelines call the extensions that describe an image.
 _AUXILIARY = re.compile(
@@ -76,7 +80,9 @@ class _ScienceImage:
     number: int  # among the science images
     planes: Planes
     dtype: np.dtype  # of its pixels, which may differ in sign from what is stored
-    before: bytes  # the HDUs since the previous science image, and then its header
+    is_bottom_up: bool
+    before: bytes  # the HDUs since the previous science image
+    header: bytes
     after: bytes  # for the last science image, the HDUs that follow it
 
 
@@ -94,14 +100,18 @@ def read_pages(file: BinaryIO, name: str) -> Stack:
     axes, readers, copied = [], [], 0
     for number, hdu in enumerate(science):
         opened = _tiled(file, hdu) if hdu.is_tiled else _plain(file, hdu)
-        before = _bytes_between(file, copied, hdu.start) + _without_checksums(opened.header_bytes)
+        before, header = _bytes_between(file, copied, hdu.start), opened.header
         after = _bytes_between(file, hdu.end, hdus[-1].end) if hdu is science[-1] else b""
-        image = _ScienceImage(number, opened.planes, _pixel_type(opened.header), before, after)
+        order = str(header.get("ROWORDER", hdus[0].header.get("ROWORDER", ""))).upper()
+        form = opened.planes, _pixel_type(header), order == "BOTTOM-UP"
+        image = _ScienceImage(number, *form, before, opened.header_bytes, after)
         parts, lost = [Part(0, None, name=_HEADERS)], ["its tile compression"] * hdu.is_tiled
         original = source_metadata("FITS", {}, parts, lost=lost, layout=image)
-        metadata = {"original": original, "scaling": _scaling(opened.header), "left_alone": others}
-        readers += [partial(_picture, opened, metadata, i) for i in range(image.planes.n_pages)]
-        axes.append(image.planes.axes)
+        metadata = {"original": original, "scaling": _scaling(header), "left_alone": others}
+        metadata["row_order"] = order
+        pages = [[0, 1, 2]] if _is_rgb(header) else [[i] for i in range(image.planes.n_pages)]
+        readers += [partial(_picture, opened, metadata, planes) for planes in pages]
+        axes.append({} if _is_rgb(header) else image.planes.axes)
         copied = hdu.end
     return Stack(lambda index: readers[index](), coordinates_of(axes))
 
@@ -123,8 +133,16 @@ def _science_images(hdus: list[_Hdu]) -> list[_Hdu]:
     ]
 
 
-def _picture(opened: _Opened, metadata: dict[str, Any], index: int) -> Picture:
-    pixels = _converted(opened.read(index)[..., 0], metadata["original"].layout.dtype)
+def _is_rgb(header: Any) -> bool:
+    sides = [header[f"NAXIS{i + 1}"] for i in range(header["NAXIS"])]
+    is_unexplained = str(header.get("CTYPE3", "")).strip().upper() in ("", "RGB", "COLOR")
+    return sides[2:] == [3] and min(sides) > 1 and is_unexplained
+
+
+def _picture(opened: _Opened, metadata: dict[str, Any], planes: list[int]) -> Picture:
+    image = metadata["original"].layout
+    stored = np.dstack([opened.read(index) for index in planes])[:: -1 if image.is_bottom_up else 1]
+    pixels = np.ascontiguousarray(_converted(stored if planes[1:] else stored[..., 0], image.dtype))
     return Picture(pixels, None, "FITS", dict(metadata), no_data=_blank_of(opened.header))
 
 
@@ -170,49 +188,83 @@ def _planes_of(header: Any, offset: int) -> Planes:
 
 
 def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
-    """From the first image whose shape or type has changed, the headers are new ones."""
+    """From the first image whose shape has changed, the headers are new ones."""
     lost: list[str] = []
     is_intact = True
     by_image = itertools.groupby(pictures, lambda x: metadata_for(x.metadata, "FITS").layout)
     with packing(file, target.name) as output:
         for number, (image, its_pictures) in enumerate(by_image):
-            with spooled(its_pictures, target.name) as (spool, planes, picture):
+            with spooled(_planes_in(its_pictures), target.name) as (spool, planes, picture):
                 metadata = metadata_for(picture.metadata, "FITS")
                 metadata.take()
                 is_intact = is_intact and _is_unchanged(image, number, planes)
                 if not is_intact:
                     metadata.lost += [_HEADERS] * bool(image)
-                    image = _new_image(number, planes, picture.no_data, metadata.lost)
-                output.write(image.before)
+                    image = _new_image(number, planes, picture, metadata.lost)
+                elif image.dtype != planes.dtype or scaling_of(picture) != _scaling(
+                    _parsed(image.header)
+                ):
+                    image = _retyped(image, planes.dtype, picture, metadata.lost)
+                history = picture.metadata.get("history")
+                added = [fits.Card("HISTORY", history)] if history else []
+                output.write(image.before + _edited(image.header, _CHECKSUMS, added))
                 for index in range(planes.n_pages):
-                    output.write(
-                        _converted(planes.read(spool, index), image.planes.dtype).tobytes()
-                    )
+                    plane = planes.read(spool, index)[:: -1 if image.is_bottom_up else 1]
+                    output.write(_converted(plane, image.planes.dtype).tobytes())
                 output.write(bytes(-planes.end % _BLOCK) + image.after)
                 lost += metadata.lost
     return lost
 
 
+def _planes_in(pictures: Iterable[Picture]) -> Iterator[Picture]:
+    """FITS stores the colours one after another."""
+    for picture in pictures:
+        colours = np.moveaxis(np.atleast_3d(picture.pixels), 2, 0)
+        metadata = picture.metadata | {"is_rgb": len(colours) == 3}
+        yield from (replace(picture, pixels=plane, metadata=metadata) for plane in colours)
+
+
 def _is_unchanged(image: _ScienceImage | None, number: int, planes: Planes) -> bool:
-    if image is None:
-        return False
-    return image.number == number and image.planes.matches(planes) and image.dtype == planes.dtype
+    return image is not None and image.number == number and image.planes.matches(planes)
 
 
-def _new_image(
-    number: int, planes: Planes, no_data: float | None, lost: list[str]
-) -> _ScienceImage:
-    dtype = planes.dtype.newbyteorder("=")
-    shape = (planes.n_pages, *planes.shape[:2]) if planes.n_pages > 1 else planes.shape[:2]
+def _new_image(number: int, planes: Planes, picture: Picture, lost: list[str]) -> _ScienceImage:
+    count, is_rgb = planes.n_pages, picture.metadata["is_rgb"]
+    across = [count // 3, 3] if is_rgb else [count]
+    shape = *(length for length in across if length > 1), *planes.shape[:2]
     kind = fits.ImageHDU if number else fits.PrimaryHDU
-    header = kind(np.broadcast_to(np.zeros((), dtype), shape)).header
-    stored = _stored_type(header)
+    header = kind(np.broadcast_to(np.uint8(0), shape)).header
+    if is_rgb or count == 3:
+        header["CTYPE3"] = "RGB" if is_rgb else "FRAME"
+    if order := picture.metadata.get("row_order"):
+        header["ROWORDER"] = order
+    content = header.tostring().encode()
+    image = _ScienceImage(number, planes, planes.dtype, order == "BOTTOM-UP", b"", content, b"")
+    return _retyped(image, planes.dtype.newbyteorder("="), picture, lost)
+
+
+def _retyped(
+    image: _ScienceImage, dtype: np.dtype, picture: Picture, lost: list[str]
+) -> _ScienceImage:
+    """The image, with a header for pixels of this type and for the picture's scaling."""
+    bitpix = 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1)
+    stored, (factor, offset), no_data = (
+        np.dtype(_TYPES[bitpix]),
+        scaling_of(picture),
+        picture.no_data,
+    )
+    zero = 0 if dtype.kind == "f" else _zero_offset(stored, dtype)
+    cards: dict[str, float] = {"BITPIX": bitpix}
+    if (factor, offset) != (1, 0):
+        cards |= {"BSCALE": factor, "BZERO": offset + factor * zero}
+    elif zero:
+        cards |= {"BSCALE": 1, "BZERO": zero}
     if no_data is not None and dtype.kind != "f" and no_data % 1 == 0:
-        header["BLANK"] = int(no_data) - _zero_offset(stored, dtype)
+        cards["BLANK"] = int(no_data) - zero
     elif no_data is not None and not np.isnan(no_data):
         lost.append("the no-data value")
-    header_bytes = header.tostring().encode()
-    return _ScienceImage(number, planes._replace(dtype=stored), dtype, header_bytes, b"")
+    header = _edited(image.header, _SCALE, [fits.Card(*each) for each in cards.items()])
+    return replace(image, planes=image.planes._replace(dtype=stored), dtype=dtype, header=header)
 
 
 def _hdus_in(file: BinaryIO) -> list[_Hdu]:
@@ -221,8 +273,7 @@ def _hdus_in(file: BinaryIO) -> list[_Hdu]:
     start = 0
     while not hdus or _bytes_between(file, start, start + 8) == b"XTENSION":
         header_bytes = _header_at(file, start)
-        # astropy would warn of the other cards, which are only ever copied.
-        header = fits.Header.fromstring(b"".join(filter(_VALUE_CARD.match, _cards(header_bytes))))
+        header = _parsed(header_bytes)
         data, n_bytes = start + len(header_bytes), header.data_size
         if n_bytes < 0:
             raise ValueError("an axis has a negative length")
@@ -240,7 +291,7 @@ def _header_at(file: BinaryIO, start: int) -> bytes:
     blocks: list[bytes] = []
     while len(blocks) < _MAX_HEADER_BLOCKS and len(block := file.read(_BLOCK)) == _BLOCK:
         blocks.append(block)
-        if any(card.startswith(b"END     ") for card in _cards(block)):
+        if any(_keyword(card) == "END" for card in _cards(block)):
             return b"".join(blocks)
     raise ValueError("a header has no end")
 
@@ -250,12 +301,30 @@ def _bytes_between(file: BinaryIO, start: int, stop: int) -> bytes:
     return file.read(stop - start)
 
 
-def _without_checksums(header: bytes) -> bytes:
-    kept = b"".join(
-        card for card in _cards(header) if not card.startswith((b"CHECKSUM", b"DATASUM "))
-    )
-    kept = kept.rstrip(b" \0")
-    return kept.ljust(_padded(len(kept)))
+def _parsed(header: bytes) -> Any:
+    """The cards that have values, mended as astropy mends them. The others are only ever copied."""
+    cards = filter(_VALUE_CARD.match, _cards(header.replace(b"\0", b" ")))
+    parsed = fits.Header.fromstring(b"".join(cards))
+    for card in parsed.cards:
+        card.verify("silentfix+ignore")
+    return parsed
+
+
+def _edited(header: bytes, dropped: set[str], added: list[Any]) -> bytes:
+    """A header without some keywords, and with more cards at its end. BITPIX keeps its place."""
+    images = {card.keyword: card.image.encode() for card in added}
+    own = itertools.takewhile(lambda card: _keyword(card) != "END", _cards(header))
+    kept = [
+        images.pop("BITPIX", card) if _keyword(card) == "BITPIX" else card
+        for card in own
+        if _keyword(card) not in dropped
+    ]
+    content = b"".join([*kept, *images.values(), b"END"])
+    return content.ljust(_padded(len(content)))
+
+
+def _keyword(card: bytes) -> str:
+    return card[:8].rstrip(b" \0").decode("latin-1")
 
 
 def _cards(header: bytes) -> list[bytes]:

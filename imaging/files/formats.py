@@ -61,10 +61,14 @@ class Format:
     holds_alpha: bool = True
     holds_stacks: bool = False
     holds_any_samples: bool = False  # any type, size, number of bands and colour space
+    is_scientific: bool = False  # its integers are measurements, which have no white
     may_be_gzipped: bool = False
 
     def __str__(self) -> str:
         return self.name
+
+    def holds_floats(self, is_grey: bool) -> bool:
+        return self.holds_any_samples or "float32" in (self.types if is_grey else self.colour_types)
 
     def load(self, function: str) -> Callable[..., Any]:
         """One of the format's functions, such as its `reader`."""
@@ -143,7 +147,8 @@ _TABLE = (
         "FITS", "fits fit fts fits.gz fit.gz fts.gz fits.fz", rb"SIMPLE  =",
         "fits:read_pages", "fits:write_pages",
         extra=Extra("fits", "astropy.io", "FITS"),
-        types=_NUMBERS, colour_types=(), holds_alpha=False, holds_stacks=True, may_be_gzipped=True,
+        types=_NUMBERS, colour_types=_NUMBERS, holds_alpha=False, holds_stacks=True,
+        is_scientific=True, may_be_gzipped=True,
     ),
     Format(
         "NIFTI", "nii nii.gz",
@@ -151,7 +156,7 @@ _TABLE = (
         "nifti:read_pages", "nifti:write_pages",
         extra=Extra("nifti", "nibabel", "NIfTI"),
         types=_NUMBERS, colour_types=("uint8",), holds_alpha=False, holds_stacks=True,
-        may_be_gzipped=True,
+        is_scientific=True, may_be_gzipped=True,
     ),
 )  # fmt: skip
 FORMATS = {kind.name: kind for kind in _TABLE}
@@ -187,27 +192,31 @@ def is_system_file(name: str) -> bool:
 
 
 def images_in(
-    folder: Path, *, recursive: bool = False, on_error: Callable[[OSError], None] | None = None
+    folder: Path,
+    *,
+    recursive: bool = False,
+    on_error: Callable[[OSError], None] | None = None,
+    is_wanted: Callable[[Path], bool] = bool,
 ) -> Iterator[Path]:
     """A folder's images, in order of name. A damaged one is included, so that it is reported.
 
     A folder that cannot be listed raises its error, unless there is an `on_error` to take it.
+    `is_wanted` is asked about each file and subfolder.
     """
     try:
         with os.scandir(folder) as entries:
-            names = sorted((entry.name, entry.is_dir()) for entry in entries)
+            names = sorted((entry.name, entry.is_dir(follow_symlinks=False)) for entry in entries)
     except OSError as error:
         if on_error is None:
             raise
         on_error(error)
         return
     for name, is_folder in names:
-        if is_system_file(name):
+        if is_system_file(name) or not is_wanted(path := folder / name):
             continue
-        path = folder / name
         if is_folder:
-            if recursive and not path.is_symlink():
-                yield from images_in(path, recursive=True, on_error=on_error)
+            if recursive:
+                yield from images_in(path, recursive=True, on_error=on_error, is_wanted=is_wanted)
         elif format_of_name(name) or (path.is_file() and _starts_like_an_image(path)):
             yield path
 

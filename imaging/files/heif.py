@@ -3,6 +3,7 @@
 import io
 import re
 import struct
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -46,8 +47,15 @@ def decode_heic(content: bytes) -> tuple[Array, SourceMetadata]:
         pixels = np.dstack([straight, pixels[..., -1]])
     lost += ["the depth map"] * bool(info.get("depth_images"))
     lost += ["the thumbnail"] * bool(info.get("thumbnails"))
-    # libheif has already turned it upright.
-    return _decoded("HEIF", content, pixels, bits, info, lost, orientation=1)
+    samples, original = _decoded("HEIF", content, pixels, bits, info, lost, orientation=1)
+    return samples, replace(original, turned_from=_orientation_in(_header(content)))
+
+
+def _orientation_in(header: bytes) -> int:
+    """The EXIF orientation that equals the container's quarter turns to the left and its mirror."""
+    turns, axis = (re.search(rb"\0\0\0\x09%s(.)" % box, header, re.S) for box in (b"irot", b"imir"))
+    by_turns = (1, 8, 3, 6) if not axis else (2, 7, 4, 5) if axis[1][0] & 1 else (4, 5, 2, 7)
+    return by_turns[turns[1][0] & 3 if turns else 0]
 
 
 def decode_avif(content: bytes) -> tuple[Array, SourceMetadata]:

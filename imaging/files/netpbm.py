@@ -49,7 +49,10 @@ def read_pages(file: BinaryIO, name: str) -> Stack:
         file.seek(image.start)
         pixels = to_full_range(_levels(file.read(image.n_bytes), image), image.maxval)
         maxval = None if image.magic in (1, 4) else image.maxval  # bits are written as grey
-        return picture_of(pixels, None, source_metadata("PPM", {}, layout=maxval))
+        picture = picture_of(pixels, None, source_metadata("PPM", {}, layout=maxval))
+        if maxval:
+            picture.metadata["scaling"] = maxval / np.iinfo(pixels.dtype).max, 0.0
+        return picture
 
     return Stack(read, [{PAGE: index} for index in range(len(images))])
 

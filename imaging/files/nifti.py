@@ -1,5 +1,6 @@
 """NIfTI-1 and NIfTI-2 in one file. A page is a slice, and the header is copied as it is."""
 
+import io
 from collections.abc import Iterable
 from typing import Any, BinaryIO, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from imaging.errors import InputError, encoding
 from imaging.files.formats import Target
 from imaging.files.metadata.transfer import Part, metadata_for, source_metadata
-from imaging.files.picture import Picture
+from imaging.files.picture import Picture, scaling_of
 from imaging.files.planes import Planes, packing, require_length, spooled
 from imaging.files.stack import CHANNEL, DEPTH, TIME, Stack, coordinates_of
 
@@ -83,7 +84,10 @@ def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> 
         metadata = metadata_for(picture.metadata, "NIFTI")
         metadata.take()
         layout = metadata.layout
-        if not (layout and layout.planes.matches(planes) and _same_type(layout.planes, planes)):
+        if layout and layout.planes.matches(planes):
+            if layout.planes.dtype.name != planes.dtype.name:
+                layout = _retyped(layout, planes.dtype, scaling_of(picture))
+        else:
             metadata.lost += [_HEADER] * bool(layout)
             with encoding(name, "NIFTI"):
                 layout = _Layout(_new_header(planes), planes)
@@ -93,8 +97,12 @@ def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> 
     return metadata.lost + ["the no-data value"] * (picture.no_data is not None)
 
 
-def _same_type(first: Planes, second: Planes) -> bool:
-    return first.dtype.name == second.dtype.name
+def _retyped(layout: _Layout, dtype: np.dtype, scaling: tuple[float, float]) -> _Layout:
+    header = _header_in(io.BytesIO(layout.header))
+    header.set_data_dtype(dtype)
+    header.set_slope_inter(*scaling)
+    block = bytes(header.binaryblock)
+    return _Layout(block + layout.header[len(block) :], _planes_of(header))
 
 
 def _new_header(planes: Planes) -> bytes:

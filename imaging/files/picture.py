@@ -66,6 +66,18 @@ def channels_of(picture: Picture) -> Array:
     return pixels.repeat(3, axis=2) if picture.stored_as_rgb and pixels.shape[2] == 1 else pixels
 
 
+def scaling_of(picture: Picture) -> tuple[float, float]:
+    """The factor and the offset that turn its pixels into the values that its file stands for."""
+    factor, offset = picture.metadata.get("scaling", (1.0, 0.0))
+    return factor, offset
+
+
+def physical(pixels: Array, picture: Picture) -> Array:
+    """The values that pixels on this picture's scale stand for."""
+    factor, offset = scaling_of(picture)
+    return pixels if (factor, offset) == (1, 0) else factor * pixels.astype(float) + offset
+
+
 def white_level(pixels: Array) -> float:
     """The value of white: the top of an integer type; for floats 1, 255 or 65535, by their size."""
     if pixels.dtype.kind in "iu":

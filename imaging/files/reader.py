@@ -145,6 +145,9 @@ def visible_pixels(picture: Picture, name: str) -> Array:
     pixels = picture.pixels
     if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
         raise InputError(f"{name}: it has NaN or infinite pixels")
+    if picture.alpha is not None and picture.alpha.any() and not picture.alpha.all():
+        pixels = pixels.copy()
+        pixels[picture.alpha == 0] = 0  # what is wholly transparent is no part of the picture
     if pixels.dtype.kind == "i" and pixels.min() < 0:  # then black is the bottom of the range
         pixels = pixels.view(f"u{pixels.itemsize}") ^ (np.iinfo(pixels.dtype).max + 1)
     if pixels.ndim == 3 and pixels.shape[2] != 3:

@@ -1,8 +1,12 @@
 """The pages of a file, and where each lies along the file's axes."""
 
+import io
+import pickle
+import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +48,17 @@ class Stack(Sequence[Picture]):
         """Those along which there is more than one page."""
         return list(dict.fromkeys(name for at in self.coordinates for name in at if at[name]))
 
+    def masks_by_image(self) -> dict[int, list[int]]:
+        """For each image's page, in order, the pages of the transparency masks that follow it."""
+        masks: dict[int, list[int]] = {i: [] for i, at in enumerate(self.coordinates) if at}
+        image = min(masks)
+        for number in range(len(self)):
+            if number in masks:
+                image = number
+            else:
+                masks[image].append(number)
+        return masks
+
     def lines_along(self, axis: str) -> list[list[int]]:
         """Sort the pages' numbers into lines, in each of which only this axis's index changes."""
         lines = defaultdict(list)
@@ -64,3 +79,24 @@ def coordinates_of(arrays: Iterable[Mapping[str, int]]) -> list[Coordinates]:
         for position, lengths in enumerate(arrays)
         for index in np.ndindex(*lengths.values())
     ]
+
+
+def in_file_order(numbered: Iterable[tuple[int, Picture]]) -> Iterator[Picture]:
+    """Pixels that come early wait in a temporary file, so that memory does not grow."""
+    with ExitStack() as cleanup:
+        spool, early, due = None, {}, 0
+        for number, picture in numbered:
+            if number != due:
+                spool = spool or cleanup.enter_context(tempfile.TemporaryFile())
+                bare = replace(picture, pixels=np.empty(0), alpha=None)
+                early[number] = bare, spool.seek(0, io.SEEK_END)
+                pickle.dump((picture.pixels, picture.alpha), spool)
+                continue
+            yield picture
+            due += 1
+            while spool and due in early:
+                bare, offset = early.pop(due)
+                spool.seek(offset)
+                pixels, alpha = pickle.load(spool)
+                yield replace(bare, pixels=pixels, alpha=alpha)
+                due += 1

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import sys
 import zlib
 from dataclasses import replace
@@ -93,7 +94,7 @@ def test_only_the_science_images_change_and_no_checksum_is_wrong(command):
         for old, new in zip(olds, news, strict=True):
             if old.name == "SCI":
                 assert np.std(new.data - CLEAN[old.ver - 1]) < 8
-                assert list(new.header.items()) == list(old.header.items())[:-2]
+                assert list(new.header.items())[:-1] == list(old.header.items())[:-2]
             else:
                 assert (new.verify_checksum(), new.header) == (1, old.header)
 
@@ -134,8 +135,44 @@ def test_a_header_that_no_longer_holds_is_replaced_with_a_warning(name):
         assert_array_equal(read_image(output).pixels, NOISY[0, :9])
     with pytest.raises(InputError, match="one size"):
         write_stack(name, [Picture(NOISY[0]), Picture(NOISY[0, :9])])
-    with pytest.raises(InputError, match="3 bands"):
-        write_image(name, Picture(np.dstack(NOISY[:3])))
+    with pytest.raises(InputError, match="4 bands"):
+        write_image(name, Picture(np.dstack(NOISY[:4])))
+
+
+@pytest.mark.parametrize("order", ["BOTTOM-UP", "TOP-DOWN"])
+def test_an_rgb_cube_is_a_colour_picture_the_right_way_up(order):
+    cube = NOISY[:3].clip(0).astype(np.uint8)
+    fits.writeto("a.fits", cube, fits.Header({"ROWORDER": order}))
+    picture = read_image("a.fits")
+    assert_array_equal(picture.pixels, np.dstack(cube)[:: -1 if order == "BOTTOM-UP" else 1])
+    write_image("b.fits", picture)
+    assert stored("b.fits") == stored("a.fits")
+    write_image("c.fits", Picture(np.dstack(cube)))
+    assert_array_equal(fits.getdata("c.fits"), cube)
+
+
+def test_three_frames_or_wavelengths_are_not_colours():
+    fits.writeto("a.fits", NOISY[:3], fits.Header({"CTYPE3": "WAVE"}))
+    write_stack("b.fits", map(Picture, NOISY[:3]))
+    assert pages_of("a.fits").shape == pages_of("b.fits").shape == NOISY[:3].shape
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda x: x.replace(b"END" + b" " * 77, b"END" + bytes(77)),
+        lambda x: re.sub(rb"(?<=END) {77,}", lambda found: bytes(len(found[0])), x),
+        lambda x: x.replace(b"'SCI     '", b"SCI       "),
+    ],
+    ids=["END card", "NUL padding", "unquoted name"],
+)
+def test_a_header_that_astropy_forgives_is_read(command, spoil):
+    hdus = [fits.PrimaryHDU(NOISY[1]), fits.ImageHDU(NOISY[0], name="SCI")]
+    fits.HDUList(hdus).writeto(file := io.BytesIO())
+    Path("a.fits").write_bytes(spoil(file.getvalue()))
+    assert spoil(file.getvalue()) != file.getvalue()
+    assert command(app, "a.fits").code == 0
+    assert np.std(read_image("a.denoised.fits").pixels - CLEAN[0]) < 8
 
 
 def claiming(kind, *shape):

@@ -2,7 +2,7 @@
 
 import io
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from imaging.files.metadata.ifd import (
     EXIF_DIRECTORY,
@@ -20,6 +20,9 @@ from imaging.files.metadata.ifd import (
 PREFIX = b"Exif\0\0"
 ORIENTATION = 274
 _WIDTH_AND_HEIGHT = (40962, 40963)
+_DATE_TAGS = (36867, 36881), (36868, 36882)  # each with that of its offset
+# The tags of a thumbnail's offset and length: as a JPEG, and as one uncompressed strip.
+_THUMBNAIL_TAGS = (513, 514), (273, 279)
 
 
 def contents(block: bytes) -> tuple[Directory, Variant]:
@@ -45,12 +48,57 @@ def orientation(block: bytes) -> int | None:
     return orientation_in(directory.fields, variant)
 
 
+def taken(block: bytes) -> str:
+    """When the photo was taken, as EXIF writes it, with its offset from UTC if that is given."""
+    directories = (x.children or () for x in contents(block)[0].fields if x.tag == EXIF_DIRECTORY)
+    texts = {x.tag: x.value.rstrip(b"\0 ").decode("latin-1") for own in directories for x in own}
+    original, digitised = (
+        texts.get(date, "") + texts.get(offset, "") * (date in texts) for date, offset in _DATE_TAGS
+    )
+    return original or digitised
+
+
 def has_thumbnail(block: bytes) -> bool:
     return bool(contents(block)[0].following)
 
 
+def thumbnail_spans(block: bytes) -> list[slice]:
+    """Where in the block its thumbnail is."""
+    start, variant = len(block) - len(block.removeprefix(PREFIX)), contents(block)[1]
+    numbers = {
+        tag: int(field.number(variant) or 0) for tag, field in _thumbnail_fields(block).items()
+    }
+    return [
+        slice(start + numbers[offset], min(start + numbers[offset] + numbers[length], len(block)))
+        for offset, length in _THUMBNAIL_TAGS
+        if 0 < numbers.get(offset, 0) < len(block) - start and length in numbers
+    ]
+
+
+def with_thumbnail(block: bytes, redraw: Callable[[bytes], bytes]) -> bytes:
+    """`redraw` takes the thumbnail, and gives a JPEG that is no longer; or nothing, to erase it."""
+    (directory, variant), start = contents(block), len(block) - len(block.removeprefix(PREFIX))
+    edited, new = bytearray(block), b""
+    for span in thumbnail_spans(block):
+        new = redraw(block[span])
+        edited[span] = new.ljust(span.stop - span.start, b"\0")
+    length = _thumbnail_fields(block).get(_THUMBNAIL_TAGS[0][1])
+    if new and length and length.kind == LONG:
+        variant.offset.pack_into(edited, start + length.at, len(new))
+    elif directory.following and not new:
+        variant.offset.pack_into(edited, start + directory.link_at, 0)
+    return bytes(edited)
+
+
+def _thumbnail_fields(block: bytes) -> dict[int, Field]:
+    directory, variant = contents(block)
+    file = io.BytesIO(block.removeprefix(PREFIX))
+    return {x.tag: x for x in read_directory(file, directory.following, variant, ()).fields}
+
+
 def for_upright_pixels(block: bytes, stored: int) -> bytes:
-    """The block once the pixels are turned from that orientation. Its thumbnail is unlinked."""
+    """The block once the pixels are turned from that orientation. Its thumbnail is erased."""
+    block = with_thumbnail(block, lambda _: b"")
     (directory, variant), tiff = contents(block), bytearray(block.removeprefix(PREFIX))
 
     def overwrite(field: Field, value: float | None) -> None:
@@ -65,6 +113,4 @@ def for_upright_pixels(block: bytes, stored: int) -> bytes:
             sides = [side for side in field.children or () if side.tag in _WIDTH_AND_HEIGHT]
             for side, other in zip(sides, reversed(sides), strict=True):
                 overwrite(side, other.number(variant))
-    if directory.following:
-        tiff[directory.link_at : directory.link_at + 4] = bytes(4)
     return PREFIX + bytes(tiff)

@@ -41,6 +41,7 @@ class SourceMetadata:
     orientation: int = 1
     lost: tuple[str, ...] = ()  # what no output can have
     layout: Any = None  # how the format stored the pixels
+    turned_from: int | None = None  # the stored orientation, if the decoder has undone it
 
 
 @dataclass

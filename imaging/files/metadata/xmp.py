@@ -20,6 +20,8 @@ _REFERENCES = {
     "the extended XMP": _HAS_EXTENSION,
     "": rb"G?Container(?:_\d_)?:Directory",
 }
+# Properties that hold an image themselves.
+_IMAGES = {"the images in the XMP": rb"(?:xmp:Thumbnails|xap:Thumbnails|G(?:Image|Depth):Data)"}
 
 
 def orientation(packet: bytes) -> int | None:
@@ -32,9 +34,18 @@ def for_upright_pixels(packet: bytes) -> bytes:
 
 def without_attachments(packet: bytes) -> tuple[bytes, list[str]]:
     """The packet for a file of the image alone, and what it no longer announces."""
+    return _without_each(packet, _REFERENCES)
+
+
+def without_images(packet: bytes) -> tuple[bytes, list[str]]:
+    """As `without_attachments`, and without the thumbnails and depth maps in the packet too."""
+    return _without_each(packet, _REFERENCES | _IMAGES)
+
+
+def _without_each(packet: bytes, patterns: dict[str, bytes]) -> tuple[bytes, list[str]]:
     gone = []
-    for name, pattern in _REFERENCES.items():
-        shorter = _without(packet, pattern)
+    for name, pattern in patterns.items():
+        shorter = without(packet, pattern)
         gone += [name] * (shorter != packet)
         packet = shorter
     return packet, gone
@@ -48,7 +59,7 @@ def extension_id(packet: bytes) -> bytes | None:
 
 def joined(packet: bytes, extension: bytes) -> bytes | None:
     """One packet with the properties of both; None if either has no description."""
-    head, own, tail = _descriptions(_without(packet, _HAS_EXTENSION))
+    head, own, tail = _descriptions(without(packet, _HAS_EXTENSION))
     its_head, more, _ = _descriptions(extension)
     inherited = {found[1]: found[0] for found in _NAMESPACE.finditer(its_head)}
 
@@ -94,7 +105,7 @@ def _descriptions(packet: bytes) -> tuple[bytes, list[bytes], bytes]:
     return packet[: spans[0][0]], [packet[slice(*span)] for span in spans], packet[spans[-1][1] :]
 
 
-def _without(packet: bytes, pattern: bytes) -> bytes:
+def without(packet: bytes, pattern: bytes) -> bytes:
     """A property may be an attribute or an element."""
     packet = re.sub(rb"""\s%s\s*=\s*(?:"[^"<]*"|'[^'<]*')""" % pattern, b"", packet)
     opening, pieces, done = re.compile(rb"<(%s)(?!\w)[^<>]*>" % pattern), [], 0

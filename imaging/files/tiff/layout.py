@@ -48,10 +48,22 @@ class SampleFormat:
         extras = enumerate(self.extras, self.photometric.n_samples)
         return next((index for index, kind in extras if kind != BAND), None)
 
+    @property
+    def needs_integers(self) -> bool:
+        """Whether its samples would mean something else as floats."""
+        kinds = Photometric.CMYK, Photometric.SIGNED_LAB, Photometric.LAB
+        return self.dtype.kind != "f" and self.photometric in kinds
+
     def fits(self, pixels: Array, has_alpha: bool) -> bool:
         count = self.photometric.n_samples + len(self.extras) - has_alpha
-        same_alpha = has_alpha == (self.alpha_at is not None)
-        return same_alpha and (pixels.dtype, pixels.shape[2]) == (self.dtype, count)
+        return has_alpha == (self.alpha_at is not None) and pixels.shape[2] == count
+
+    def of_type(self, dtype: np.dtype) -> "SampleFormat":
+        """The same colours at another depth."""
+        if dtype == self.dtype:
+            return self
+        photometric = self.photometric if self.photometric.n_samples > 1 else Photometric.GREY
+        return SampleFormat(photometric, self.extras, dtype)
 
     def pixels_of(self, stored: Array) -> Array:
         return self._flipped(to_full_range(stored, 2**self.bits - 1) if self.bits else stored)

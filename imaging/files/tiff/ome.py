@@ -9,6 +9,8 @@ import uuid
 from collections.abc import Mapping
 from typing import BinaryIO
 
+import numpy as np
+
 from imaging.files.metadata.ifd import Variant, first_offset, read_directory
 from imaging.files.tiff import tags
 
@@ -64,6 +66,17 @@ def relinked(
     if len(uuids) > 1:  # readers follow UUIDs before names, so a set's copies need their own
         xml = _UUID.sub(lambda found: _derived(found[0]) if found[0] in uuids else found[0], xml)
     return b"" if tags.OME in without else xml
+
+
+def retyped(xml: bytes, dtype: np.dtype) -> bytes:
+    """The XML for pixels of another type."""
+    name = {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name).encode()
+
+    def retype(pixels: re.Match[bytes]) -> bytes:
+        tag = re.sub(rb"""\sSignificantBits\s*=\s*["']\d+["']""", b"", pixels[0])
+        return re.sub(rb"""(\s(?:Pixel)?Type\s*=\s*["'])\w+""", rb"\g<1>" + name, tag)
+
+    return re.sub(rb"<(?:\w+:)?Pixels\b[^<>]*>", retype, xml)
 
 
 def _name_in(attribute: re.Match[bytes]) -> str:

@@ -10,7 +10,7 @@ import tifffile
 
 from imaging.errors import InputError
 from imaging.files.metadata.ifd import Field, Variant, first_offset, read_directory
-from imaging.files.picture import RAW_ADVICE, Array, Picture, picture_of
+from imaging.files.picture import RAW_ADVICE, Array, Picture, picture_of, white_level
 from imaging.files.samples import upright
 from imaging.files.sizes import require_size_limit
 from imaging.files.stack import PAGE, STACK_ADVICE, Coordinates, Stack, StackError
@@ -129,7 +129,11 @@ class Pages:
         original = tags.metadata_of(fields, self.variant, self.lost * (not index) + lost, layout)
         upright_alpha = None if alpha is None else upright(alpha, original.orientation)
         picture = picture_of(upright(pixels, original.orientation), upright_alpha, original)
-        marks = {"is_mask": True} if place.is_mask else {}
+        marks: dict[str, Any] = {"is_mask": True} if place.is_mask else {}
+        if sample_format.needs_integers and as_stored:
+            marks["needs_integers"] = True
+        if (sample_format.bits or 0) > 1:
+            marks["scaling"] = (2 ** (sample_format.bits or 0) - 1) / white_level(pixels), 0.0
         return replace(picture, no_data=no_data, metadata=picture.metadata | marks)
 
     def _fields(self, frames: list[Any]) -> tuple[list[Field], list[str]]:

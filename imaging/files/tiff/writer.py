@@ -88,9 +88,7 @@ def _prepared(
         samples, sample_format = _samples(picture, metadata.orientation, layout)
         no_data = None if picture.no_data is None else sample_format.no_data_stored(picture.no_data)
         fields = tags.fields_for(metadata, variant, no_data)
-        fields = _with_valid_description(
-            fields, samples.shape, layout, name, renamed, metadata.lost
-        )
+        fields = _with_valid_description(fields, samples, layout, name, renamed, metadata.lost)
         lost |= dict.fromkeys(metadata.lost)
         yield _Page(samples, sample_format, layout, fields)
 
@@ -151,6 +149,9 @@ def _samples(picture: Picture, orientation: int, layout: Layout) -> tuple[Array,
         colours = Photometric.RGB if is_rgb else Photometric.GREY
         extras = (BAND,) * (pixels.shape[2] - colours.n_samples) + (ALPHA,) * has_alpha
         sample_format = SampleFormat(colours, extras, pixels.dtype)
+    if sample_format.needs_integers and pixels.dtype.kind == "f":
+        raise InputError(f"a TIFF in {sample_format.photometric.name} cannot hold floats")
+    sample_format = sample_format.of_type(pixels.dtype)
     if picture.alpha is not None:
         pixels = np.insert(pixels, sample_format.alpha_at or 0, picture.alpha, axis=2)
     pixels = as_stored_orientation(pixels, orientation)
@@ -185,20 +186,22 @@ def _options(samples: Array, sample_format: SampleFormat, layout: Layout) -> dic
 
 def _with_valid_description(
     fields: list[Field],
-    shape: tuple[int, ...],
+    samples: Array,
     layout: Layout,
     name: str,
     renamed: Mapping[str, str],
     lost: list[str],
 ) -> list[Field]:
-    """Drop a description of another shape, and have OME-XML name the new files."""
+    """Drop a description of another shape, and have OME-XML name the new files and their type."""
     kept = []
     for field in fields:
         structure = tags.structure_of(field.value) if field.tag == tags.DESCRIPTION else None
-        if structure and shape != layout.shape:
+        if structure and samples.shape != layout.shape:
             lost += [structure] * (structure != tags.SHAPE)
         elif structure == tags.OME:
             xml = ome.relinked(field.value, layout.file_name, name, renamed, lost)
+            if layout.sample_format and layout.sample_format.dtype != samples.dtype != bool:
+                xml = ome.retyped(xml, samples.dtype)
             kept += [field._replace(value=xml)] if xml else []
         else:
             kept.append(field)

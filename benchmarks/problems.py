@@ -13,10 +13,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 import solvers
 from benchmarks.harness import DATA, timed
 from denoise import denoise, psnr
-from facerec.classify.coders import coding_options
+from facerec.classify.coding import coding_options
 from facerec.databases.photos import LabelledPhoto
 from facerec.databases.readers import database_photos
-from facerec.describe.vectors import vectors_of
+from facerec.describe.features import PIXELS
 from facerec.evaluation.damage import Damage
 from facerec.evaluation.protocols import random_split
 from facerec.evaluation.trials import Experiment
@@ -96,14 +96,14 @@ class Faces(NamedTuple):
     ) -> "Faces":
         labels = np.array([photo.label for photo in photos(database)])
         small = np.array([resized(grey(photo.pixels), size) for photo in photos(database)])
-        rows = vectors_of(small, "pixels")
+        rows = PIXELS.vectors_of(small)
         known, others = random_split(labels, fraction, np.random.default_rng(seed))
         return cls(rows[known].T, rows[others].T, labels[known], labels[others])
 
     def bmpl(self, dtype: type = np.float32, n_jobs: int | None = None) -> solvers.Result:
         """As `facerec --features pixels` calls it. The Gram matrix is built each time."""
         A, B = self.gallery.astype(dtype, copy=False), self.probes.astype(dtype, copy=False)
-        return unpolished.bmpl(A, B, n_jobs=n_jobs, **coding_options("bmpl", "pixels", A.shape))
+        return unpolished.bmpl(A, B, n_jobs=n_jobs, **coding_options("bmpl", PIXELS, A.shape))
 
     def accuracy(self, codes: Array) -> float:
         """The percentage of probes whose own person's atoms leave the least residual."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from imaging.errors import InputError
-from imaging.files.picture import Array, white_level
+from imaging.files.picture import Array
 
 Size: TypeAlias = tuple[int, int]  # width, height
 Images = TypeVar("Images", Array, Sequence[Array])
@@ -31,8 +31,10 @@ def checked_image(image: ArrayLike) -> Array:
 
 
 def white_of(pixels: Array) -> float:
-    if pixels.dtype in (np.uint8, np.uint16):
-        return white_level(pixels)
+    if pixels.dtype == np.uint8:
+        return 255
+    if pixels.dtype == np.uint16:  # a camera may leave its 10 or 12 bits unscaled
+        return next(level for level in (1023, 4095, 65535) if pixels.max() <= level)
     # A wider type says nothing of the range.
     return next((level for level in (1, 255) if pixels.max() <= 4 * level), 65535)
 

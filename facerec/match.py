@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
-    from facerec.classify.evidence import Evidence
+    from facerec.classify.coding import Evidence
     from imaging.files.picture import Array
 
 Label: TypeAlias = str | int

@@ -14,15 +14,19 @@ import numpy as np
 from PIL import Image
 from sklearn.cluster import DBSCAN
 
-from benchmarks.harness import DATA, Page
+from benchmarks.harness import DATA, Page, timed
 from benchmarks.peers.commands import cost, seconds
 from facerec import Library, group, load_database
 from facerec.databases.catalogue import DATABASES
 from facerec.frames import off_centre
-from facerec.library.embeddings import Faces
+from facerec.library import decisions
+from facerec.library.faces import Faces
 from facerec.library.index import Index
 from facerec.library.records import Face, Photo
+from facerec.library.review import cards
+from facerec.library.review.session import Session
 from imaging.files.picture import Array
+from tests.library.synthetic import library_of
 
 Scores = tuple[float, float, float]  # BCubed precision, recall and F, in percent
 
@@ -47,6 +51,7 @@ def run(page: Page) -> None:
     page.say("# The photo library")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         synthetic(page)
+        deciding(page)
         with zipfile.ZipFile(DATA / "faces/lfw.zip") as archive:
             names = sorted(name for name in archive.namelist() if name.endswith(".jpg"))
             photos = {name: archive.read(name) for name in page.pick(names, names[:100])}
@@ -254,6 +259,27 @@ def synthetic(page: Page) -> None:
     page.say(f"## {count:,} synthetic embeddings")
     page.table(["Faces per person", "`group`, seconds", "All pairs", "Ratio", "Peak MB", "F"], rows)
     page.say("The baseline is one pass of float32 matrix products over all pairs, on every core.")
+
+
+def deciding(page: Page) -> None:
+    count = page.pick(10_000, 300)
+    library_of(path := Path("decisions.db"), _people(count, np.full(count // 10, 10 / count))[1])
+    opening = timed(lambda: Index.open(path).close(), repeats=3)[1]
+    with closing(Session(path, None)) as session:
+
+        def name_a_group(number: int) -> None:
+            session.decide(lambda db: decisions.name(db, f"group-{number}", f"person {number}"))
+            with closing(Index(path)) as index, index.reading() as db:
+                cards.overview(db)
+
+        waits = [timed(name_a_group, number)[1] for number in range(1, 11)]
+    slowest = page.check("a decision, seconds", max(waits), 0.5, 2, at_most=True)
+    page.say(f"## Reviewing {count:,} synthetic faces")
+    page.say(
+        f"The library opens in {1000 * opening:.0f} ms. Of ten groups that are named one after"
+        f" another, the slowest takes {slowest} s to be saved and for the cards to be listed anew,"
+        " while the suggestions are updated in the background."
+    )
 
 
 def _people(count: int, frequencies: Array) -> tuple[Array, Array]:

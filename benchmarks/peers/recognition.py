@@ -4,6 +4,14 @@ from benchmarks.harness import Page
 from benchmarks.problems import evaluated
 from facerec.options import Query, Training
 
+
+class _AsFolder(Training):
+    """The options as `facerec train` applies them to a folder, where `auto` takes the networks."""
+
+    def for_database(self, name: str | None) -> Training:
+        return self
+
+
 _FULL = Training(size=(84, 96))
 # Database, protocol, the target, and the rest of the experiment.
 _DEFAULTS = [
@@ -21,6 +29,14 @@ _DEFAULTS = [
     ("orl", "half", 96, {"repeats": 5}),
     ("yalea", "half", 97, {"repeats": 3}),
     ("yalea", "half", 94, {"repeats": 3, "misalign": 0.1}),
+]
+_FOLDERS = [
+    ("yaleb", "extreme", 85, {"training": _AsFolder(), "every": 2}),
+    ("ar", "days", 98, {"training": _AsFolder()}),
+    ("ar", "sunglasses", 99.5, {"training": _AsFolder()}),
+    ("ar", "scarf", 98, {"training": _AsFolder()}),
+    ("yaleb", "subsets", 96, {"corrupt": 0.8, "training": _AsFolder((84, 96)), "every": 2}),
+    ("yaleb", "subsets", 96, {"block": 0.5, "training": _AsFolder((84, 96)), "every": 2}),
 ]
 _LEARNED = [
     ("ar", "disguises", 99, {"training": Training(features="learned")}),
@@ -47,14 +63,17 @@ _PIXELS = [
 def run(page: Page) -> None:
     page.say("# Face recognition")
     page.say(
-        "Each row is what `facerec evaluate` reports: rank-1 accuracy in percent."
+        "Each row is what `facerec evaluate` reports, in percent. Rank 1 counts the probes whose"
+        " nearest person is right; they are named only if the confidence is high enough too."
         " [The protocols](../databases.md#protocols) are the published ones. The"
         " defaults were chosen on these same databases, so expect less on your own photos."
         " Nothing tells the gallery that a probe is a crop. Yale A's photos are searched by YuNet."
     )
-    page.say("## With the default options")
+    page.say("## With `--db`, which takes gradients")
     accuracy(page, page.pick(_DEFAULTS, _DEFAULTS[4:5]))
     if not page.quick:
+        page.say("## As a folder of crops, with the networks installed")
+        accuracy(page, _FOLDERS)
         page.say("## With `--features learned`")
         accuracy(page, _LEARNED)
     page.say("## The papers' pipeline: `--features pixels`")
@@ -78,21 +97,23 @@ def accuracy(page: Page, experiments: list) -> None:
         score = (
             page.check(" ".join([database, protocol, *flags]), record["accuracy"], target) + spread
         )
-        rows.append(
-            [database, " ".join([protocol, *flags]), size, runs, score, record["ms_per_probe"]]
-        )
-    page.table(["Database", "Protocol", "Size", "Runs × probes", "Accuracy", "ms per probe"], rows)
+        named, title = f"{record['named_right']:.1f}", " ".join([protocol, *flags])
+        rows.append([database, title, size, runs, score, named, record["ms_per_probe"]])
+    header = ["Database", "Protocol", "Size", "Runs × probes", "Rank 1", "Named", "ms per probe"]
+    page.table(header, rows)
 
 
 def strangers(page: Page) -> None:
     rows = []
-    for database in page.pick(("ar", "yaleb", "orl"), ("orl",)):
-        repeats = page.pick(5 if database == "orl" else 2, 1)
-        record = evaluated(database, "strangers", repeats=repeats, every=page.pick(1, 3))
+    runs = [("orl", 5, Training()), ("ar", 2, Training()), ("yaleb", 2, Training())]
+    for database, repeats, training in page.pick([*runs, ("ar", 1, _AsFolder())], runs[:1]):
+        repeats, every = page.pick((repeats, 1), (1, 3))
+        record = evaluated(database, "strangers", training=training, repeats=repeats, every=every)
         strict = page.check(f"{database} at 1%", record["accuracy"], 94 * (database == "ar"))
         passed = page.check(f"{database}, strangers", record["strangers_named"], 3, at_most=True)
         named = page.check(f"{database}, named right", record["named_right"], 85)
-        rows.append([database, repeats, passed, named, strict])
+        title = database + ", as a folder" * isinstance(training, _AsFolder)
+        rows.append([title, repeats, passed, named, strict])
     page.say("## Strangers")
     page.table(
         ["Database", "Runs", "Strangers named", "Others named right", "Right, if 1% may pass"], rows

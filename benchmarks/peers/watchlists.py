@@ -16,7 +16,7 @@ from benchmarks.harness import Page
 from benchmarks.peers.everyday import lfw, masked
 from benchmarks.problems import photos
 from facerec.command.cli import app
-from facerec.describe.vectors import embeddings_of
+from facerec.describe.features import embeddings_of
 from facerec.find.batches import find_in_each
 from facerec.find.finder import Finder
 from facerec.frames import off_centre

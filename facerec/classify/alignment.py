@@ -11,8 +11,8 @@ from itertools import product
 import numpy as np
 
 import solvers
-from facerec.classify.atoms import principal_rows
-from facerec.describe.vectors import vectors_of
+from facerec.classify.coding import principal_rows
+from facerec.describe.features import GRADIENT
 from facerec.frames import composed, cut, frame_at
 from facerec.images import Size, contrast_normalised, resized
 from imaging.files.picture import Array
@@ -58,7 +58,7 @@ def aligned_to(faces: Array, photo: Array, frame: Array) -> Array:
     """The face near `frame`, cut to match other faces of the same person."""
     size = faces.shape[2], faces.shape[1]
     frames, views = views_around(photo, frame, size)
-    start = frames[np.argmax(views @ vectors_of(faces[:_MAX_FACES], "gradient", 1).mean(axis=0))]
+    start = frames[np.argmax(views @ GRADIENT.vectors_of(faces[:_MAX_FACES], 1).mean(axis=0))]
     return cut(photo, Aligner(faces).align(photo, start), size)
 
 
@@ -66,7 +66,7 @@ def views_around(photo: Array, frame: Array, size: Size) -> tuple[list[Array], A
     """Starts for a face too far off for the linearised steps, and each one's gradient vector."""
     moves = product((-0.04, 0, 0.04), (-0.1, -0.05, 0, 0.05, 0.1), np.geomspace(0.8, 1.25, 7))
     frames = [composed(frame, frame_at(*move)) for move in moves]
-    return frames, vectors_of(np.array([cut(photo, near, size) for near in frames]), "gradient", 1)
+    return frames, GRADIENT.vectors_of(np.array([cut(photo, near, size) for near in frames]), 1)
 
 
 def _step(face: Array, size: Size, basis: Array) -> Array:

@@ -1,25 +1,35 @@
-"""Evidence in, a name or "unknown" out.
+"""Evidence in, a name or "unknown" out, on a scale that the gallery itself calibrates.
 
 `python -m benchmarks watchlists` measures what these thresholds give, on people whom they were
 not set on; `recognition` does so for the studio databases.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from facerec.classify.enrolled import Enrolled
-from facerec.classify.evidence import Evidence
-from facerec.match import Candidate, Match
+from facerec.classify.coding import Atoms, Evidence, code_plain
+from facerec.describe.features import Features
+from facerec.images import as_floats
+from facerec.match import Candidate, Label, Match
 from facerec.options import Query
+from imaging.files.picture import Array
+from solvers import Dictionary
 
 # The robust models are too slow to calibrate at training, so their thresholds are fixed.
 _FIXED_THRESHOLDS = {"reweighted": 0.15, "cab": 0.35, "noisy": 0.42}
-# That for embeddings is a + b·log(all faces) + c·log(the person's faces), for (a, b, c): each face
-# is one more chance for a stranger. More names fewer strangers, and fewer enrolled people.
-_EMBEDDING_THRESHOLD = (0.115, 0.008, 0.003)
+# For embeddings alone, it rises by this times the log of the best person's number of faces.
+_PER_OWN_FACE = 0.003
+_FALSE_ACCEPT_RATE = 0.012  # the fraction of strangers whose evidence may pass the threshold
+_STRANGERS_COSINE = 0.1  # the mean between the embeddings of unrelated adults; relatives have 0.2
+_MAX_TRIALS = 800  # about ten of them then pass; more is slower
+_MAX_FOLDS = 8
+_LARGE_GALLERY = 8000  # faces, from which two folds give trials enough
+# For pixels and gradients, a few people cannot stand in for all strangers. So the gallery's own
+# estimate is averaged with the prior threshold, and is not used at all below this many.
+_MIN_PEOPLE = 6
 # A face of no quality needs this much more evidence, even against good photos.
 _POOR_FACE_PENALTY = 0.2
 # The multiples of the threshold that things which are not faces seldom reach. They leave almost
@@ -32,6 +42,58 @@ _SECOND_FACE_RATIO = 0.9
 _SECOND_FACE_EXCESS = 2.8
 
 
+@dataclass(frozen=True, eq=False)
+class Enrolled:
+    faces: Array  # (N, H, W), grey, where white is 65535
+    embeddings: Array  # a unit row per face; it has no columns unless the features are learned
+    qualities: Array  # from 0 to 1; 1 where it is not known
+    people: Array  # each face's index into the names
+    names: tuple[Label, ...]
+    features: Features
+    thresholds: Mapping[str, float]  # by the name of some features: what `calibrate` gave
+
+    def faces_of(self, person: int) -> Array:
+        return as_floats(self.faces[self.people == person])
+
+    def atoms(self, features: Features, n_jobs: int | None) -> Atoms:
+        vectors = features.vectors_of(self.faces, n_jobs, self.embeddings)
+        return Atoms(features, Dictionary(vectors.T), self.people, self.faces)
+
+
+def calibrate(atoms: Atoms, n_jobs: int | None) -> float:
+    """The strength that few strangers reach. Enrolled people, left out in turn, play them.
+
+    So a gallery of people who are alike, as relatives are, or who share a studio, needs more.
+    """
+    features, rows, folds = atoms.features, atoms.rows, min(_MAX_FOLDS, atoms.n_people)
+    prior = features.prior_threshold(atoms.n_people, len(rows))
+    if atoms.n_people < (_MIN_PEOPLE if features.uses_pixels else 2):
+        return prior
+    strengths: list[float] = []
+    for fold in range(folds if len(rows) < _LARGE_GALLERY else 2):
+        left_out = atoms.people % folds == fold
+        trials = np.flatnonzero(left_out)
+        trials = trials[:: -(-len(trials) * folds // _MAX_TRIALS)]
+        others = Dictionary(rows[~left_out].T)
+        kept = Atoms(features, others, atoms.people[~left_out], atoms.faces[:0])
+        strengths += (each.strength for each in code_plain(kept, rows[trials], None, n_jobs))
+    # A photo that is enrolled under two names would pass for a stranger with a perfect match.
+    low, high = (prior * factor for factor in features.threshold_limits)
+    own = np.clip(np.quantile(strengths, 1 - _FALSE_ACCEPT_RATE), low, high)
+    if features.uses_pixels:
+        return float(np.sqrt(own * prior))
+    # A few people give few trials, and their mean likeness is then the surer sign.
+    shift = max(_cosine_between_people(atoms) - _STRANGERS_COSINE, 0)
+    return float(np.clip((math.sqrt(prior) + shift) ** 2, own, high))
+
+
+def _cosine_between_people(atoms: Atoms) -> float:
+    sums, counts = np.zeros((atoms.n_people, atoms.rows.shape[1])), np.bincount(atoms.people)
+    np.add.at(sums, atoms.people, atoms.rows)
+    products = np.square(sums.sum(axis=0)).sum() - np.square(sums).sum()
+    return float(products / (counts.sum() ** 2 - counts @ counts))
+
+
 def confidence_of(excess: float) -> float:
     """From 0 to 1, for evidence of this strength over its threshold."""
     return float(excess**2 / (1 + excess**2))
@@ -40,6 +102,7 @@ def confidence_of(excess: float) -> float:
 @dataclass(frozen=True, eq=False)
 class Decider:
     enrolled: Enrolled
+    _calibrated: dict[str, float] = field(default_factory=dict)  # what an older gallery lacks
 
     def excess(self, evidence: Evidence) -> float:
         """The evidence's strength over its threshold. At 1, the confidence is ½."""
@@ -47,7 +110,7 @@ class Decider:
 
     def allowing_for(self, evidence: Evidence, quality: float) -> Evidence:
         """A poor face needs more evidence, above all if the photos that fit it are poor too."""
-        if quality == 1 or not evidence.uses_embeddings:
+        if quality == 1 or not evidence.features.uses_embeddings:
             return evidence
         own = self.enrolled.people[evidence.atoms] == evidence.ranking[0]
         weights = np.abs(evidence.weights[own])
@@ -58,9 +121,8 @@ class Decider:
 
     def proves_a_face(self, evidence: Evidence) -> bool:
         """Whether a weak detection is enough like someone to be a face."""
-        return self.excess(evidence) >= (
-            _FACE_EXPLAINED if evidence.uses_embeddings else _FACE_MARGIN
-        )
+        needed = _FACE_EXPLAINED if evidence.features.uses_embeddings else _FACE_MARGIN
+        return self.excess(evidence) >= needed
 
     def matches(self, photo: Sequence[Evidence], query: Query) -> list[Match]:
         """For the faces of one photo, all of each match but its place."""
@@ -74,11 +136,15 @@ class Decider:
         return [self._match(*pair, query) for pair in zip(photo, excesses, strict=True)]
 
     def _threshold(self, evidence: Evidence) -> float:
-        if evidence.model != "learned":
-            return _FIXED_THRESHOLDS.get(evidence.model, self.enrolled.threshold)
-        (base, per_face, per_own_face), people = _EMBEDDING_THRESHOLD, self.enrolled.people
-        own_faces = np.count_nonzero(people == evidence.ranking[0])
-        return base + per_face * math.log(len(people)) + per_own_face * math.log(own_faces)
+        if evidence.model in _FIXED_THRESHOLDS:
+            return _FIXED_THRESHOLDS[evidence.model]
+        enrolled, features = self.enrolled, evidence.features
+        if not (threshold := {**enrolled.thresholds, **self._calibrated}.get(features.name)):
+            threshold = self._calibrated[features.name] = calibrate(enrolled.atoms(features, 1), 1)
+        if features.uses_pixels:
+            return threshold
+        own_faces = np.count_nonzero(enrolled.people == evidence.ranking[0])
+        return threshold + _PER_OWN_FACE * math.log(own_faces)
 
     def _match(self, evidence: Evidence, excess: float, query: Query) -> Match:
         scores = np.clip(1 - evidence.residuals, 0, 1)

@@ -1,5 +1,6 @@
 """train, enroll, remove, rename and info."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,7 +12,9 @@ from typing import Any
 from facerec.databases.photos import LabelledPhoto, labelled_photo, name_key
 from facerec.gallery import storage
 from facerec.gallery.api import Gallery
-from facerec.gallery.photos import RepeatedPhotoWarning, checked_label
+from facerec.gallery.contents import Entry, entries_of, face_digest
+from facerec.gallery.photos import checked_label
+from facerec.gallery.screening import RepeatedPhotoWarning
 from facerec.match import Label
 from facerec.models.files import HOW_TO_FETCH
 from facerec.options import Training
@@ -20,7 +23,7 @@ from imaging.commands.terminal import counted
 from imaging.errors import InputError
 from imaging.files.atomic import locked, require_writable
 from imaging.files.formats import images_among
-from imaging.files.metadata.regions import sidecar_of
+from imaging.files.metadata.companions import Folder
 from imaging.files.picture import Array
 from imaging.files.reader import read_bytes
 
@@ -33,8 +36,7 @@ def train(
     n_jobs: int | None,
 ) -> None:
     require_writable(model.parent)
-    if model.is_dir():
-        raise InputError(f"{model} is a folder; --model names the gallery's file")
+    storage.require_replaceable(model)
     stream = iter(photos)
     first = list(islice(stream, 1))  # it may ask a question, which a progress bar would hide
     with terminal.progress_bar("Training") as show:
@@ -65,11 +67,32 @@ def enroll(name: str, inputs: Sequence[Path], model: Path, crop: bool, n_jobs: i
 
 
 def remove(name: str, model: Path, n_jobs: int | None) -> None:
-    with _changing(model) as gallery:
-        gone = gallery.remove(_as_enrolled(name, gallery), n_jobs=n_jobs)
+    """From the backup too, where they may have an earlier name."""
+    storage.require_present(model)
+    with locked(model):
+        gallery = Gallery(contents := storage.read_gallery(model))
+        label = _as_enrolled(name, gallery)
+        faces = {face_digest(entry) for entry in entries_of(contents) if entry.label == label}
+        photos = {entry.digest for entry in entries_of(contents) if entry.label == label} - {0}
+
+        def is_theirs(entry: Entry) -> bool:
+            was_renamed = entry.label not in gallery.people and (
+                entry.digest in photos or face_digest(entry) in faces
+            )
+            return str(entry.label) == str(label) or was_renamed
+
+        backup = storage.backup_of(model)
+        try:
+            was_in_backup = storage.remove_people(backup, is_theirs, n_jobs)
+        except InputError as error:
+            was_in_backup = False
+            terminal.warn(f"{error}; it may still hold {name}")
+        if was_in_backup and label not in gallery.people:
+            terminal.say(f"Removed {name} from {backup}.")
+            return
+        gone = gallery.remove(label, n_jobs=n_jobs)
+        gallery.save(model)
     terminal.say(f"Removed {name}, and {counted(gone, 'photo')}.")
-    if (backup := storage.backup_of(model)).exists():
-        terminal.note(f"{backup} is an older gallery, and may still hold them.")
 
 
 def rename(old: str, new: str, model: Path, n_jobs: int | None) -> None:
@@ -129,8 +152,11 @@ def _columns(
 
 
 def _readable(paths: Sequence[Path], name: str) -> Iterator[LabelledPhoto]:
+    listed = functools.cache(Folder)
     for path in paths:
-        sidecar = sidecar_of(path)
+        sidecar = (
+            next(iter(listed(path.parent).sidecars(path.name)), None) if path.exists() else None
+        )
         try:
             yield labelled_photo(
                 read_bytes(path), name, str(path), sidecar.read_bytes if sidecar else None

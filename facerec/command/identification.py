@@ -21,7 +21,7 @@ from imaging.errors import InputError
 from imaging.files.atomic import require_writable, write_bytes
 from imaging.files.formats import images_among
 from imaging.files.picture import Array
-from imaging.files.reader import decode_image, decode_pixels, read_bytes
+from imaging.files.reader import decode_image, decode_pixels, read_bytes, visible_pixels
 
 if TYPE_CHECKING:
     from facerec.command.page import Page
@@ -158,7 +158,7 @@ def _draw_pictures(work: _Work, file: _File, faces: list[Match], outcome: _Outco
     if not (work.outputs.annotate or work.outputs.report):
         return
     picture = decode_image(file.content, file.name)  # again, so that a batch's are never all held
-    photo = Photo(picture.pixels)
+    photo = Photo(visible_pixels(picture, file.name))
     if work.outputs.report:
         from facerec.thumbnails import thumbnail
 
@@ -183,8 +183,10 @@ def _save_pictures(outcome: _Outcome, outputs: Outputs, taken: set[str]) -> None
         return name
 
     if outputs.explain:
-        for picture in outcome.explanations:
-            write_bytes(outputs.explain / free_name("face", "1", "png"), picture)
+        for picture in outcome.explanations:  # they show the gallery's faces too
+            write_bytes(outputs.explain / free_name("face", "1", "png"), picture, private=True)
     if outputs.annotate and outcome.annotated:
         extension, picture = outcome.annotated
-        write_bytes(outputs.annotate / free_name("annotated", "", extension), picture)
+        write_bytes(
+            outputs.annotate / free_name("annotated", "", extension), picture, [outcome.name]
+        )

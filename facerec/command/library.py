@@ -2,8 +2,7 @@
 
 import threading
 import webbrowser
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, astuple, fields, replace
 from pathlib import Path
 
@@ -23,6 +22,8 @@ def scan(
     model: Path | None,
     scheduler: str | None,
     n_jobs: int | None,
+    exclude: Sequence[str],
+    include: Sequence[str],
 ) -> bool:
     """Return whether every input could be read."""
 
@@ -34,6 +35,8 @@ def scan(
                 scheduler=scheduler,
                 progress=lambda done: show(done, "Scanning" if done < 1 else "Grouping"),
                 on_error=lambda line: terminal.warn(line, "error"),
+                exclude=exclude,
+                include=include,
             )
 
     with Library(path, n_jobs=n_jobs) as library:
@@ -50,16 +53,22 @@ def scan(
     if report.offline:
         away = counted(report.offline, "photo")
         terminal.warn(f"kept {away} whose drive or folder is missing or empty")
-    if report.raw:
-        terminal.note(f"Passed over {counted(report.raw, 'camera RAW file')}.")
+    others = {
+        "camera RAW file": report.raw,
+        "video": report.videos,
+        "PDF": report.pdfs,
+        "linked folder": report.linked_folders,
+    }
+    if passed := [counted(count, kind) for kind, count in others.items() if count]:
+        terminal.note(f"Not scanned: {', '.join(passed)}.")
     if len(everyone) > n_named:
         terminal.note("To name them, run `facerec library review`.")
     return not report.errors
 
 
-def people(path: Path, style: str) -> None:
+def people(path: Path, style: str, hidden: bool) -> None:
     with _existing(path) as library:
-        everyone = library.people()
+        everyone = library.people(hidden=hidden)
     if style == "json":
         for person in everyone:
             terminal.say_json({"name": person.name, **asdict(person)})
@@ -71,12 +80,19 @@ def people(path: Path, style: str) -> None:
         rows = [(p.name, p.photos, p.faces, p.confirmed if p.label else "") for p in everyone]
         terminal.say_table([("name", "photos", "faces", "confirmed"), *rows])
     else:
-        terminal.note("No people and no groups yet.")
+        terminal.note("Nobody is hidden." if hidden else "No people and no groups yet.")
 
 
-def find(path: Path, names: list[str], like: Path | None, style: str) -> None:
+def find(
+    path: Path,
+    names: list[str],
+    like: Path | None,
+    since: str | None,
+    until: str | None,
+    style: str,
+) -> None:
     with _existing(path) as library:
-        photos = offering_models(lambda: library.find(names, like=like))
+        photos = offering_models(lambda: library.find(names, like=like, since=since, until=until))
     if style == "csv":
         terminal.say_csv(["input", *_FACE_COLUMNS])
     for photo in photos:
@@ -88,7 +104,9 @@ def find(path: Path, names: list[str], like: Path | None, style: str) -> None:
 def _print_photo(photo: Photo, style: str) -> None:
     faces = [replace(face, confidence=round(face.confidence, 4)) for face in photo.faces]
     if style == "json":
-        terminal.say_json({"input": str(photo.input), "faces": list(map(asdict, faces))})
+        terminal.say_json(
+            {"input": str(photo.input), "faces": list(map(asdict, faces)), "taken": photo.taken}
+        )
     elif style == "csv":
         rows: list[tuple] = [
             (f.id, f.label, f.group, f.confirmed, f.confidence, *f.box) for f in faces
@@ -99,30 +117,31 @@ def _print_photo(photo: Photo, style: str) -> None:
         terminal.say(str(photo.input))
 
 
-def name(path: Path, old: str, new: str, n_jobs: int | None) -> None:
-    with _existing(path, n_jobs) as library:
-        library.name(old, new)
-        with suppress(InputError):  # a group merged into a person loses its name
-            terminal.say(
-                f"{old} is now {new}, who is in {counted(len(library.find(new)), 'photo')}."
-            )
+def merges(path: Path, as_json: bool) -> None:
+    with _existing(path) as library:
+        pairs = library.merges()
+    if as_json:
+        for pair in pairs:
+            terminal.say_json(asdict(pair))
+    elif pairs:
+        rows = [(pair.first, pair.second, f"{pair.similarity:.2f}") for pair in pairs]
+        terminal.say_table([("first", "second", "similarity"), *rows])
+        terminal.note(
+            "For one person, run `name FIRST SECOND`; for two, `merges --apart FIRST SECOND`."
+        )
+    else:
+        terminal.note("No two look like one person.")
 
 
-def assign(
-    path: Path, faces: list[int], to: str | None, reject: bool, ignore: bool, n_jobs: int | None
-) -> None:
+def decide(path: Path, n_jobs: int | None, decision: Callable[[Library], str]) -> None:
     with _existing(path, n_jobs) as library:
-        library.assign(faces, to, reject=reject, ignore=ignore)
-    count = counted(len(set(faces)), "face")
-    terminal.say(
-        f"Assigned {count} to {to}." if to else f"{'Rejected' if reject else 'Ignored'} {count}."
-    )
+        terminal.say(decision(library))
 
 
 def forget(path: Path, name: str, n_jobs: int | None) -> None:
     with _existing(path, n_jobs) as library:
         terminal.say(f"Forgot {name}, and {counted(library.forget(name), 'face')}.")
-    terminal.note("Earlier exports may still hold them. Export again to update those.")
+    terminal.note("Earlier exports still hold them, until the next export of any kind.")
 
 
 def review(path: Path, port: int, opens_browser: bool, n_jobs: int | None) -> None:

@@ -1,5 +1,6 @@
 """The `facerec library` commands. They parse options; `library.py` does the work."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -33,6 +34,13 @@ def scan(
     model: Annotated[
         Path | None, Option(metavar="GALLERY", help="Take its faces as confirmed.")
     ] = None,
+    exclude: Annotated[
+        list[str] | None,
+        Option(metavar="GLOB", help="Pass over such files and folders from now on."),
+    ] = None,
+    include: Annotated[
+        list[str] | None, Option(metavar="GLOB", help="Take back an earlier --exclude.")
+    ] = None,
     scheduler: terminal.Scheduler = None,
     jobs: Jobs = None,
     quiet: Quiet = False,
@@ -40,12 +48,13 @@ def scan(
     """Read new and changed photos. Name known people, and group the rest."""
     from facerec.command import library as commands
 
-    if not commands.scan(library, inputs, model, scheduler, jobs):
+    if not commands.scan(library, inputs, model, scheduler, jobs, exclude or [], include or []):
         raise Exit(1)
 
 
 @app.command(epilog=example("facerec library scan photos", "facerec library people"))
 def people(
+    hidden: Annotated[bool, Option("--hidden", help="List those who are hidden instead.")] = False,
     library: File = _LIBRARY,
     as_json: Json = False,
     as_csv: Csv = False,
@@ -56,7 +65,7 @@ def people(
     style = terminal.output_style(as_json, as_csv)
     from facerec.command import library as commands
 
-    commands.people(library, style)
+    commands.people(library, style, hidden)
 
 
 @app.command(epilog=example("facerec library scan photos", "facerec library find group-1 --json"))
@@ -66,6 +75,10 @@ def find(
     ] = None,
     like: Annotated[
         Path | None, Option(metavar="IMAGE", help="Photos of whoever is in this image.")
+    ] = None,
+    since: Annotated[str | None, Option(metavar="DATE", help="Taken on this day or later.")] = None,
+    until: Annotated[
+        str | None, Option(metavar="DATE", help="Taken on this day or earlier.")
     ] = None,
     library: File = _LIBRARY,
     as_json: Json = False,
@@ -77,7 +90,7 @@ def find(
     style = terminal.output_style(as_json, as_csv)
     from facerec.command import library as commands
 
-    commands.find(library, names or [], like, style)
+    commands.find(library, names or [], like, since, until, style)
 
 
 @app.command(epilog=example("facerec library scan photos", "facerec library name group-1 s1"))
@@ -91,7 +104,73 @@ def name(
     """Name a group or rename a person. If NEW exists, the two are merged."""
     from facerec.command import library as commands
 
-    commands.name(library, old, new, jobs)
+    commands.decide(library, jobs, lambda opened: opened.name(old, new))
+
+
+@app.command(epilog=example("facerec library scan photos", "facerec library merges"))
+def merges(
+    apart: Annotated[
+        tuple[str, str] | None,
+        Option(metavar="FIRST SECOND", help="They are two people: do not ask again."),
+    ] = None,
+    library: File = _LIBRARY,
+    as_json: Json = False,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """List the pairs that may be one person, the likeliest first."""
+    from facerec.command import library as commands
+
+    if apart:
+        commands.decide(library, jobs, lambda opened: opened.keep_apart(*apart))
+    else:
+        commands.merges(library, as_json)
+
+
+@app.command(epilog=example("facerec library scan photos", "facerec library split group-1"))
+def split(name: Who, library: File = _LIBRARY, jobs: Jobs = None, quiet: Quiet = False) -> None:
+    """Cut a group or a person in two, where the faces differ most."""
+    from facerec.command import library as commands
+
+    commands.decide(library, jobs, lambda opened: opened.split(name))
+
+
+@app.command(epilog=example("facerec library scan photos", "facerec library hide group-1"))
+def hide(
+    name: Who,
+    undo: Annotated[bool, Option("--undo", help="Show them again.")] = False,
+    library: File = _LIBRARY,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Keep a person out of the lists, the page and the exports."""
+    from facerec.command import library as commands
+
+    commands.decide(library, jobs, lambda opened: opened.hide(name, undo=undo))
+
+
+@app.command(
+    epilog=example(
+        "facerec library scan photo.png", "facerec library tag photo.png s1 --box 5,5,30,40"
+    )
+)
+def tag(
+    image: Annotated[Path, Argument(metavar="IMAGE", help="A photo that has been scanned.")],
+    name: Annotated[str, Argument(metavar="NAME", help="Who it is.")],
+    box: Annotated[
+        str, Option(metavar="X,Y,WIDTH,HEIGHT", help="In pixels, as the photo displays.")
+    ],
+    library: File = _LIBRARY,
+    jobs: Jobs = None,
+    quiet: Quiet = False,
+) -> None:
+    """Name a face that was not found."""
+    if not re.fullmatch(r"\s*\d{1,9}\s*(,\s*\d{1,9}\s*){3}", box):
+        raise UsageError(f"--box must look like 120,80,60,75; not {box}")
+    from facerec.command import library as commands
+
+    sides = list(map(int, box.split(",")))
+    commands.decide(library, jobs, lambda opened: opened.tag(image, name, sides))
 
 
 @app.command(epilog=example("facerec library scan photos", "facerec library assign 1 2 --to s1"))
@@ -106,12 +185,12 @@ def assign(
     jobs: Jobs = None,
     quiet: Quiet = False,
 ) -> None:
-    """Correct single faces. No later scan undoes it."""
+    """Correct single faces."""
     if (to is not None) + reject + ignore != 1:
         raise UsageError("give one of --to, --reject and --ignore")
     from facerec.command import library as commands
 
-    commands.assign(library, faces, to, reject, ignore, jobs)
+    commands.decide(library, jobs, lambda x: x.assign(faces, to, reject=reject, ignore=ignore))
 
 
 @app.command(
@@ -152,7 +231,7 @@ def review(
     )
 )
 def export(
-    xmp: Annotated[bool, Option("--xmp", help="Write confirmed names in PHOTO.EXT.xmp.")] = False,
+    xmp: Annotated[bool, Option("--xmp", help="Write confirmed names in XMP sidecars.")] = False,
     links: Annotated[
         Path | None, Option(metavar="FOLDER", help="Make a folder of links for each person.")
     ] = None,

@@ -62,7 +62,7 @@ class Page:
             faceless=self.faceless,
             errors=self.errors,
         )
-        with replacing(path) as file:
+        with replacing(path, private=True) as file:
             file.writelines(part.encode() for part in parts)
 
     def _picture(self, card: _Card) -> str:

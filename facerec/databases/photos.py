@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from imaging.errors import InputError, explain
-from imaging.files.metadata.regions import face_regions
+from imaging.files.metadata.regions import face_regions, stored_orientation
 from imaging.files.picture import Array, Picture
 from imaging.files.reader import decode_image, visible_pixels
 
@@ -44,7 +44,10 @@ def labelled_photo(
 def _tagged_box(picture: Picture, packet: bytes, label: str) -> Place | None:
     """The face that has this name; or a longer or shorter form of it; or that alone has a tag."""
     size = picture.pixels.shape[1], len(picture.pixels)
-    regions = face_regions(packet, size, picture.metadata["original"].orientation)
+    found = face_regions(packet, size, stored_orientation(picture))
+    regions = list(
+        {region.name or region: region for region in reversed(found)}.values()
+    )  # each name once
     own, names = _words(label), [_words(region.name) for region in regions]
     if own in names:
         return regions[names.index(own)].box(size)

@@ -14,7 +14,7 @@ from facerec.databases.photos import LabelledPhoto, labelled_photo
 from facerec.models.files import cache_folder
 from imaging.errors import InputError
 from imaging.files.formats import HEAD_BYTES, format_of_content, format_of_name
-from imaging.files.metadata.regions import sidecar_names
+from imaging.files.metadata.companions import sidecar_names
 from imaging.files.picture import Array
 
 _ORL_BYTES = 14 + 92 * 112

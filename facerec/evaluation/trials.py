@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from facerec.classify.coders import default_solver
+from facerec.classify.coding import default_solver
 from facerec.databases.photos import LabelledPhoto
 from facerec.evaluation.damage import Damage
 from facerec.evaluation.protocols import require_protocol, split
 from facerec.frames import off_centre
 from facerec.gallery.api import Gallery
-from facerec.gallery.photos import TrainingPhotoWarning
+from facerec.gallery.screening import TrainingPhotoWarning
 from facerec.images import grey, resized
 from facerec.match import Match
 from facerec.options import Query, Training

@@ -19,6 +19,8 @@ _CROP_SIMILARITY = 0.3
 _MIN_SIMILARITY = 0.08
 # A face fills an image if it is this fraction as wide as the image's shorter side.
 _FILLING_WIDTH = 0.4
+# YuNet's score for nine in ten whole crops is above this, and for most disguised ones below.
+_CLEAR_SCORE = 0.88
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,7 @@ class Finder:
         return [
             replace(
                 framing.in_square(photo, face.square, _box(face, photo), face.yaw),
+                is_clear=face in certain,
                 is_certain=face in certain or (has_crops and face in filling),
             )
             for face in found
@@ -70,7 +73,8 @@ class Finder:
         if framing.is_aligned and face and not face.is_reliable:
             face = None
         square, yaw = (face.square, face.yaw) if face else (mean_square, 0)
-        found = replace(framing.in_square(photo, square, box, yaw), is_crop=True)
+        is_clear = face is not None and face.score >= _CLEAR_SCORE
+        found = replace(framing.in_square(photo, square, box, yaw), is_crop=True, is_clear=is_clear)
         if framing.crop_size is None:
             return found
         chip = framing.chip_in(photo, mean_square) if face and not face.is_reliable else found.chip

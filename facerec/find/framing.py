@@ -37,6 +37,7 @@ class FoundFace:
     registered_chip: Array | None = None  # of a crop: cut where the gallery's crops have theirs
     surroundings: Surroundings | None = None  # for the other features alone
     is_crop: bool = False  # the whole image is the face
+    is_clear: bool = False  # YuNet is so sure of it that little can be hidden
     is_certain: bool = True  # if not, it counts as a face only if someone is recognised in it
 
 

@@ -1,23 +1,29 @@
 """The gallery: the enrolled people, and everything that can be done with them."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from facerec.classify.classifier import Classifier
+from facerec.classify.classifier import Attempt, Classifier
+from facerec.describe.features import Features
+from facerec.find.batches import batches, find_in_each
 from facerec.find.finder import Finder
-from facerec.gallery.contents import Contents
-from facerec.gallery.enrolment import enrol, renamed, train, without
-from facerec.gallery.identification import identify
+from facerec.gallery.contents import Contents, renamed, without
+from facerec.gallery.enrolment import enrol, train
 from facerec.gallery.photos import Boxes, checked_label, training_photos
 from facerec.gallery.storage import read_gallery, write_gallery
+from facerec.images import checked_image
 from facerec.match import Label, Match
+from facerec.models.networks import require_models, serial_opencv
 from facerec.options import DEFAULT_THRESHOLD, Query, Training
 from imaging.errors import InputError
+from solvers.runtime import quietly, serial_blas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,8 +66,8 @@ class Gallery:
         """Enrol people from whole photos or from tight crops.
 
         Of several faces in a photo, the one that agrees with the person's other photos is taken.
-        A warning names each photo that seems to show someone else, and each that is left out: for
-        having no face or a very poor one, or for being there twice.
+        A warning names each photo that is left out: for having no face or a very poor one, for
+        being there twice, or for showing someone else than the person's other photos, which agree.
 
         Parameters
         ----------
@@ -99,7 +105,7 @@ class Gallery:
         return cls(read_gallery(Path(path)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, atomically, that its owner alone can read."""
+        """Write one file, atomically, that its owner alone can read. It replaces only a gallery."""
         write_gallery(Path(path), self._contents)
 
     @property
@@ -117,7 +123,7 @@ class Gallery:
     @property
     def features(self) -> str:
         """One of "learned", "gradient" and "pixels"."""
-        return self._contents.features
+        return self._contents.features.name
 
     @property
     def crop_size(self) -> tuple[int, int] | None:
@@ -145,7 +151,8 @@ class Gallery:
     ) -> int:
         """Add photos of a new or a known person, and return how many were enrolled.
 
-        The options are those of `from_images`.
+        The options are those of `from_images`. A photo that seems to show someone else is enrolled
+        all the same, with a warning.
         """
         before = len(self)
         photos = training_photos(((image, name) for image in _several(images)), sources, boxes)
@@ -155,7 +162,8 @@ class Gallery:
     def remove(self, name: Label, *, n_jobs: int | None = None) -> int:
         """Forget a person, and return how many photos went."""
         before = len(self)
-        self._hold(without(self._contents, self._enrolled_label(name), n_jobs))
+        label = self._enrolled_label(name)
+        self._hold(without(self._contents, lambda entry: entry.label == label, n_jobs))
         return before - len(self)
 
     def rename(self, old: Label, new: Label, *, n_jobs: int | None = None) -> None:
@@ -220,7 +228,49 @@ class Gallery:
     def _identify(self, images: Iterable[ArrayLike], query: Query) -> Iterable[list[Match]]:
         if not len(self):
             raise InputError("the gallery is empty; enrol someone first")
-        return identify(self._finder, self._classifier, _several(images), query)
+        first = self._contents.first_features
+        return _identified(self._finder, self._classifier, first, _several(images), query)
+
+
+def _identified(
+    finder: Finder,
+    classifier: Classifier,
+    first: Features,
+    images: Iterable[ArrayLike],
+    query: Query,
+) -> Iterator[list[Match]]:
+    """The faces of each image, largest first."""
+    if classifier.enrolled.features.uses_embeddings:
+        require_models()
+    for batch in batches(map(checked_image, images), lambda image: image):
+        # Solvers are cut short on purpose, once they have had time to settle the ranking.
+        with quietly(), serial_opencv(), serial_blas():
+            found = find_in_each(finder, batch, query.crop, query.n_jobs)
+            attempts = iter(classifier.attempts(list(chain(*found)), first, query))
+            matches = [_matches(classifier, islice(attempts, len(own)), query) for own in found]
+        batch.clear()  # or it would be held while the next one is read
+        yield from matches
+
+
+def _matches(classifier: Classifier, attempts: Iterable[Attempt], query: Query) -> list[Match]:
+    """For the faces of one photo."""
+    kept = [
+        _with_occlusion(classifier, attempt, query)
+        for attempt in attempts
+        if attempt.face.is_certain or classifier.decider.proves_a_face(attempt.evidence)
+    ]
+    matches = classifier.decider.matches([attempt.evidence for attempt in kept], query)
+    return [
+        replace(match, box=face.box, evidence=(face.pixels, evidence))
+        for match, (face, evidence) in zip(matches, kept, strict=True)
+    ]
+
+
+def _with_occlusion(classifier: Classifier, attempt: Attempt, query: Query) -> Attempt:
+    face, evidence = attempt
+    if query.occlusion != "auto" or not evidence.features.has_directions:
+        return attempt
+    return Attempt(face, replace(evidence, occlusion=classifier.occlusion(face, evidence)))
 
 
 def _several(images: Iterable[ArrayLike]) -> Iterable[ArrayLike]:

@@ -9,15 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from facerec.classify.alignment import aligned_to
-from facerec.describe.vectors import embeddings_of, vectors_of
+from facerec.describe.features import GRADIENT, embeddings_of
 from facerec.find.batches import batches, find_in_each
 from facerec.find.finder import Finder
 from facerec.find.framing import FoundFace
-from facerec.find.quality import MIN_QUALITY
-from facerec.gallery.contents import Contents
-from facerec.gallery.entries import Entry, contents_of, entries_of
-from facerec.gallery.photos import TrainingPhoto, warn_about_photo
-from facerec.gallery.selection import candidates_in, choose
+from facerec.gallery.contents import Contents, Entry, contents_of, entries_of
+from facerec.gallery.photos import TrainingPhoto, candidates_in, choose
+from facerec.gallery.screening import screened, warn_about_photo
 from facerec.gallery.setup import set_up
 from facerec.images import as_floats, as_stored
 from facerec.match import Label
@@ -44,41 +42,27 @@ def train(photos: Iterable[TrainingPhoto], training: Training, n_jobs: int | Non
     with serial_opencv(), serial_blas():
         features, finder = set_up([photo.pixels for photo in first], training)
         empty = contents_of([], features, finder.framing)
-        return _with_photos(empty, finder, chain([first], stream), training.crop, n_jobs)
+        return _with_photos(
+            empty, finder, chain([first], stream), training.crop, n_jobs, is_new=True
+        )
 
 
 def enrol(
     contents: Contents, photos: Iterable[TrainingPhoto], are_crops: bool, n_jobs: int | None
 ) -> Contents:
     if not contents.names:
-        was_auto = contents.features == "learned" and not contents.framing.is_aligned
+        was_auto = contents.features.uses_embeddings and not contents.framing.is_aligned
         if was_auto:
             require_models()
-        features = "auto" if was_auto else contents.features
+        features = "auto" if was_auto else contents.features.name
         training = Training(contents.framing.size, None, features, are_crops)
         return train(photos, training, n_jobs)
-    if contents.features == "learned":
+    if contents.features.uses_embeddings:
         require_models()
     finder = Finder(contents.framing, contents.faces)
     with serial_opencv(), serial_blas():
         stream = batches(photos, lambda photo: photo.pixels)
-        return _with_photos(contents, finder, stream, are_crops, n_jobs)
-
-
-def without(contents: Contents, label: Label, n_jobs: int | None) -> Contents:
-    entries = [entry for entry in entries_of(contents) if entry.label != label]
-    return contents_of(entries, contents.features, contents.framing, n_jobs)
-
-
-def renamed(contents: Contents, old: Label, new: Label, n_jobs: int | None) -> Contents:
-    """If `new` is enrolled too, a photo that both have is kept once."""
-    entries = entries_of(contents)
-    known = {e.face.tobytes() for e in entries if e.label == new}
-    moved = [
-        e._replace(label=new) for e in entries if e.label == old and e.face.tobytes() not in known
-    ]
-    entries = [entry for entry in entries if entry.label != old] + moved
-    return contents_of(entries, contents.features, contents.framing, n_jobs)
+        return _with_photos(contents, finder, stream, are_crops, n_jobs, is_new=False)
 
 
 def _with_photos(
@@ -87,7 +71,9 @@ def _with_photos(
     stream: Iterable[list[TrainingPhoto]],
     are_crops: bool,
     n_jobs: int | None,
+    is_new: bool,
 ) -> Contents:
+    """Only a new gallery leaves out misfiled photos: to enrol one is to insist on it."""
     by_person: dict[Label, list[_Searched]] = defaultdict(list)
     for batch in stream:
         for label, searched in _search(finder, batch, are_crops, n_jobs):
@@ -98,7 +84,7 @@ def _with_photos(
     entries = entries_of(contents)
     for label in list(by_person):
         entries += _new_entries(contents, label, by_person.pop(label))
-    entries = _without_poor_faces(entries)
+    entries = screened(entries, contents.features, drops_misfiled=is_new)
     return contents_of(entries, contents.features, contents.framing, n_jobs)
 
 
@@ -142,7 +128,8 @@ def _new_entries(contents: Contents, label: Label, photos: list[_Searched]) -> l
         if face.surroundings and len(all_faces) > 1:
             others, around = as_floats(np.delete(all_faces, i, axis=0)), face.surroundings
             pixels = as_stored(aligned_to(others, as_floats(around.pixels), around.frame))
-        entries.append(Entry(pixels, embedding, face.quality, photo.digest, label, photo.source))
+        details = face.quality, photo.digest, label, photo.source, face.is_clear
+        entries.append(Entry(pixels, embedding, *details))
     return entries
 
 
@@ -151,11 +138,11 @@ def _chosen_faces(
 ) -> list[int]:
     if all(len(photo.faces) == 1 for photo in photos):
         return [0] * len(photos)
-    if contents.features == "learned":
+    if contents.features.uses_embeddings:
         vectors, known = [photo.embeddings for photo in photos], contents.embeddings[own]
     else:
-        vectors = [vectors_of(np.array([f.pixels for f in p.faces]), "gradient") for p in photos]
-        known = vectors_of(contents.faces[own], "gradient") if own.any() else vectors[0][:0]
+        vectors = [GRADIENT.describe(photo.faces) for photo in photos]
+        known = GRADIENT.vectors_of(contents.faces[own]) if own.any() else vectors[0][:0]
     choices = choose(vectors, known)
     for photo, choice in zip(photos, choices, strict=True):
         if choice.is_guess:
@@ -165,16 +152,3 @@ def _chosen_faces(
                 f" is {label}; the one at {place} is taken"
             )
     return [choice.face for choice in choices]
-
-
-def _without_poor_faces(entries: list[Entry]) -> list[Entry]:
-    """Leave out new faces of low quality; but a gallery of nothing better keeps what it has."""
-    minimum, kept = min(MIN_QUALITY, max(entry.quality for entry in entries) / 2), []
-    for entry in entries:
-        if entry.source is not None and entry.quality < minimum:
-            warn_about_photo(
-                f"skipped {entry.source}: the face is too small, blurred or turned away"
-            )
-        else:
-            kept.append(entry)
-    return kept

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from facerec.classify.evidence import Evidence
+from facerec.classify.coding import Evidence
 from facerec.gallery.contents import Contents
 from facerec.images import as_floats
 from facerec.match import Label, Match

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from facerec.describe.features import FOR_GALLERIES, GRADIENT, LEARNED, Features
 from facerec.find import cascade, yunet
 from facerec.find.finder import Finder
 from facerec.find.framing import SMALL_IMAGE, Framing
@@ -41,23 +42,22 @@ _ASPECT = 1.25
 CHIP_IN_FRAME = inverse(composed(yunet.SQUARE_IN_CHIP, _FRAME_IN_SQUARE))
 
 
-def set_up(images: Sequence[Array], training: Training) -> tuple[str, Finder]:
+def set_up(images: Sequence[Array], training: Training) -> tuple[Features, Finder]:
     """The features, and a finder that cuts faces for them."""
-    features = training.features
-    if features == "auto":
-        features = "learned" if is_present(YUNET) and is_present(SFACE) else "gradient"
-    if features == "learned":
+    best = LEARNED if is_present(YUNET) and is_present(SFACE) else GRADIENT
+    features = FOR_GALLERIES.get(training.features, best)
+    if features.uses_embeddings:
         require_models()
     if training.crop or not _are_photos(subsample(images, _VOTING_IMAGES)):
-        return features, _frame_crops(images, training, features == "learned")
-    if training.features == "auto" and features == "gradient":
+        return features, _frame_crops(images, training, features.uses_embeddings)
+    if training.features == "auto" and features is GRADIENT:
         warnings.warn(
             f"the face models are not in {models_folder()}, so gradient features are used, which"
             f" miss most faces that are not frontal; {HOW_TO_FETCH}, and train again",
             MissingModelsWarning,
             stacklevel=2,
         )
-    return features, _frame_photos(images, training, features == "learned")
+    return features, _frame_photos(images, training, features.uses_embeddings)
 
 
 def _largest_square(photo: Photo) -> Array | None:
@@ -92,7 +92,8 @@ def _frame_crops(images: Sequence[Array], training: Training, is_learned: bool) 
     size, sample = _face_size((width, height), training), subsample(images, _TEMPLATE_IMAGES)
     square = _mean_square(sample) if is_learned else None
     examples = np.array([resized(Photo(image).grey, size) for image in sample])
-    return Finder(Framing(size, (width, height), square, training.features == "learned"), examples)
+    is_aligned = is_learned and training.features != "auto"
+    return Finder(Framing(size, (width, height), square, is_aligned), examples)
 
 
 def _mean_square(crops: Sequence[Array]) -> Array:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import shutil
 import zipfile
 from collections.abc import Callable
@@ -10,17 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from facerec.describe.features import FOR_GALLERIES
 from facerec.find.framing import Framing
 from facerec.frames import width_of
-from facerec.gallery.contents import Contents
+from facerec.gallery.contents import Contents, Entry, without
 from facerec.models.networks import EMBEDDING_LENGTH
-from facerec.options import FEATURES, MAX_SIDE, MIN_SIDE
+from facerec.options import MAX_SIDE, MIN_SIDE
 from imaging.errors import InputError
 from imaging.files.atomic import replacing
 from imaging.files.picture import Array
 
 FORMAT = "sparsight-gallery"
-VERSION = 3
+VERSION = 4
 MAX_BYTES = 8 * 2**30
 _MAX_HEADER_BYTES = 2**26
 
@@ -33,26 +35,35 @@ def _from_version_1(fields: Fields) -> Fields:
 
 
 def _from_version_2(fields: Fields) -> Fields:
-    """It has no qualities or digests. For embeddings alone it has a threshold on signed codes,
-    which would not suit non-negative ones."""
+    """It has no qualities or digests."""
     count = len(fields["faces"])
     is_learned, has_crops = fields["features"] == "learned", fields["crop_size"] is not None
     return fields | {
         "qualities": np.ones(count, np.float32),
         "digests": np.zeros(count, np.uint64),
-        "threshold": 1.0 if is_learned and not has_crops else fields["threshold"],
         "aligned": is_learned and has_crops,
     }
 
 
+def _from_version_3(fields: Fields) -> Fields:
+    """It has one threshold. Those that it lacks are calibrated when they are first needed."""
+    name = "joined" if fields["features"] == "learned" else fields["features"]
+    is_unused = name == "joined" and fields["crop_size"] is None
+    return fields | {"thresholds": {} if is_unused else {name: fields["threshold"]}}
+
+
 # MIGRATIONS[v] turns the fields of a version-v file, arrays included, into those of version v + 1.
-MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {1: _from_version_1, 2: _from_version_2}
+MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {
+    1: _from_version_1,
+    2: _from_version_2,
+    3: _from_version_3,
+}
 
 
 def write_gallery(path: Path, contents: Contents) -> None:
     arrays = {"faces": contents.faces, "people": contents.people.astype(np.int32)}
     arrays |= {"qualities": contents.qualities, "digests": contents.digests}
-    if contents.features == "learned":
+    if contents.features.uses_embeddings:
         arrays["embeddings"] = contents.embeddings
     if sum(array.nbytes for array in arrays.values()) > MAX_BYTES:
         raise InputError(f"{path}: a gallery may hold at most {MAX_BYTES >> 30} GiB of faces")
@@ -61,13 +72,14 @@ def write_gallery(path: Path, contents: Contents) -> None:
         "format": FORMAT,
         "version": VERSION,
         "names": contents.names,
-        "features": contents.features,
-        "threshold": contents.threshold,
+        "features": contents.features.name,
+        "thresholds": dict(contents.thresholds),
         "crop_size": contents.framing.crop_size,
         "square": None if square is None else square.tolist(),
         "aligned": contents.framing.is_aligned,
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    require_replaceable(path)
     with replacing(path, private=True) as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
 
@@ -75,6 +87,17 @@ def write_gallery(path: Path, contents: Contents) -> None:
 def require_present(path: Path) -> None:
     if not path.exists():
         raise InputError(f"{path}: no such gallery; make one with `facerec train`")
+
+
+def require_replaceable(path: Path) -> None:
+    """Only a gallery, whole or cut short, gives way to a gallery: never a photo or a library."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, and a gallery is a file")
+    if path.exists():
+        with path.open("rb") as file:
+            head = file.read(64)
+        if head and not re.match(rb"PK\x03\x04.{26}(faces|header)\.npy", head, re.DOTALL):
+            raise InputError(f"{path} is not a gallery, and will not be replaced")
 
 
 def read_gallery(path: Path) -> Contents:
@@ -102,6 +125,19 @@ def keep_backup(path: Path) -> Path | None:
     with path.open("rb") as old, replacing(backup, private=True) as file:
         shutil.copyfileobj(old, file)
     return backup
+
+
+def remove_people(path: Path, is_unwanted: Callable[[Entry], bool], n_jobs: int | None) -> bool:
+    """Return whether the file held any of them. It may be absent, and goes if nobody is left."""
+    if not path.exists():
+        return False
+    before = read_gallery(path)
+    after = without(before, is_unwanted, n_jobs)
+    if not after.names:
+        path.unlink()
+    elif after is not before:
+        write_gallery(path, after)
+    return after is not before
 
 
 def _upgraded(archive: zipfile.ZipFile) -> Fields:
@@ -139,12 +175,12 @@ def _checked(fields: Fields) -> Contents:
         and np.array_equal(np.unique(people), np.arange(len(names)))
         and all(isinstance(name, str | int) for name in names)
         and len(set(names)) == len(names)
-        and fields["features"] in set(FEATURES) - {"auto"}
-        and 0 < fields["threshold"] <= 1
+        and fields["features"] in FOR_GALLERIES
+        and all(0 < threshold <= 1 for threshold in fields["thresholds"].values())
     )
     if not consistent:
         raise ValueError("inconsistent fields")
-    features, threshold = fields["features"], float(fields["threshold"])
+    features, thresholds = FOR_GALLERIES[fields["features"]], fields["thresholds"]
     return Contents(
         faces,
         _embeddings(fields),
@@ -152,7 +188,7 @@ def _checked(fields: Fields) -> Contents:
         people,
         names,
         features,
-        threshold,
+        thresholds,
         digests,
         _framing(fields),
     )
@@ -160,7 +196,7 @@ def _checked(fields: Fields) -> Contents:
 
 def _embeddings(fields: Fields) -> Array:
     count = len(fields["faces"])
-    if fields["features"] != "learned":
+    if not FOR_GALLERIES[fields["features"]].uses_embeddings:
         return np.empty((count, 0), np.float32)
     rows = fields["embeddings"]
     is_shaped = rows.dtype == np.float32 and rows.shape == (count, EMBEDDING_LENGTH)
@@ -175,7 +211,7 @@ def _framing(fields: Fields) -> Framing:
         width, height = map(int, fields["crop_size"])
         if min(crop_size := (width, height)) < 1:
             raise ValueError("crops of no size")
-    if fields["features"] == "learned":
+    if FOR_GALLERIES[fields["features"]].uses_embeddings:
         square = np.array(fields["square"], float).reshape(2, 3)
         if not (np.abs(square).max() < 10 and width_of(square) > 0.05):
             raise ValueError("an absurd square")

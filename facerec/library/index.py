@@ -1,23 +1,25 @@
 """The library's SQLite file: making it, opening it, and its transactions."""
 
+import itertools
 import os
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import TypeAlias
 
 from imaging.errors import InputError, explain
+from imaging.files.atomic import PATIENCE_SECONDS, warn_of_waiting
 
 Db: TypeAlias = sqlite3.Connection
 
 APPLICATION_ID = int.from_bytes(b"Sprs")
-VERSION = 1
-# MIGRATIONS[v] turns a file of version v into one of version v + 1, within one transaction.
-MIGRATIONS: dict[int, Callable[[Db], None]] = {}
-# Another process's transaction takes a fraction of a second, but `forget` rewrites the whole file.
-_BUSY_SECONDS = 120
+VERSION = 2
+# SQLite's own wait for a lock cannot be interrupted, so it is short, and is repeated.
+_BUSY_SECONDS = 0.2
+# Opening checks these tables. The others are most of the file, and are checked as they are read.
+_CHECKED = "photos", "files", "people", "faces", "rejections"
 _DAMAGED = "not a photo library, or a damaged one"
 
 
@@ -29,10 +31,15 @@ class Index:
         with self._explained():
             address = f"{path.absolute().as_uri()}?mode=rw"
             self._db = sqlite3.connect(
-                address, _BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+                address,
+                timeout=_BUSY_SECONDS,
+                isolation_level=None,
+                check_same_thread=False,
+                uri=True,
             )
             self._db.row_factory = sqlite3.Row
-            self._db.executescript("PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON")
+            for setting in ("foreign_keys", "secure_delete"):
+                self._patiently(f"PRAGMA {setting} = ON")
 
     @classmethod
     def open(cls, path: Path) -> "Index":
@@ -59,6 +66,7 @@ class Index:
     def reading(self) -> Iterator[Db]:
         """One consistent view. Writers wait for it, so keep it short."""
         with self._transaction("BEGIN"):
+            self._patiently("PRAGMA schema_version")  # which takes the lock
             yield self._db
 
     @contextmanager
@@ -70,27 +78,46 @@ class Index:
     def vacuum(self) -> None:
         """Rewrite the file, so that no unused corner of it holds deleted data."""
         with self._explained():
-            self._db.execute("VACUUM")
+            self._patiently("VACUUM")
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[None]:
         with self._explained(), self._db:
-            self._db.execute(begin)
+            self._patiently(begin)
             yield
+            self._patiently("COMMIT")
+
+    def _patiently(self, statement: str) -> None:
+        """Wait for as long as another process holds the file, and say so."""
+        for attempt in itertools.count(1):
+            try:
+                self._db.execute(statement)
+                return
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
+                    raise
+            if attempt == round(PATIENCE_SECONDS / _BUSY_SECONDS):
+                warn_of_waiting(self.path)
 
     def _prepare(self) -> None:
         with self.reading() as db:
             version = self._version(db)
-            if version and db.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
+            checks = (db.execute(f"PRAGMA quick_check({x})").fetchone()[0] for x in _CHECKED)
+            if version and set(checks) != {"ok"}:
                 raise InputError(f"{self.path}: {_DAMAGED}")
         if version == VERSION:
             return
+        self._db.execute("PRAGMA foreign_keys = OFF")  # while tables change places
         with self.writing() as db:
             if not (version := self._version(db)):  # again: another process may have come first
-                _create(db)
-            for old in range(version or VERSION, VERSION):
-                MIGRATIONS[old](db)
+                _run(db, "schema.sql")
+            elif version < VERSION:
+                _migrate(db, version)
+            db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
             db.execute(f"PRAGMA user_version = {VERSION}")
+        self._db.execute("PRAGMA foreign_keys = ON")
+        if version:
+            self.vacuum()
 
     def _version(self, db: Db) -> int:
         """0 for a file that is still empty."""
@@ -119,12 +146,33 @@ class Index:
             raise InputError(f"{self.path}: {_DAMAGED if is_damage else error}") from error
 
 
-def _create(db: Db) -> None:
+def _migrate(db: Db, version: int) -> None:
+    """Make the tables afresh. A column that kept its name is copied, and a script does the rest."""
+    query = "SELECT type, name FROM sqlite_master WHERE name NOT LIKE 'sqlite%'"
+    old = db.execute(query).fetchall()
+    for kind, name in old:
+        if kind != "table":
+            db.execute(f'DROP {kind} "{name}"')
+    tables = [name for kind, name in old if kind == "table"]
+    for table in tables:
+        db.execute(f'ALTER TABLE "{table}" RENAME TO "old_{table}"')
+    _run(db, "schema.sql")
+    db.execute("UPDATE sqlite_sequence SET name = 'faces'")  # so that no face's id is used again
+    for table in tables:
+        query = """SELECT name FROM pragma_table_info(?)
+            INTERSECT SELECT name FROM pragma_table_info(?)"""
+        if columns := ", ".join(name for (name,) in db.execute(query, [table, f"old_{table}"])):
+            db.execute(f"INSERT INTO {table} ({columns}) SELECT {columns} FROM old_{table}")
+    _run(db, f"from-version-{version}.sql")
+    for table in tables:
+        db.execute(f'DROP TABLE "old_{table}"')
+
+
+def _run(db: Db, script: str) -> None:
     """A statement at a time, since `executescript` would end the transaction."""
     statement = ""
-    for line in (files(__package__) / "schema.sql").read_text("utf-8").splitlines(keepends=True):
+    for line in (files(__package__) / script).read_text("utf-8").splitlines(keepends=True):
         statement += line
         if sqlite3.complete_statement(statement):
             db.execute(statement)
             statement = ""
-    db.execute(f"PRAGMA application_id = {APPLICATION_ID}")

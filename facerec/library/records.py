@@ -59,10 +59,20 @@ class Face:
 
 @dataclass(frozen=True)
 class Photo:
-    """A file's absolute path, and its faces, the largest first."""
+    """A file's absolute path, its faces from the largest, and when it was taken, in ISO 8601."""
 
     input: Path
     faces: tuple[Face, ...]
+    taken: str | None = None
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two groups or names that may be one person. Their similarity is a cosine, or near one."""
+
+    first: str
+    second: str
+    similarity: float
 
 
 @dataclass
@@ -76,7 +86,10 @@ class Scan:
     unchanged: int = 0
     removed: int = 0
     offline: int = 0  # kept, since the whole drive or scanned folder is away
-    raw: int = 0  # camera RAW files, which are passed over
+    raw: int = 0  # camera RAW files, which are passed over, as the next three are
+    videos: int = 0
+    pdfs: int = 0
+    linked_folders: int = 0
     errors: list[str] = field(default_factory=list)
 
 

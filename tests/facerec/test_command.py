@@ -54,6 +54,18 @@ def test_names_stay_text_in_csv_and_on_the_terminal(facerec, people):
     assert "nearest" in lines[3]
 
 
+def test_removing_a_person_reaches_the_backup(facerec, people):
+    facerec("train", "people")
+    facerec("remove", "a,b")
+    assert set(Gallery.load("gallery.npz.bak").people) == set(NAMES) - {"a,b"}
+
+
+def test_a_gallery_never_replaces_another_kind_of_file(facerec, people):
+    before = Path("probes/0.png").read_bytes()
+    assert facerec("train", "people", "--model", "probes/0.png").failed_with("is not a gallery")
+    assert Path("probes/0.png").read_bytes() == before
+
+
 def test_enroll_and_remove_need_no_original_photo(facerec, people):
     shutil.rmtree("people")
     assert facerec("enroll", "../$x_$", "probes/3.png").code == 0

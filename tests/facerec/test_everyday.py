@@ -4,6 +4,7 @@ import json
 import pickle
 import warnings
 import zipfile
+from unittest import mock
 
 import cv2
 import numpy as np
@@ -11,6 +12,10 @@ import pytest
 from skimage import data as samples
 
 from facerec import Gallery, load_database
+from facerec.databases.readers import database_photos
+from facerec.evaluation.damage import Damage
+from facerec.evaluation.trials import Experiment
+from facerec.options import Query, Training
 from imaging import InputError
 from imaging.files.reader import decode_image
 from tests.conftest import DATA
@@ -159,15 +164,33 @@ def test_a_couple_in_every_photo_is_not_mixed_up(models, lfw):
     assert names_in(gallery, [lfw[0][1][6], lfw[0][5][6]]) == [{"me"}, set()]
 
 
-def test_the_wrong_person_and_no_face_are_pointed_out_by_source(models, lfw):
+def test_the_wrong_person_and_no_face_are_left_out_by_source(models, lfw):
     first, second = lfw[0][1], lfw[0][5]
     images = [*first[:4], *second[:4], first[5], samples.rocket()]
     with pytest.warns(UserWarning) as caught:
-        Gallery.from_images(images, "aaaabbbbbb", sources=[f"{i}.jpg" for i in range(10)])
+        gallery = Gallery.from_images(images, "aaaabbbbbb", sources=[f"{i}.jpg" for i in range(10)])
     assert [str(warning.message) for warning in caught] == [
         "skipped 9.jpg: no face found",
-        "8.jpg does not look like the other photos of b, but like a",
+        "skipped 8.jpg: it does not look like the other photos of b, but like a;"
+        " enroll adds it if it is theirs",
     ]
+    assert gallery.people == {"a": 4, "b": 4}
+
+
+def test_a_stranger_in_a_folder_does_not_get_its_name(models, lfw):
+    own, stranger = lfw[0][20], lfw[0][21]
+    with pytest.warns(UserWarning, match="skipped image 5"):
+        gallery = Gallery.from_images([*own[:5], stranger[0]], ["me"] * 6)
+    assert not any(names_in(gallery, stranger[1:10]))
+
+
+@pytest.mark.parametrize("damage", [{"corrupt": 0.7}, {"block": 0.5}])
+def test_aligned_crops_withstand_occlusion_with_the_networks_too(models, data, damage):
+    photos = list(database_photos("yaleb", data / "faces"))[: 10 * 64]
+    experiment = Experiment(photos, "yaleb", "subsets", Damage(**damage), every=6)
+    with mock.patch.object(Training, "for_database", lambda self, _: self):  # as from a folder
+        (record,) = experiment.run(Training(), [Query()])
+    assert (record["features"], record["accuracy"] >= 95) == ("learned", True)
 
 
 def test_a_folder_that_starts_with_landscapes_is_still_one_of_photos(models, lfw):

@@ -39,7 +39,7 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("galleries") / "gallery.npz"
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_version_opens_whole_and_still_recognises(version):
     gallery = Gallery.load(VERSION_1.with_stem(f"version-{version}"))
     assert (gallery.people, gallery.size) == (dict.fromkeys(NAMES, 2), (24, 30))
@@ -57,9 +57,11 @@ def test_the_released_gallery_identifies_enrols_and_removes(data, orl, path):
     assert [m.label for m in Gallery.load(path).identify(orl[[1, 5, 24], 7])] == ["s2", None, "new"]
 
 
-@pytest.mark.parametrize(("kind", "count"), [("gradient", 16), ("crops", 20), ("photos", 20)])
-def test_each_released_version_2_gallery_names_as_it_did(data, models, orl, path, kind, count):
-    Gallery.load(data / f"released/gallery-2-{kind}.npz").save(path)
+@pytest.mark.parametrize(
+    ("kind", "count"), [("2-gradient", 16), ("2-crops", 20), ("2-photos", 20), ("3", 20)]
+)
+def test_each_later_released_gallery_names_as_it_did(data, models, orl, path, kind, count):
+    Gallery.load(data / f"released/gallery-{kind}.npz").save(path)
     labels = [match.label for match in Gallery.load(path).identify(orl[:, 6])]
     assert sum(label == f"s{i + 1}" for i, label in enumerate(labels)) >= count
     assert sum(map(bool, labels[20:])) <= 1

@@ -3,12 +3,9 @@
 import numpy as np
 import pytest
 
-from facerec.classify.atoms import Atoms
-from facerec.classify.decision import Decider
-from facerec.classify.enrolled import Enrolled
-from facerec.classify.evidence import Evidence
-from facerec.classify.plain import code_plain
-from facerec.describe.vectors import vectors_of
+from facerec.classify.coding import Atoms, Evidence, code_plain
+from facerec.classify.decision import Decider, Enrolled
+from facerec.describe.features import GRADIENT, LEARNED
 from facerec.find.finder import Finder
 from facerec.find.framing import Framing
 from facerec.find.photo import Photo
@@ -46,7 +43,7 @@ def test_a_large_view_is_cut_from_the_right_place():
 
 def test_gradients_ignore_the_strength_of_the_light(orl):
     face, other = grey(orl[1, 0]), grey(orl[2, 0])
-    bright, dim, stranger = vectors_of(np.array([face, 0.4 * face, other]), "gradient")
+    bright, dim, stranger = GRADIENT.vectors_of(np.array([face, 0.4 * face, other]))
     assert bright @ dim > 0.97 > 0.6 > bright @ stranger
 
 
@@ -55,7 +52,7 @@ def test_code_finds_a_planted_person_and_reports_true_residuals(n_people):
     rng, people = np.random.default_rng(0), np.repeat(range(n_people), 2)
     rows = unit(rng.normal(size=(len(people), 128)))
     signals = unit(rows[6] + rows[7] + rng.normal(0, 0.05, (40, 128)))
-    atoms = Atoms("learned", Dictionary(rows.T), people, np.empty(0))
+    atoms = Atoms(LEARNED, Dictionary(rows.T), people, np.empty(0))
     evidence = code_plain(atoms, signals, None, 1)[0]
     own = people[evidence.atoms] == 3
     true = np.linalg.norm(signals[0] - evidence.weights[own] @ rows[evidence.atoms[own]])
@@ -67,14 +64,14 @@ def test_code_finds_a_planted_person_and_reports_true_residuals(n_people):
 def test_many_photos_of_one_person_do_not_span_a_stranger():
     rng = np.random.default_rng(0)
     rows = unit(unit(rng.normal(size=128)) + rng.normal(0, 0.07, (2000, 128)))
-    atoms = Atoms("learned", Dictionary(rows.T), np.zeros(2000, int), np.empty(0))
+    atoms = Atoms(LEARNED, Dictionary(rows.T), np.zeros(2000, int), np.empty(0))
     coded = code_plain(atoms, unit(rng.normal(size=(50, 128))), None, 1)
     assert min(evidence.weights.min(initial=0) for evidence in coded) == 0
     assert np.quantile([evidence.explained for evidence in coded], 0.9) < 0.1
 
 
 def test_an_opposite_embedding_is_nobody_and_candidates_are_still_the_nearest():
-    atoms = Atoms("learned", Dictionary(np.eye(3, dtype=np.float32)), np.arange(3), np.empty(0))
+    atoms = Atoms(LEARNED, Dictionary(np.eye(3, dtype=np.float32)), np.arange(3), np.empty(0))
     (evidence,) = code_plain(atoms, unit(np.array([[-1, 0.02, 0.05]])), None, 1)
     assert (evidence.explained, evidence.ranking.tolist()) == (0, [2, 1, 0])
 
@@ -83,10 +80,10 @@ def decided(*explained, quality=1.0, enrolled_quality=1.0):
     """The matches in one photo, given how much of each face ann and her sister explain."""
     qualities = np.full(2, enrolled_quality)
     decider = Decider(
-        Enrolled(None, None, qualities, np.arange(2), ("ann", "sister"), "learned", 1)
+        Enrolled(None, None, qualities, np.arange(2), ("ann", "sister"), LEARNED, {"learned": 0.12})
     )
     faces = [
-        Evidence("learned", np.arange(2), np.ones(2), np.sqrt(1 - np.array(e))) for e in explained
+        Evidence(LEARNED, np.arange(2), np.ones(2), np.sqrt(1 - np.array(e))) for e in explained
     ]
     return decider.matches([decider.allowing_for(face, quality) for face in faces], Query())
 

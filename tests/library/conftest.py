@@ -24,6 +24,6 @@ def library(command, models, orl):
             save(Path(f"photos/{'old/' * (photo % 2)}{person}-{photo}.png"), orl[person, photo])
     with Library("library.db") as opened:
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(analysis, "analyse", lambda _, content: _analysed_once("", content))
+            patch.setattr(analysis, "analyse", lambda _, content, __: _analysed_once("", content))
             opened.scan("photos")
         yield opened

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from facerec.library.api import update
 from facerec.library.index import Index
 from facerec.library.scan import store
 from facerec.library.scan.analysis import FRAMING, Analysis, NewFace, packed_crop
-from facerec.library.update import update
 from tests.imaging.making import RGB, saved
 
 
@@ -23,10 +23,11 @@ def library_of(path, rows):
     with index.writing() as db:
         for number, row in enumerate(rows / np.linalg.norm(rows, axis=1, keepdims=True)):
             name = f"/photos/{number}.jpg".encode()
-            analysis = Analysis((90, 60), 1, b"", [NewFace((9, 9, 30, 40), 1.0, row, *pictures)])
-            photo = store.add_photo(db, name, analysis, name)
-            db.execute(
-                "INSERT INTO files VALUES (?, ?, '', '', ?, ?)", [name, photo, b"/photos", b"/"]
+            face = NewFace((9, 9, 30, 40), 1.0, row, *pictures)
+            photo, _ = store.photo_for(
+                db, None, name, Analysis((90, 60), 1, b"", [face], str(number))
             )
+            file = [name, photo, b"/photos", b"/", name]
+            db.execute("INSERT INTO files VALUES (?, ?, '', '', ?, ?, ?, 1, NULL)", file)
     update(index, None)
     index.close()

@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+from difflib import SequenceMatcher
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ from PIL import Image
 
 from facerec import Gallery, Library
 from imaging.files.metadata.region_editor import RegionEditor
-from imaging.files.metadata.regions import FaceRegion, face_regions
+from imaging.files.metadata.regions import FaceRegion, Tag, face_regions
 from tests.library.album import counts, face, photo_of, stems, tagged
 
 NAME = """<b>Zoë & "写真"</b> ]]> {0}"""
@@ -67,9 +68,8 @@ def test_a_sidecar_keeps_every_other_byte_and_follows_later_decisions(library):
     sidecar.write_text(given)
     library.name("group-1", "Ann")
     library.export(xmp=True)
-    head, tail = given.split("</R:Bag>")
-    assert sidecar.read_text().startswith(head)
-    assert sidecar.read_text().endswith(tail)
+    changes = SequenceMatcher(None, given, sidecar.read_text(), autojunk=False).get_opcodes()
+    assert {kind for kind, *_ in changes} == {"equal", "insert"}
     assert library.export(xmp=True).sidecars == 0
 
     def names():
@@ -79,7 +79,7 @@ def test_a_sidecar_keeps_every_other_byte_and_follows_later_decisions(library):
 
     library.name("Ann", "Anna")
     library.export(xmp=True)
-    assert names() == ["Rex", "Passer-by", "Anna"]
+    assert names() == ["Anna", "Rex", "Passer-by"]
     library.assign(face(library, "0-0").id, reject=True)
     library.export(xmp=True)
     assert names() == ["Rex", "Passer-by"]
@@ -120,9 +120,12 @@ AS_DISPLAYED = """<m:AppliedToDimensions d:w="300" d:h="400"
 )
 def test_a_region_is_added_to_any_form_of_packet(packet):
     size, new = (300, 400), FaceRegion(NAME, 0.125, 0.25, 0.0625, 0.375)
-    editor = RegionEditor(packet, size, 6)
-    assert [face.name for face in editor.faces] == ["é"] * (len(packet) > 400)
-    assert face_regions(editor.edited([], [new]), size, 6) == [*editor.faces, new]
+    editor, before = RegionEditor(packet, size), face_regions(packet, size, 1)
+    assert [face.name for face in before] == ["é"] * (len(packet) > 400)
+    edited = editor.edited(editor.regions.tags, [Tag(new, drawn_on="abc")], size)
+    assert face_regions(edited, size, 1) == [new, *before]
+    assert RegionEditor(edited, size).regions[1:] == (size,)
+    assert RegionEditor(edited, size).regions.tags[0].drawn_on == "abc"
 
 
 def linked():

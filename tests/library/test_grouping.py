@@ -8,8 +8,9 @@ from sklearn.metrics import adjusted_rand_score
 
 from facerec import group
 from facerec.grouping import graph
-from facerec.library.embeddings import NONE, Faces
-from facerec.library.groups import regrouped
+from facerec.grouping.linkage import cohort_discounts
+from facerec.library.faces import NONE, Faces
+from facerec.library.labelling import regrouped
 
 
 def around(centres, spread, seed=0):
@@ -74,18 +75,29 @@ def test_what_is_no_embedding_is_refused(rows):
         group(rows)
 
 
-def regroup(people, photos=None, groups=None, qualities=None, rejected=None):
+def regroup(people, photos=None, groups=None, qualities=None, rejected=None, spread=0.5):
     count = len(people)
     ids, zeros = np.arange(count), np.zeros(count, int)
     columns = ids, np.array(photos or ids), zeros, np.array(groups or zeros), zeros, zeros == 0
-    faces = Faces(*columns, np.array(qualities or [1] * count), zeros, around(CENTRES[people], 0.5))
-    return regrouped(faces, faces.clusters == NONE, rejected or {}, 10, 1).tolist()
+    faces = Faces(
+        *columns, np.array(qualities or [1] * count), zeros, around(CENTRES[people], spread)
+    )
+    return regrouped(faces, faces.clusters == NONE, 1.0 * zeros, rejected or {}, 10, 1).tolist()
 
 
-def test_two_faces_of_one_photo_are_never_one_person():
-    found = regroup([0] * 5, photos=[1, 1, 2, 3, 4])
-    assert found[0] != found[1]
-    assert max(map(found.count, found)) >= 3
+@pytest.mark.parametrize(
+    ("spread", "are_one"), [(0.5, True), (1, False)], ids=["collage", "sisters"]
+)
+def test_two_faces_of_one_photo_are_one_person_only_if_they_are_very_alike(spread, are_one):
+    assert regroup([0, 0], spread=spread) == [10, 10]
+    assert (regroup([0, 0], photos=[1, 1], spread=spread) == [10, 10]) == are_one
+
+
+def test_faces_that_resemble_everyone_need_more_to_be_grouped():
+    babyish = around(0.6 * CENTRES[0] + 0.7 * np.repeat(CENTRES[1:26], 4, axis=0), 0.3)
+    rows = np.vstack([babyish, around(np.repeat(CENTRES[26:126], 4, axis=0), 0.5)])
+    discounts = cohort_discounts(rows)
+    assert discounts[:100].min() > 0.1 > discounts[100:].max()
 
 
 def test_a_poor_face_joins_a_group_and_starts_none():

@@ -11,7 +11,7 @@ import pytest
 from PIL import Image
 
 from facerec import Library
-from facerec.library import decisions, labelling
+from facerec.library import decisions, labelling, suggestions
 from imaging import InputError
 from tests.library.album import counts, face, faces, save, stems, tagged
 from tests.library.synthetic import library_of
@@ -54,14 +54,14 @@ def test_a_look_alike_in_many_photos_keeps_their_own_group(tmp_path, cosine, n_p
         assert counts(library) == expected
 
 
-def test_nobody_is_suggested_twice_in_a_photo(library, orl):
+def test_someone_is_suggested_twice_in_a_photo_only_for_a_clear_match(library, orl, monkeypatch):
     library.name("group-1", "Ann")
-    save("photos/twins.png", orl[0, 7], orl[0, 8])
+    save("photos/collage.png", orl[0, 7], orl[0, 8])
     library.scan("photos")
-    named, other = sorted(faces(library, "twins"), key=lambda x: x.label is None)
-    assert (named.label, other.label) == ("Ann", None)
-    library.assign(other.id, "Ann")
-    assert [x.id for x in faces(library, "twins") if x.label] == [other.id]
+    assert [x.label for x in faces(library, "collage")] == ["Ann", "Ann"]
+    monkeypatch.setattr(suggestions, "_STANDALONE_CONFIDENCE", 1)
+    library.assign(faces(library, "collage")[0].id, "Ann")
+    assert [x.label for x in faces(library, "collage")] == ["Ann", None]
 
 
 @pytest.mark.parametrize("rejected_as", ["group", "confirmed", "suggested"])
@@ -95,14 +95,14 @@ def test_a_confirmed_mistake_and_merged_groups_stay_as_the_user_left_them(librar
 
 
 def test_a_decision_made_during_relabelling_is_not_overwritten(library, monkeypatch):
-    regrouped, taken = labelling.regrouped, face(library, "0-1").id
+    suggested, taken = labelling.suggestions.suggested, face(library, "0-1").id
 
     def meanwhile(*arguments):
         with library._index.writing() as db:
             decisions.assign(db, [taken], None, reject=False, ignore=True)
-        return regrouped(*arguments)
+        return suggested(*arguments)
 
-    monkeypatch.setattr(labelling, "regrouped", meanwhile)
+    monkeypatch.setattr(labelling.suggestions, "suggested", meanwhile)
     library.assign(face(library, "0-0").id, "Ann")
     assert (faces(library, "0-1"), counts(library)["Ann"]) == ((), 4)
 
@@ -142,7 +142,7 @@ def test_the_commands_print_names_as_text(library, facerec, monkeypatch):
     name = '=1+1, "Łódź" [red]'
     Path("library.db").rename("other.db")
     monkeypatch.setenv("FACEREC_LIBRARY", "other.db")
-    assert "5 photos" in facerec("name", "group-1", name).out
+    assert facerec("name", "group-1", name).out == f"Named group-1 {name}.\n"
     assert facerec("people").out.splitlines()[1].split()[-3:] == ["5", "5", "5"]
     first, second, _ = facerec("people", "--json").records
     assert (first["label"], first["group"], second["label"], second["group"]) == (
@@ -175,6 +175,12 @@ def test_the_commands_print_names_as_text(library, facerec, monkeypatch):
         (["assign", 1, "--reject", "--ignore"], "one of", 2),
         (["people", "--json", "--csv"], "not both", 2),
         (["people", "--library", "absent.db"], "no such library", 1),
+        (["split", "Nobody"], "nobody is called", 1),
+        (["merges", "--apart", "group-1", "group-1"], "the same one", 1),
+        (["tag", "photos/0-0.png", "Ann", "--box", "1,2,3"], "--box must", 2),
+        (["tag", "photos/0-0.png", "Ann", "--box", "200,0,50,50"], "within 210×190", 1),
+        (["tag", "absent.png", "Ann", "--box", "0,0,5,5"], "scan it first", 1),
+        (["find", "--since", "30.6.2015"], "a date must", 1),
         (["export"], "give --xmp", 2),
         (["export", "--gallery", "g.npz"], "no face is confirmed", 1),
         (["export", "--gallery", "library.db"], "not a gallery", 1),

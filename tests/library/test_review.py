@@ -11,12 +11,13 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from facerec import Library
 from tests.library.album import counts, face, save
-from tests.library.synthetic import make_library
+from tests.library.synthetic import library_of, make_library
 
 MARKUP = """<img src=x onerror="document.title='hacked'"> & </script>"""
 REVIEW = """import signal
@@ -27,9 +28,9 @@ expect.set_options(timeout=60_000)  # the server may have to compile
 
 
 @contextmanager
-def reviewing():
+def reviewing(*options):
     """Yield the address of a real `facerec library review`, and stop it as a user would."""
-    line = [sys.executable, "-c", REVIEW, "library", "review", "--no-browser", "-q"]
+    line = [sys.executable, "-c", REVIEW, "library", "review", "--no-browser", "-q", *options]
     with subprocess.Popen(
         line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as server:
@@ -133,7 +134,7 @@ def test_naming_merging_rejecting_and_undoing_with_the_mouse(library, page):
             expect_cards(page, (MARKUP, left))
         page.get_by_role("button", name="Undo").click()
         page.get_by_role("button", name="Groups").click()
-        expect_cards(page, ("group-1", 5), ("group-2", 4), ("group-3", 3))
+        expect(page.locator(".card h2")).to_have_count(3)
         expect(page.get_by_role("button", name="Undo")).to_be_disabled()
     assert counts(library) == {"group-1": 5, "group-2": 4, "group-3": 3}
 
@@ -147,7 +148,7 @@ def test_the_keyboard_alone_will_do_and_a_scan_can_run_meanwhile(library, page, 
         for key in ["Escape", "Space", "ArrowRight", "Shift+Space", "m"]:
             page.keyboard.press(key)
         page.keyboard.type("group-3\n")
-        expect_cards(page, ("group-3", 5), ("group-2", 2))
+        expect_cards(page, ("group-2", 2), ("group-3", 5))
 
         for photo in range(5, 9):
             save(f"photos/0-{photo}.png", orl[0, photo])
@@ -178,5 +179,144 @@ def test_of_thousands_of_groups_only_those_in_sight_are_built(command, page):
         assert built < 40
         page.mouse.wheel(0, 10**6)
         expect(page.locator(".card").nth(built)).to_be_attached()
-        page.get_by_label("Filter by name").fill("group-1999")
+        page.get_by_label("Search by name").fill("group-1999")
         expect_cards(page, ("group-1999", 2))
+
+
+def card(page, name):
+    return page.locator(f'.card[data-name="{name}"]')
+
+
+def test_the_focus_and_typed_text_stay_with_their_card(command, page):
+    make_library(Path("library.db"), [0] * 4 + [1] * 4 + [2] * 4 + [3] * 3)
+    with reviewing() as address, Library("library.db") as library:
+        page.goto(address)
+        expect_cards(page, ("group-1", 4), ("group-2", 4), ("group-3", 4), ("group-4", 3))
+        card(page, "group-1").locator(".face").first.focus()
+        page.keyboard.type("xnAn")
+        expect_cards(page, ("group-1", 3), ("group-2", 4), ("group-3", 4), ("group-4", 3))
+        library.name("group-4", "group-3")
+        expect_cards(page, ("group-1", 3), ("group-2", 4), ("group-3", 7))
+        page.keyboard.type("n\n")
+        expect(page.locator("#message")).to_have_text("Named group-1 Ann.")
+        page.keyboard.type("Bo")
+        library.name("group-2", "Other")
+        expect(page.get_by_role("button", name="People")).to_have_text("People 2")
+        page.keyboard.type("b\n")
+        expect(page.locator("#message")).to_have_text("Assigned 4 faces to Bob.")
+        assert counts(library) == {"Bob": 4, "Ann": 3, "group-3": 7}
+
+
+def test_a_double_click_acts_once_and_opens_a_face_under_the_bar(library, page):
+    page.set_viewport_size({"width": 420, "height": 400})
+    with reviewing() as address:
+        page.goto(address)
+        card(page, "group-1").get_by_role("button", name="Ignore").hover()
+        for count in (1, 2):
+            page.mouse.down(click_count=count)
+            page.mouse.up(click_count=count)
+            expect_cards(page, ("group-2", 4), ("group-3", 3))
+        target = card(page, "group-2").locator(".face").nth(1)
+        target.evaluate("face => scrollBy(0, face.getBoundingClientRect().y + 60 - innerHeight)")
+        page.mouse.dblclick(target.bounding_box()["x"] + 40, 360, delay=60)
+        expect(page.locator("#viewer")).to_be_visible()
+        page.keyboard.press("Escape")
+        page.mouse.wheel(0, 300)
+        expect(page.get_by_role("button", name="Undo")).to_be_in_viewport()
+        expect(page.locator("#selection")).to_be_hidden()
+    assert counts(library) == {"group-2": 4, "group-3": 3}
+
+
+def test_undo_leaves_no_group_behind_and_says_what_it_undid(library, page):
+    before = library.find()
+    with reviewing() as address:
+        page.goto(address)
+        for number in (0, 1):
+            card(page, "group-1").locator(".face").nth(number).click()
+        page.keyboard.type("mAnn")
+        page.get_by_role("button", name="Cancel").click()
+        for number in (0, 1):
+            card(page, "group-1").locator(".face").nth(number).click()
+        expect(page.get_by_label("Move to")).to_have_value("")
+        page.keyboard.press("x")
+        expect(card(page, "group-4")).to_be_visible()
+        page.keyboard.press("u")
+        expect(page.locator("#message")).to_have_text("Undid: Took out 2 faces.")
+        expect_cards(page, ("group-1", 5), ("group-2", 4), ("group-3", 3))
+    assert library.find() == before
+
+
+def test_search_rename_reload_and_back(library, page):
+    library.name("group-1", "Zoë Ørsted")
+    with reviewing() as address:
+        page.goto(address)
+        page.get_by_label("Search by name").fill("nobody")
+        expect(page.locator("#advice")).to_have_text("Nobody matches “nobody”.")
+        page.get_by_label("Search by name").fill("zoe ors")
+        expect(page.get_by_label("Name for Zoë")).to_have_value("Zoë Ørsted")
+        page.get_by_role("button", name="People").click()
+        page.reload()
+        expect_cards(page, ("Zoë Ørsted", 5))
+        page.go_back()
+        expect(page.get_by_label("Search by name")).to_have_value("zoe ors")
+        page.go_back()
+        page.get_by_label("Name for group-2").fill("zoë ørsted")
+        page.get_by_role("button", name="Merge").click()
+        expect(page.locator("#message")).to_have_text("Merged group-2 into Zoë Ørsted.")
+
+
+def test_splitting_hiding_and_the_question_of_a_pair(command, page):
+    ann, bob, age, *own = np.eye(128)
+    centres = np.repeat([ann, 0.6 * ann + 0.8 * age, bob], [6, 5, 4], 0)
+    library_of(Path("library.db"), centres + 0.7 * np.array(own[:15]))
+    with reviewing() as address, Library("library.db") as library:
+        page.goto(address)
+        card(page, "group-3").get_by_role("button", name="Hide").click()
+        page.get_by_role("button", name="Same person?").click()
+        page.get_by_role("button", name="Two people").click()
+        expect(page.locator("#advice")).to_contain_text("No two")
+        page.keyboard.press("u")
+        page.get_by_role("button", name="One person").click()
+        page.get_by_role("button", name="Groups").click()
+        expect_cards(page, ("group-1", 11))
+        page.get_by_role("button", name="Split").click()
+        expect_cards(page, ("group-1", 6), ("group-4", 5))
+        page.get_by_role("button", name="Hidden").click()
+        page.get_by_role("button", name="Show again").click()
+        expect(page.locator("#advice")).to_have_text("Nobody is hidden.")
+        assert counts(library) == {"group-1": 6, "group-4": 5, "group-3": 4}
+
+
+def test_a_photo_can_be_zoomed_and_tagged_and_shows_no_stale_box(library, page, orl):
+    with reviewing() as address:
+        page.goto(address)
+        opened = page.locator(f'.face[data-id="{face(library, "0-0").id}"]')
+        opened.dblclick()
+        width = page.locator(".chosen").bounding_box()["width"]
+        page.keyboard.press("+")
+        assert page.locator(".chosen").bounding_box()["width"] == pytest.approx(1.5 * width, abs=20)
+        page.keyboard.press("-")
+        page.get_by_role("button", name="Tag a face").click()
+        corners = [{"x": x, "y": x} for x in (10, 90)]
+        frame = page.locator(".frame")
+        frame.drag_to(frame, source_position=corners[0], target_position=corners[1])
+        page.keyboard.type("Baby\n")
+        expect(page.locator(".boxes bdi")).to_have_text(["group-1", "Baby"])
+        page.keyboard.press("Escape")
+        assert counts(library)["Baby"] == 1
+        save("photos/0-0.png", orl[1, 9], orl[2, 9])
+        opened.dblclick()
+        expect(page.locator(".caption")).to_contain_text("has changed")
+        expect(page.locator(".boxes div")).to_have_count(0)
+
+
+def test_it_says_when_a_decision_was_not_saved(command, page):
+    make_library(Path("library.db"), [0, 0])
+    with reviewing() as address:
+        page.goto(address)
+        page.get_by_label("Name for group-1").fill("Ann")
+    page.keyboard.press("Enter")
+    expect(page.locator("#message")).to_contain_text("stopped. This decision was not saved")
+    with reviewing("--port", str(urlsplit(address).port)):
+        page.keyboard.press("Enter")
+        expect(page.locator("#message")).to_contain_text("open the address that it printed")

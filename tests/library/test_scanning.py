@@ -105,7 +105,11 @@ def test_a_bad_file_is_reported_and_the_scan_goes_on(library, facerec, orl):
     Path("photos/c.png").symlink_to("nowhere")
     save(os.fsdecode(b"photos/caf\xe9 [red].png"), orl[0, 7])
     ran = facerec("scan", "photos", "absent")
-    assert (ran.code, ran.err.count("error:"), "1 camera RAW" in ran.err) == (1, 3, True)
+    assert (ran.code, ran.err.count("error:"), "Not scanned: 1 camera RAW" in ran.err) == (
+        1,
+        3,
+        True,
+    )
     assert counts(library)["group-1"] == 6
     assert all(Path(record["input"]).exists() for record in facerec("find", "--json").records)
 

@@ -13,9 +13,11 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
+from facerec.library import names
+from facerec.library.index import Index
 from facerec.library.records import Export
-from imaging.errors import explain
-from imaging.files.atomic import replacing, require_writable, write_bytes
+from imaging.errors import InputError, explain
+from imaging.files.atomic import replacing, require_writable, sweep, write_bytes
 
 _LIST = ".sparsight-links"
 # What some file system forbids in a name, or gives a meaning to.
@@ -25,7 +27,7 @@ _MAX_NAME_BYTES = 200
 
 
 def exported_in(folder: Path) -> dict[str, int]:
-    """The names of the links and copies that an export put in a folder, and the copies' sizes."""
+    """The names of the links and copies that an export put in a folder, and their photos' sizes."""
     try:
         listed = json.loads((folder / _LIST).read_bytes())
         return {name: size for name, size in listed.items() if Path(name).name == name}
@@ -33,16 +35,28 @@ def exported_in(folder: Path) -> dict[str, int]:
         return {}
 
 
-def export_links(root: Path, photos: Mapping[str, Sequence[Path]], report: Export) -> None:
+def export_links(
+    index: Index, root: Path, photos: Mapping[str, Sequence[Path]], report: Export
+) -> None:
     """`photos` has each person's, by name."""
+    root = root.absolute()
+    with index.reading() as db:
+        query = "SELECT path FROM exports WHERE kind = 'links'"
+        recorded = [Path(os.fsdecode(path)) for (path,) in db.execute(query)]
+    earlier = [folder for folder in recorded if folder.parent == root]
+    if earlier and not root.parent.exists():
+        raise InputError(f"{root.parent} is missing; is its drive plugged in?")
     require_writable(root)
-    for folder in root.iterdir():
-        _remove_exported(folder)
+    for folder in {*earlier, *(x for x in root.iterdir() if os.path.lexists(x / _LIST))}:
+        remove_links(index, folder)
     taken: set[str] = set()
     for name, paths in photos.items():
         free = (each for each in _numbered(_folder_name(name), "") if each.casefold() not in taken)
         folder = root / next(free)
         taken.add(folder.name.casefold())
+        with index.writing() as db:
+            row = bytes(folder), names.known(db, name).id, name
+            db.execute("INSERT INTO exports VALUES (?, 'links', ?, ?)", row)
         try:
             _fill(folder, paths, report)
         except OSError as error:
@@ -59,38 +73,43 @@ def _numbered(stem: str, suffix: str) -> Iterator[str]:
     yield from (f"{stem} ({number}){suffix}" for number in count(2))
 
 
-def _remove_exported(folder: Path) -> None:
-    if folder.is_symlink() or not (folder / _LIST).is_file():
-        return
-    for name, size in exported_in(folder).items():
-        link = folder / name
-        # A copy of another size has been edited, and is the user's own now.
-        if link.is_symlink() or (link.is_file() and link.stat().st_size == size):
-            link.unlink()
-    (folder / _LIST).unlink()
-    with suppress(OSError):  # it stays if it holds anything else
-        folder.rmdir()
+def remove_links(index: Index, folder: Path) -> None:
+    """Remove what an export put in a person's folder; and the folder, unless it holds more."""
+    if not folder.is_symlink():
+        for name, size in exported_in(folder).items():
+            link = folder / name
+            # A copy of another size has been edited, and is the user's own now.
+            if link.is_symlink() or (link.is_file() and link.stat().st_size == size):
+                link.unlink()
+        sweep(folder)
+        with suppress(FileNotFoundError, NotADirectoryError):
+            (folder / _LIST).unlink()
+        with suppress(OSError):
+            folder.rmdir()
+    with index.writing() as db:
+        db.execute("DELETE FROM exports WHERE path = ?", [bytes(folder)])
 
 
 def _fill(folder: Path, photos: Iterable[Path], report: Export) -> None:
+    """The list is written first, so that a kill leaves no link that is not on it."""
     folder.mkdir(exist_ok=True)
-    made: dict[str, int] = {}
-    try:
-        for photo in photos:
-            names = _numbered(photo.stem, photo.suffix)
-            link = folder / next(name for name in names if not os.path.lexists(folder / name))
-            made[link.name] = _link(link, photo)
-            report.links += 1
-    finally:
-        write_bytes(folder / _LIST, json.dumps(made).encode())
+    taken, planned = {each.name.casefold() for each in folder.iterdir()}, {}
+    for photo in photos:
+        name = next(x for x in _numbered(photo.stem, photo.suffix) if x.casefold() not in taken)
+        taken.add(name.casefold())
+        planned[name] = photo
+    sizes = {
+        name: photo.stat().st_size if photo.exists() else -1 for name, photo in planned.items()
+    }
+    write_bytes(folder / _LIST, json.dumps(sizes).encode())
+    for name, photo in planned.items():
+        _link(folder / name, photo)
+        report.links += 1
 
 
-def _link(link: Path, photo: Path) -> int:
-    """Return the size of the copy, if one had to be made; or else -1."""
+def _link(link: Path, photo: Path) -> None:
     try:
         link.symlink_to(photo)
     except (OSError, NotImplementedError):
-        with photo.open("rb") as source, replacing(link) as copy:
+        with photo.open("rb") as source, replacing(link, made_from=[photo]) as copy:
             shutil.copyfileobj(source, copy)
-        return link.stat().st_size
-    return -1

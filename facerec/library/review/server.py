@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import waitress
 from flask import Flask, Response, g, jsonify, render_template, request
 
-from facerec.library import decisions
-from facerec.library.index import Index
-from facerec.library.review import cards, pictures
+from facerec.library import decisions, pairs
+from facerec.library.index import Db, Index
+from facerec.library.review import cards
 from facerec.library.review.session import Session
+from facerec.library.scan.tags import tag_box
 from imaging.errors import EXPECTED, InputError, explain
 
 _HOST = "127.0.0.1"
@@ -27,6 +28,17 @@ _HEADERS = {
     "Cache-Control": "no-store",  # so that no face is left in the browser's cache
 }
 _FACE = f"<int(max={2**63 - 1}):face>"
+_MAX_PAIRS = 200
+# Each takes the body of its request.
+_DECISIONS: dict[str, Callable[[Db, Any], str]] = {
+    "name": lambda db, x: decisions.name(db, x.get("old"), x.get("new")),
+    "assign": lambda db, x: decisions.assign(
+        db, _numbers(x.get("faces")), x.get("to"), bool(x.get("reject")), bool(x.get("ignore"))
+    ),
+    "apart": lambda db, x: decisions.keep_apart(db, x.get("first"), x.get("second")),
+    "split": lambda db, x: pairs.split(db, x.get("name")),
+    "hide": lambda db, x: decisions.hide(db, x.get("name"), not x.get("undo")),
+}
 
 
 class Server(NamedTuple):
@@ -103,35 +115,36 @@ def _application(session: Session, token: str) -> Flask:
 
     @app.get(f"/api/faces/{_FACE}")
     def details(face: int) -> Any:
-        return pictures.details_of(index(), face)
+        return cards.details_of(index(), face)
 
     @app.get(f"/faces/{_FACE}/thumbnail")
     def thumbnail(face: int) -> Response:
-        return Response(pictures.thumbnail_of(index(), face), mimetype="image/jpeg")
+        return Response(cards.thumbnail_of(index(), face), mimetype="image/jpeg")
 
     @app.get(f"/faces/{_FACE}/photo")
     def photo(face: int) -> Response:
-        return Response(pictures.photo_of(index(), face), mimetype="image/jpeg")
+        return Response(cards.photo_of(index(), face), mimetype="image/jpeg")
 
-    @app.post("/api/name")
-    def name() -> Any:
-        body = _body()
-        session.decide(lambda db: decisions.name(db, body.get("old", ""), body.get("new", "")))
-        return {}
-
-    @app.post("/api/assign")
-    def assign() -> Any:
-        body = _body()
-        options = body.get("to"), bool(body.get("reject")), bool(body.get("ignore"))
-        if not isinstance(ids := body.get("faces"), list):
-            raise InputError("faces must be a list of ids")
-        session.decide(lambda db: decisions.assign(db, ids, *options))
-        return {}
+    @app.get("/api/merges")
+    def merges() -> Any:
+        with index().reading() as db:
+            return pairs.likely_merges(db)[:_MAX_PAIRS]
 
     @app.post("/api/undo")
     def undo() -> Any:
-        session.undo()
-        return {}
+        return {"done": session.undo()}
+
+    @app.post("/api/tag")
+    def tag() -> Any:
+        body = _body()
+        (face,), box = _numbers([body.get("beside")]), _numbers(body.get("box"))
+        photo = cards.file_of(index(), face)[0]
+        return {"done": session.decide(lambda db: tag_box(db, photo, body.get("name", ""), box))}
+
+    @app.post(f"/api/<any({', '.join(_DECISIONS)}):kind>")
+    def decide(kind: str) -> Any:
+        body = _body()
+        return {"done": session.decide(lambda db: _DECISIONS[kind](db, body))}
 
     return app
 
@@ -140,3 +153,9 @@ def _body() -> dict[str, Any]:
     if not isinstance(body := request.get_json(silent=True), dict):
         raise InputError("the request must be a JSON object")
     return body
+
+
+def _numbers(values: object) -> list[int]:
+    if not (isinstance(values, list) and all(type(x) is int and abs(x) < 2**63 for x in values)):
+        raise InputError("faces and boxes must be given as whole numbers")
+    return values

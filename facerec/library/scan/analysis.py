@@ -5,14 +5,20 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from facerec.describe.vectors import embeddings_of
+from facerec.describe.features import embeddings_of
 from facerec.find.finder import Finder
 from facerec.find.framing import FoundFace, Framing
 from facerec.find.photo import Photo
 from facerec.frames import Box
 from facerec.gallery.setup import CHIP_IN_FRAME
+from facerec.images import grey
+from facerec.library.faces import fingerprint
+from facerec.library.scan.tags import date_in, iso_date
 from facerec.thumbnails import thumbnail
-from imaging.files.picture import Array
+from imaging.errors import InputError
+from imaging.files.metadata import exif
+from imaging.files.metadata.regions import pixel_digest, stored_orientation
+from imaging.files.picture import Array, Picture
 from imaging.files.reader import decode_image, visible_pixels
 
 # As in a gallery of whole photos, so that a library's faces can be saved as one.
@@ -33,16 +39,32 @@ class Analysis(NamedTuple):
     orientation: int
     xmp: bytes
     faces: list[NewFace]
+    pixels: str  # their digest
+    fingerprint: bytes | None = None
+    taken: str | None = None
 
 
-def analyse(name: str, content: bytes) -> Analysis:
+def analyse(name: str, content: bytes, with_faces: bool = True) -> Analysis:
     picture = decode_image(content, name)
     photo = Photo(visible_pixels(picture, name))
-    found = [face for face in _FINDER.find(photo) if face.is_certain]
+    found = [face for face in (_FINDER.find(photo) if with_faces else ()) if face.is_certain]
     pairs = zip(found, embeddings_of(found, 1), strict=True)
     faces = [_new_face(photo, face, embedding) for face, embedding in pairs]
-    orientation, xmp = picture.metadata["original"].orientation, picture.metadata.get("xmp", b"")
-    return Analysis(photo.size, orientation, xmp, faces)
+    step, xmp = 1 + max(photo.size) // 512, picture.metadata.get("xmp", b"")
+    details = (
+        pixel_digest(picture),
+        fingerprint(grey(photo.pixels[::step, ::step])),
+        _taken(picture),
+    )
+    return Analysis(photo.size, stored_orientation(picture), xmp, faces, *details)
+
+
+def _taken(picture: Picture) -> str | None:
+    try:
+        from_exif = iso_date(exif.taken(picture.metadata.get("exif", b"")))
+        return from_exif or date_in(picture.metadata.get("xmp", b""))
+    except InputError:  # the XMP is damaged
+        return None
 
 
 def _new_face(photo: Photo, face: FoundFace, embedding: Array) -> NewFace:

@@ -1,8 +1,9 @@
 """Which files there are, and which have gone."""
 
+import fnmatch
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,11 @@ from facerec.library.index import Db, Index
 from facerec.library.records import Scan
 from imaging.errors import explain
 from imaging.files.formats import RAW, format_of_name, images_in
-from imaging.files.metadata.regions import sidecar_of
+from imaging.files.metadata.companions import Folder
+
+_VIDEOS = {".3gp", ".avi", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4", ".mpg", ".mts", ".webm", ".wmv"}
+# The folders of an Apple Photos library that hold the user's own files. The rest are derived.
+_APPLE_ORIGINALS = "originals", "masters"
 
 
 class File(NamedTuple):
@@ -19,39 +24,88 @@ class File(NamedTuple):
 
     path: bytes
     stamp: str
-    sidecar_stamp: str  # empty if it has no sidecar
+    sidecar_stamp: str  # of all its companions; empty if it has none
     root: bytes  # the folder that was scanned
     mount: bytes  # of its drive
 
 
-def stamp_of(path: Path | None) -> str:
-    """A file's size and time of modification, which tell whether it must be read again."""
-    if path is None:
-        return ""
-    status = path.stat()
-    return f"{status.st_size} {status.st_mtime_ns}"
+class Exclusions(NamedTuple):
+    """Each pattern, with the folder that was being scanned when it was given."""
+
+    patterns: list[tuple[Path, str]]
+
+    @classmethod
+    def updated(
+        cls, index: Index, roots: Sequence[Path], added: Iterable[str], removed: Iterable[str]
+    ) -> "Exclusions":
+        rows = [(bytes(root), os.fsencode(x.strip("/"))) for x in added for root in roots]
+        if (gone := [[os.fsencode(pattern.strip("/"))] for pattern in removed]) or rows:
+            with index.writing() as db:
+                db.executemany("DELETE FROM exclusions WHERE pattern = ?", gone)
+                db.executemany("INSERT OR IGNORE INTO exclusions VALUES (?, ?)", rows)
+        with index.reading() as db:
+            rows = db.execute("SELECT root, pattern FROM exclusions").fetchall()
+        return cls([(Path(os.fsdecode(root)), os.fsdecode(pattern)) for root, pattern in rows])
+
+    def match(self, path: Path) -> bool:
+        """By its name or by its path from that folder; or by those of a folder that it is in."""
+        for root, pattern in self.patterns:
+            if root in path.parents:
+                below = path.relative_to(root)
+                names = [*below.parts, *(each.as_posix() for each in [below, *below.parents[:-1]])]
+                if fnmatch.filter(names, pattern):
+                    return True
+        return False
+
+
+def stamp_of(*paths: Path) -> str:
+    """Files' sizes and times of modification, which tell whether they must be read again."""
+    return ", ".join(f"{x.st_size} {x.st_mtime_ns}" for x in map(Path.stat, paths))
 
 
 def files_in(
-    inputs: Sequence[Path], report: Scan, on_error: Callable[[str], None]
-) -> Iterator[File]:
-    """The images among absolute paths and under them, less the links that an export made."""
+    inputs: Sequence[Path], exclusions: Exclusions, report: Scan, on_error: Callable[[str], None]
+) -> Iterator[tuple[File, list[Path]]]:
+    """The images among absolute paths and under them, each with its companions."""
     exported, mount_of = functools.cache(exported_in), functools.cache(_mount_of)
+    listed = functools.lru_cache(32)(Folder)
+
+    def is_wanted(path: Path) -> bool:
+        if exclusions.match(path) or path.name in exported(path.parent):
+            return False
+        if path.parent.suffix == ".photoslibrary":
+            return path.name.lower() in _APPLE_ORIGINALS
+        if kind := format_of_name(path):
+            report.raw += kind is RAW
+            return kind is not RAW
+        report.videos += path.suffix.lower() in _VIDEOS
+        report.pdfs += path.suffix.lower() == ".pdf"
+        report.linked_folders += path.is_symlink() and path.is_dir()
+        return not _has_no_media(path)
+
     for given in inputs:
         root, paths = given.parent, iter([given])
-        if is_folder := given.is_dir():
+        if given.is_dir():
             root = given
-            paths = images_in(given, recursive=True, on_error=lambda e: on_error(explain(e)))
+            paths = images_in(
+                given, recursive=True, on_error=lambda e: on_error(explain(e)), is_wanted=is_wanted
+            )
         for path in paths:
-            if is_folder and format_of_name(path) is RAW:
-                report.raw += 1
-            elif path.name not in exported(folder := path.parent):
-                try:
-                    stamps = stamp_of(path), stamp_of(sidecar_of(path))
-                except OSError as error:
-                    on_error(explain(error, path))
-                else:
-                    yield File(bytes(path), *stamps, bytes(root), bytes(mount_of(folder)))
+            try:
+                stamp, companions = stamp_of(path), listed(path.parent).companions(path.name)
+                stamps = stamp, stamp_of(*companions)
+            except OSError as error:
+                on_error(explain(error, path))
+            else:
+                yield (
+                    File(bytes(path), *stamps, bytes(root), bytes(mount_of(path.parent))),
+                    companions,
+                )
+
+
+def _has_no_media(folder: Path) -> bool:
+    """Android's sign for a folder of caches, stickers and the like."""
+    return os.path.lexists(folder / ".nomedia")
 
 
 def _mount_of(folder: Path) -> Path:
@@ -73,9 +127,9 @@ def has_a_file(db: Db, photo: int) -> bool:
 
 
 def gone_and_offline(
-    index: Index, seen: set[bytes], scanned: Sequence[Path]
+    index: Index, seen: set[bytes], scanned: Sequence[Path], exclusions: Exclusions
 ) -> tuple[list[bytes], int]:
-    """Of the files that are no longer there: those to drop, and the number to keep.
+    """Of the files that are gone or now excluded: those to drop, and the number to keep.
 
     A file is kept if its drive is not mounted, or if the folder that it was scanned in is missing
     or empty, as an unplugged drive's is. It is dropped all the same if its photo is elsewhere.
@@ -96,7 +150,9 @@ def gone_and_offline(
         for path, photo, root, mount in rows
         if path in missing and (photo in present or is_online(root, mount))
     ]
-    return gone, len(missing) - len(gone)
+    unseen = (path for path, *_ in rows if path not in seen and path not in missing)
+    excluded = [path for path in unseen if exclusions.match(Path(os.fsdecode(path)))]
+    return gone + excluded, len(missing) - len(gone)
 
 
 def _is_missing(path: bytes) -> bool:

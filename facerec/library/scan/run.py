@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,11 +10,17 @@ from typing import TYPE_CHECKING
 from facerec.library.index import Db, Index
 from facerec.library.records import Scan
 from facerec.library.scan import store
-from facerec.library.scan.files import File, files_in, gone_and_offline, has_a_file, is_known_folder
-from facerec.library.scan.tags import apply_tags
+from facerec.library.scan.files import (
+    Exclusions,
+    File,
+    files_in,
+    gone_and_offline,
+    has_a_file,
+    is_known_folder,
+)
+from facerec.library.scan.tags import copy_own_tags, read_tags
 from imaging.commands.batch import run_batch
 from imaging.errors import InputError, explain
-from imaging.files.metadata.regions import sidecar_of
 from imaging.files.reader import read_bytes
 
 if TYPE_CHECKING:
@@ -32,8 +37,10 @@ class _Task:
     """One file that is new or has changed, on its way to a worker and back."""
 
     file: File
-    digest: bytes
+    companions: list[Path]
+    digest: bytes = b""  # of its content, if that need not be read
     content: bytes | None = None  # if the library has not seen it
+    with_faces: bool = True  # a library of version 1 has them already, and lacks only the pixels
     analysis: "Analysis | None" = None
     error: str | None = None
 
@@ -45,24 +52,32 @@ class _Task:
 @dataclass
 class Scanner:
     index: Index
+    exclusions: Exclusions
     progress: Callable[[float], None]
     on_error: Callable[[str], None]
     report: Scan = field(default_factory=Scan)
+    _photos: dict[bytes, int] = field(default_factory=dict)  # by the digest of a file's content
+    _orientations: dict[bytes, int] = field(default_factory=dict)  # by the same
+    _without_pixels: set[bytes] = field(default_factory=set)  # such digests, from version 1
 
     def run(self, inputs: Sequence[Path], scheduler: str | None, n_jobs: int | None) -> Scan:
         with self.index.reading() as db:
-            rows = db.execute("SELECT files.*, digest FROM files JOIN photos ON id = photo")
+            rows = db.execute("SELECT files.*, pixels FROM files JOIN photos ON id = photo")
             known = {row["path"]: row for row in rows}
+            self._photos = {row["content"]: row["photo"] for row in known.values()}
+            self._orientations = {row["content"]: row["orientation"] for row in known.values()}
+            self._without_pixels = {row["content"] for row in known.values() if not row["pixels"]}
             offline = [path for path in inputs if not path.exists() and is_known_folder(db, path)]
         present = [path for path in inputs if path not in offline]
-        files = {file.path: file for file in files_in(present, self.report, self._fail)}
+        found = files_in(present, self.exclusions, self.report, self._fail)
+        files = {file.path: (file, companions) for file, companions in found}
         tasks = []
-        for file in files.values():
+        for file, companions in files.values():
             row = known.get(file.path)
-            if row is None or row["stamp"] != file.stamp:
-                tasks.append(_Task(file, b""))
+            if row is None or row["stamp"] != file.stamp or row["pixels"] is None:
+                tasks.append(_Task(file, companions))
             elif row["sidecar_stamp"] != file.sidecar_stamp:
-                tasks.append(_Task(file, row["digest"]))
+                tasks.append(_Task(file, companions, row["content"]))
             else:
                 self.report.unchanged += 1
         if tasks:
@@ -99,43 +114,50 @@ class Scanner:
         except (InputError, OSError) as error:
             return replace(task, error=explain(error, task.path))
         digest = hashlib.sha256(content).digest()
-        with self.index.reading() as db:
-            is_known = digest in sent or store.analysed_photo(db, digest)
+        is_known = digest in sent or (digest in self._photos and digest not in self._without_pixels)
         sent.add(digest)
-        return _Task(task.file, digest, None if is_known else content)
+        return replace(
+            task,
+            digest=digest,
+            content=None if is_known else content,
+            with_faces=digest not in self._photos,
+        )
 
     def _store(self, db: Db, task: _Task) -> None:
         path, *details = task.file
-        photo = known = store.analysed_photo(db, task.digest)
-        if photo is None and task.analysis:
-            photo = store.add_photo(db, task.digest, task.analysis, path)
+        before = db.execute("SELECT photo, content FROM files WHERE path = ?", [path]).fetchone()
+        photo, is_known = self._photos.get(task.digest), True
+        if task.analysis:
+            photo, is_known = store.photo_for(db, photo, task.digest, task.analysis)
+            self._photos[task.digest] = photo
         if photo is None:
             self._fail(task.error or f"{task.path}: a copy of a file that could not be read")
             return
-        before = db.execute("SELECT photo FROM files WHERE path = ?", [path]).fetchone()
-        self._count(db, before and before["photo"], known)
-        db.execute("REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?)", [path, photo, *details])
-        try:
-            sidecar = sidecar_of(task.path) if task.file.sidecar_stamp else None
-            packets = [sidecar.read_bytes()] if sidecar else []
-            apply_tags(db, photo, packets + ([task.analysis.xmp] if task.analysis else []))
-        except (InputError, OSError) as error:
-            warnings.warn(f"{task.path}: a face tag may be missed: {explain(error)}", stacklevel=2)
+        self._count(db, before and before["photo"], photo if is_known else None)
+        if before and before["photo"] != photo:
+            store.follow_edit(db, before["photo"], photo)
+        if not task.analysis and not (before and before["content"] == task.digest):
+            copy_own_tags(db, task.digest, path)
+        if task.analysis:
+            self._orientations[task.digest] = task.analysis.orientation
+        row = [path, photo, *details, task.digest, self._orientations[task.digest]]
+        db.execute("REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)", row)
+        read_tags(db, path, task.companions, task.analysis.xmp if task.analysis else None)
 
-    def _count(self, db: Db, at_its_path: int | None, with_its_content: int | None) -> None:
-        """From the photos that the library had at a file's path, and with its content."""
+    def _count(self, db: Db, at_its_path: int | None, with_its_pixels: int | None) -> None:
+        """From the photos that the library had at a file's path, and with its pixels."""
         if at_its_path is not None:
-            self.report.unchanged += at_its_path == with_its_content
-            self.report.edited += at_its_path != with_its_content
-        elif with_its_content is None:
+            self.report.unchanged += at_its_path == with_its_pixels
+            self.report.edited += at_its_path != with_its_pixels
+        elif with_its_pixels is None:
             self.report.new += 1
-        elif has_a_file(db, with_its_content):
+        elif has_a_file(db, with_its_pixels):
             self.report.duplicate += 1
         else:
             self.report.moved += 1
 
     def _drop_missing(self, seen: set[bytes], inputs: Sequence[Path]) -> None:
-        gone, self.report.offline = gone_and_offline(self.index, seen, inputs)
+        gone, self.report.offline = gone_and_offline(self.index, seen, inputs, self.exclusions)
         with self.index.writing() as db:
             count = "SELECT count(DISTINCT photo) FROM files"
             (before,) = db.execute(count).fetchone()
@@ -159,10 +181,12 @@ def _analysed(n_jobs: int | None, batch: list[_Task]) -> list[_Task]:
         if task.content is None:
             return task
         try:
-            return replace(task, content=None, analysis=analyse(str(task.path), task.content))
+            analysis = analyse(str(task.path), task.content, task.with_faces)
+            return replace(task, content=None, analysis=analysis)
         except (InputError, MemoryError) as error:
             return replace(task, content=None, error=explain(error, task.path))
 
-    require_models()
+    if any(task.content and task.with_faces for task in batch):
+        require_models()
     with serial_opencv():
         return thread_map(attempt, batch, n_jobs)

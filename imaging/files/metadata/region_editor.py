@@ -1,4 +1,4 @@
-"""Adding and removing face regions in an XMP packet.
+"""Adding and removing face regions in an XMP packet, and the keywords that repeat their names.
 
 The packet is edited as text, so every other byte of it stays. What is inserted declares its own
 namespaces, and so holds whatever prefixes the packet uses.
@@ -7,14 +7,29 @@ namespaces, and so holds whatever prefixes the packet uses.
 import codecs
 import html
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 from xml.parsers import expat
 
 from imaging.errors import InputError
-from imaging.files.metadata import regions
-from imaging.files.metadata.regions import AREA, DIMENSIONS, MWG, RDF, FaceRegion
+from imaging.files.metadata import regions, xmp
+from imaging.files.metadata.regions import (
+    AREA,
+    DIGIKAM_TAGS,
+    DIMENSIONS,
+    DRAWN_ON,
+    IPTC,
+    LIGHTROOM_TAGS,
+    MICROSOFT,
+    MICROSOFT_LIST,
+    MWG,
+    OWN,
+    RDF,
+    FaceRegion,
+    Size,
+    Tag,
+)
 
 _EMPTY = f"""<?xpacket begin="\ufeff" id="W5M0MpCehiHzreSzNTczkc9d"?>
 <x:xmpmeta xmlns:x="adobe:ns:meta/">
@@ -29,7 +44,7 @@ _NAMESPACES = " ".join(
 )
 _DESCRIPTION = """<rdf:Description rdf:about="{about}" {namespaces}>
  <mwg-rs:Regions rdf:parseType="Resource">
-  <mwg-rs:AppliedToDimensions stDim:w="{size[0]}" stDim:h="{size[1]}" stDim:unit="pixel"/>
+  {dimensions}
   <mwg-rs:RegionList>
    <rdf:Bag>
 {items}   </rdf:Bag>
@@ -44,6 +59,28 @@ _ITEM = """    <rdf:li rdf:parseType="Resource"{namespaces}>
 stArea:unit="normalized"/>
     </rdf:li>
 """
+_DIMENSIONS = '<mwg-rs:AppliedToDimensions{} stDim:w="{}" stDim:h="{}" stDim:unit="pixel"/>'
+_MICROSOFT_ITEM = (
+    f'<rdf:li xmlns:rdf="{RDF[1:-1]}" xmlns:MPReg="{MICROSOFT[1:-1]}"'
+    ' MPReg:PersonDisplayName="{}" MPReg:Rectangle="{:.6f}, {:.6f}, {:.6f}, {:.6f}"/>\n'
+)
+_MARK = (
+    f'<rdf:Description rdf:about="{{}}" xmlns:rdf="{RDF[1:-1]}" xmlns:sparsight="{OWN[1:-1]}"'
+    f' sparsight:{DRAWN_ON}="{{}}"/>\n'
+)
+_OLD_MARK = re.compile(re.escape(_MARK).replace(r"\{\}", '[^"]*').encode())
+# The lists in which programs repeat a name, alone or at the end of a path.
+_KEYWORD_LISTS = (
+    DIGIKAM_TAGS,
+    LIGHTROOM_TAGS,
+    f"{IPTC}PersonInImage",
+    "{http://purl.org/dc/elements/1.1/}subject",
+    "{http://ns.microsoft.com/photo/1.0/}LastKeywordXMP",
+    "{http://ns.microsoft.com/photo/1.0}LastKeywordXMP",
+    "{http://ns.iview-multimedia.com/mediapro/1.0/}CatalogSets",
+)
+# ACDSee's categories, which digiKam writes too, are XML within the XML.
+_CATEGORY = re.compile(rb"(&lt;Category\b[^<>]*?(?:&gt;|>))([^<>]*?)(&lt;/Category(?:&gt;|>))")
 _TAG = re.compile(rb"""<(/?[^\s/>]+)(?:[^>"']|"[^"]*"|'[^']*')*>""")
 _DECLARATION = re.compile(r"""\A\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.-]+)[^>]*>""")
 
@@ -55,47 +92,109 @@ class _Edit(NamedTuple):
 
 
 class RegionEditor:
-    """For an image of this upright size that is stored in `orientation`. An empty packet will do.
+    """For an image whose pixels are stored at this size. An empty packet will do."""
 
-    Attributes
-    ----------
-    faces : list of FaceRegion
-        Those that the packet has in the Metadata Working Group's schema, as the image displays.
-    """
-
-    def __init__(self, packet: bytes, size: tuple[int, int], orientation: int) -> None:
+    def __init__(self, packet: bytes, stored: Size) -> None:
         self._packet = _as_utf8(packet) if packet.strip() else _EMPTY.encode()
-        root = regions.parsed(self._packet)
+        self._root = root = regions.parsed(self._packet)
         if (rdf := next(root.iter(f"{RDF}RDF"), None)) is None:
             raise InputError("its XMP has no RDF in it")
         self._rdf, self._offsets = rdf, _offsets_of(root, self._packet)
-        self._regions = next(root.iter(f"{MWG}Regions"), None)
-        self._size, self._orientation = size, orientation
-        found = [] if self._regions is None else regions.mwg_faces(self._regions, size, orientation)
-        self._items, self.faces = [item for item, _ in found], [face for _, face in found]
+        self._about = html.escape(next((each.get(f"{RDF}about", "") for each in rdf), ""))
+        self.regions = regions.regions_in(root, stored)
 
-    def edited(self, removed: Iterable[int], added: Iterable[FaceRegion]) -> bytes:
-        """The packet without the `faces` that have these indices, and with some others."""
-        edits = [self._removal(self._items[i]) for i in removed] + self._additions(added)
+    def edited(
+        self,
+        kept: Sequence[Tag],
+        added: Sequence[Tag],
+        frame: Size | None,
+        respelled: Callable[[str], str | None] = str,
+    ) -> bytes | None:
+        """The packet with only these of its tags, and some more; None if that changes nothing.
+
+        Each tag says what it is `drawn_on`. `frame` is the size to declare, if the list has none
+        that fits. `respelled` gives what a name among the keywords becomes; None removes it.
+        """
+        staying = {tag.element for tag in kept}
+        gone = [
+            x.element
+            for x in self.regions.tags
+            if x.element is not None and x.element not in staying
+        ]
+        edits = [*map(self._removal, gone), *self._keywords(respelled, gone)]
+        if added:
+            edits += self._additions([tag.region for tag in added], kept, frame)
         packet = self._packet
         for start, end, text in sorted(edits, reverse=True):
             packet = packet[:start] + text + packet[end:]
-        return packet
+        packet = _CATEGORY.sub(lambda found: _category(found, respelled), packet)
+        return None if packet == self._packet else self._marked(packet, [*kept, *added])
 
-    def _additions(self, faces: Iterable[FaceRegion]) -> list[_Edit]:
-        present = self._regions
-        if present is not None and (bag := present.find(f".//{MWG}RegionList/*")) is not None:
-            _, orientation = regions.mwg_frame(present, self._size, self._orientation)
-            return [self._appending(bag, _items(faces, orientation, f" {_NAMESPACES}"))]
-        about = next((each.get(f"{RDF}about", "") for each in self._rdf), "")
-        description = _DESCRIPTION.format(
-            about=html.escape(about),
-            namespaces=_NAMESPACES,
-            size=self._size[::-1] if self._orientation > 4 else self._size,
-            items=_items(faces, self._orientation, ""),
+    def _additions(
+        self, faces: Sequence[FaceRegion], kept: Sequence[Tag], frame: Size | None
+    ) -> list[_Edit]:
+        """They go first, since some programs stop reading at a region that has no name."""
+        edits = []
+        if (bag := self._root.find(f".//{MICROSOFT_LIST}Regions/*")) is not None:
+            there = {tag.region.name for tag in kept if tag.schema == MICROSOFT}
+            items = (_microsoft_item(face) for face in faces if face.name not in there)
+            edits.append(self._prepending(bag, "".join(items)))
+        present = next(self._root.iter(f"{MWG}Regions"), None)
+        if present is None or (listed := present.find(f".//{MWG}RegionList[{RDF}Bag]")) is None:
+            description = _DESCRIPTION.format(
+                about=self._about,
+                namespaces=_NAMESPACES,
+                dimensions=_DIMENSIONS.format("", *(frame or self.regions.frame or ())),
+                items=_items(faces, ""),
+            )
+            if present is not None and present.find(f".//{RDF}li") is not None:
+                raise InputError("its regions are not in a bag, as the standard has them")
+            without_list = [] if present is None else [self._removal(present)]
+            return [*edits, *without_list, self._appending(self._rdf, description)]
+        if frame:
+            edits += map(self._removal, present.iter(f"{MWG}AppliedToDimensions"))
+            at, dimensions = (
+                self._tags(listed)[1].end(),
+                _DIMENSIONS.format(f" {_NAMESPACES}", *frame),
+            )
+            edits.append(_Edit(at, at, dimensions.encode()))
+        return [*edits, self._prepending(listed[0], _items(faces, f" {_NAMESPACES}"))]
+
+    def _keywords(self, respelled: Callable[[str], str | None], gone: list[Element]) -> list[_Edit]:
+        edits, removed = [], {each for element in gone for each in element.iter()}
+        for listed in (each for each in self._root.iter() if each.tag in _KEYWORD_LISTS):
+            items = [item for item in listed.iter(f"{RDF}li") if item.text and item not in removed]
+            for item in items:
+                name = re.split("[/|]", item.text or "")[-1]
+                if (new := respelled(name)) == name:
+                    continue
+                text = (item.text or "").removesuffix(name) + (new or "")
+                if new is None or text in (other.text for other in items):
+                    edits.append(self._removal(item))
+                else:
+                    opening, closing = self._tags(item)
+                    edits.append(
+                        _Edit(opening.end(), closing.start(), html.escape(text, False).encode())
+                    )
+        return edits
+
+    def _marked(self, packet: bytes, tags: Sequence[Tag]) -> bytes:
+        packet = xmp.without(_OLD_MARK.sub(b"", packet), rb"[\w.-]+:" + DRAWN_ON.encode())
+        marks = {f"{x.region.x:.4f},{x.region.y:.4f},{x.drawn_on}" for x in tags if x.drawn_on}
+        if not marks:
+            return packet
+        end = packet.rindex(b"</" + self._tags(self._rdf)[0][1])
+        return (
+            packet[:end]
+            + _MARK.format(self._about, " ".join(sorted(marks))).encode()
+            + packet[end:]
         )
-        without_list = [] if present is None else [self._removal(present)]
-        return [*without_list, self._appending(self._rdf, description)]
+
+    def _prepending(self, parent: Element, text: str) -> _Edit:
+        opening, closing = self._tags(parent)
+        if opening is closing:
+            return self._appending(parent, text)
+        return _Edit(opening.end(), opening.end(), b"\n" + text.encode())
 
     def _removal(self, element: Element) -> _Edit:
         opening, closing = self._tags(element)
@@ -119,12 +218,36 @@ class RegionEditor:
         return opening, closing
 
 
-def _items(faces: Iterable[FaceRegion], orientation: int, namespaces: str) -> str:
-    stored = (face.as_stored(orientation) for face in faces)
+def is_bare(packet: bytes) -> bool:
+    """Whether it is a packet that was made here, with every region taken out again."""
+    start, end = (part.encode() for part in _EMPTY.split("</rdf:RDF>"))
+    dimensions = _DIMENSIONS.format("", "", "")
+    skeleton = _DESCRIPTION.format(
+        about="", namespaces=_NAMESPACES, dimensions=dimensions, items=""
+    )
+    bare = (
+        re.sub(rb"[\s\d]", b"", x)
+        for x in (packet, start + skeleton.encode() + b"</rdf:RDF>" + end)
+    )
+    return len(set(bare)) == 1
+
+
+def _items(faces: Iterable[FaceRegion], namespaces: str) -> str:
     return "".join(
         _ITEM.format(html.escape(name, quote=False), *area, namespaces=namespaces)
-        for name, *area in stored
+        for name, *area in faces
     )
+
+
+def _microsoft_item(face: FaceRegion) -> str:
+    return _MICROSOFT_ITEM.format(html.escape(face.name), *face.box((1, 1)))
+
+
+def _category(found: re.Match[bytes], respelled: Callable[[str], str | None]) -> bytes:
+    name = html.unescape(found[2].decode())
+    if (new := respelled(name)) == name:
+        return found[0]
+    return b"" if new is None else found[1] + html.escape(html.escape(new)).encode() + found[3]
 
 
 def _as_utf8(packet: bytes) -> bytes:

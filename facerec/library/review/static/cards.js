@@ -1,38 +1,47 @@
 // The list of cards. Only those that have been scrolled to are built, and a refresh reloads only
-// those whose faces have changed. Names are only ever set as text.
+// those whose faces have changed. What is on the page keeps its order until the view is changed, so
+// that nothing moves under the user. Names are only ever set as text.
 
 import { get, url } from "./server.js";
-import { complain, counted, decide, events, state } from "./state.js";
+import { complain, counted, decide, events, folded, state } from "./state.js";
 
 const CARDS_AT_ONCE = 12;
-const FIRST_FACES = { groups: 24, people: 24, suggestions: 36, ungrouped: 120, ignored: 120 };
+const FIRST_FACES = { groups: 24, people: 24, suggestions: 36, ungrouped: 120, ignored: 120, hidden: 1 };
 const MORE_FACES = 240;
+const FACES_OF_A_PAIR = 10;
+const SEARCHED_VIEWS = ["people", "suggestions", "groups"];
 
 const list = document.querySelector("#cards");
 const cards = new Map();
 let limit = CARDS_AT_ONCE;
 
-class Card {
-  constructor(name) {
-    this.name = name;
-    this.view = state.view;
-    this.limit = FIRST_FACES[this.view];
-    this.element = document.querySelector("#card").content.firstElementChild.cloneNode(true);
-    this.element.dataset.name = name;
-    this.grid = this.part(".faces");
-    this.grid.ariaLabel = `Faces of ${name || this.view}`;
-    this.part("h2 bdi").textContent = name || (this.view === "ignored" ? "Ignored" : "In no group");
-    this.part(".naming").hidden = !["groups", "people"].includes(this.view);
-    this.part(".confirm").hidden = this.view !== "suggestions";
-    this.part(".ignore").hidden = this.view !== "groups";
+const fromTemplate = (id) => document.querySelector(id).content.firstElementChild.cloneNode(true);
+const idsIn = (grid) => [...grid.children].map((face) => Number(face.dataset.id));
+const viewOf = (name) => (/^group-\d+$/.test(name) ? "groups" : "people");
 
-    const input = this.part("input");
-    input.placeholder = this.view === "groups" ? "Who is this?" : "Rename or merge";
-    input.ariaLabel = `Name for ${name}`;
-    input.oninput = () => this.labelButton();
+class Card {
+  constructor({ name, view }) {
+    Object.assign(this, { name, view, limit: FIRST_FACES[view], element: fromTemplate("#card") });
+    Object.assign(this.element.dataset, { name, view });
+    this.grid = this.part(".faces");
+    this.grid.ariaLabel = `Faces of ${name || view}`;
+    this.part("h2 bdi").textContent = name || (view === "ignored" ? "Ignored" : "In no group");
+    for (const control of this.element.querySelectorAll("[data-views]")) {
+      control.hidden = !control.dataset.views.includes(view);
+    }
+
+    this.input = this.part("input");
+    this.input.placeholder = view === "groups" ? "Who is this?" : "Rename or merge";
+    this.input.defaultValue = view === "people" ? name : "";
+    this.input.ariaLabel = `Name for ${name}`;
+    this.input.oninput = () => this.labelButton();
+    this.input.onfocus = () => this.isEdited || this.input.select();
     this.part(".naming").onsubmit = (event) => this.submitName(event);
-    this.part(".confirm").onclick = () => this.confirmShown();
+    this.part(".confirm").onclick = () => decide("assign", { faces: idsIn(this.grid), to: name });
     this.part(".ignore").onclick = () => this.ignoreAll().catch(complain);
+    this.part(".split").onclick = () => decide("split", { name });
+    this.part(".hide").onclick = () => decide("hide", { name });
+    this.part(".show").onclick = () => decide("hide", { name, undo: true });
     this.part(".more").onclick = () => {
       this.limit += MORE_FACES;
       this.load();
@@ -44,111 +53,141 @@ class Card {
     return this.element.querySelector(selector);
   }
 
-  get typed() {
-    return this.part("input").value.trim();
+  get isEdited() {
+    return this.input.value !== this.input.defaultValue;
   }
 
-  get wouldMerge() {
-    const exists = state.overview.names.includes(this.typed) || /^group-\d+$/.test(this.typed);
-    return exists && this.typed !== this.name;
+  /** A card stays while a name is being typed in it, even if its group has gone meanwhile. */
+  get isInUse() {
+    return this.isEdited && !this.isSubmitted;
   }
 
   labelButton() {
+    const typed = this.input.value.trim().toLowerCase();
+    const exists = state.overview.names.some((name) => name.toLowerCase() === typed) || viewOf(typed) === "groups";
     const otherwise = this.view === "groups" ? "Name" : "Rename";
-    this.part(".naming button").textContent = this.wouldMerge ? "Merge" : otherwise;
+    this.part(".naming button").textContent = exists && typed !== this.name.toLowerCase() ? "Merge" : otherwise;
   }
 
   async submitName(event) {
     event.preventDefault();
-    const { name, typed } = this;
-    const done = this.wouldMerge ? `Merged ${name} into ${typed}.` : `Named ${typed}.`;
-    if (await decide("/api/name", { old: name, new: typed }, done)) {
-      this.part("input").value = "";
-      this.labelButton();
-    }
-  }
-
-  confirmShown() {
-    const faces = [...this.grid.children].map((face) => Number(face.dataset.id));
-    decide("/api/assign", { faces, to: this.name }, `Confirmed ${counted(faces.length, "face")}.`);
+    if (this.isSubmitted || !this.isEdited) return;
+    const typed = this.input.value.trim();
+    const isThere = state.overview.views[this.view].some(({ name }) => name === this.name);
+    this.isSubmitted = true;
+    const [kind, body] = isThere ? ["name", { old: this.name, new: typed }] : ["assign", { faces: idsIn(this.grid), to: typed }];
+    if (await decide(kind, body)) this.part(".naming").reset();
+    this.isSubmitted = false;
+    this.labelButton();
   }
 
   async ignoreAll() {
-    const faces = (await this.fetchFaces(this.count)).map(({ id }) => id);
-    decide("/api/assign", { faces, ignore: true }, `Ignored ${counted(faces.length, "face")}.`);
+    const faces = await get("/api/faces", { view: this.view, name: this.name, limit: this.count });
+    decide("assign", { faces: faces.map(({ id }) => id), ignore: true });
   }
 
   update({ count, version }) {
     if (count === this.count && version === this.version) return;
     Object.assign(this, { count, version });
-    this.part("h2 .count").textContent = counted(count, "face");
+    const noun = this.view === "suggestions" && state.search ? "suggested face" : "face";
+    this.part("h2 .count").textContent = counted(count, noun);
     this.load();
   }
 
-  fetchFaces(limit) {
-    return get("/api/faces", { view: this.view, name: this.name, limit });
-  }
-
   async load() {
-    const { version, limit } = this;
+    const { view, name, version, limit } = this;
     this.element.ariaBusy = "true";
     // A card whose person has just gone fails here, and the next refresh removes it.
-    const faces = await this.fetchFaces(limit).catch(() => []);
-    if (version !== this.version || limit !== this.limit) return;
-    const present = new Map([...this.grid.children].map((face) => [Number(face.dataset.id), face]));
-    arrange(this.grid, faces.map((face) => present.get(face.id) ?? this.faceElement(face)));
+    const faces = await get("/api/faces", { view, name, limit }).catch(() => null);
+    if (!faces || version !== this.version || limit !== this.limit) return;
+    const present = new Set(idsIn(this.grid));
+    const wanted = new Set(faces.map(({ id }) => id));
+    holdingStill(() => {
+      for (const face of [...this.grid.children]) if (!wanted.has(Number(face.dataset.id))) face.remove();
+      this.grid.append(...faces.filter(({ id }) => !present.has(id)).map((face) => faceElement(face, view)));
+      this.part(".more").hidden = view === "hidden" || faces.length >= this.count;
+    });
     this.part(".confirm").textContent = `Confirm ${faces.length > 1 ? `these ${faces.length}` : "it"}`;
-    this.part(".more").hidden = faces.length >= this.count;
     this.part(".more").textContent = `Show more: ${counted(this.count - faces.length, "face")} left`;
     this.element.ariaBusy = "false";
     events.dispatchEvent(new Event("drawn"));
   }
+}
 
-  faceElement({ id, confidence }) {
-    const face = document.createElement("div");
-    Object.assign(face, { className: "face", role: "option", ariaSelected: "false", tabIndex: -1 });
-    face.dataset.id = id;
-    const src = url(`/faces/${id}/thumbnail`);
-    face.append(Object.assign(new Image(), { loading: "lazy", draggable: false, alt: `Face ${id}`, src }));
-    if (this.view === "suggestions") face.dataset.confidence = `${Math.round(100 * confidence)}%`;
-    return face;
+/** A question: whether two groups or names are one person. */
+class Pair {
+  constructor({ first, second }) {
+    this.element = fromTemplate("#pair");
+    this.element.dataset.view = "merges";
+    this.element.querySelector(".yes").onclick = () => decide("name", { old: first, new: second });
+    this.element.querySelector(".no").onclick = () => decide("apart", { first, second });
+    [first, second].forEach(async (name, i) => {
+      this.element.querySelectorAll("bdi")[i].textContent = name;
+      const grid = this.element.querySelectorAll(".faces")[i];
+      grid.ariaLabel = `Faces of ${name}`;
+      const faces = await get("/api/faces", { view: viewOf(name), name, limit: FACES_OF_A_PAIR }).catch(() => []);
+      grid.append(...faces.map((face) => faceElement(face)));
+      events.dispatchEvent(new Event("drawn"));
+    });
   }
+
+  update() {}
 }
 
-/** Give a parent these children, and move as few as possible, since a move loses the focus. */
-function arrange(parent, children) {
-  const kept = new Set(children);
-  [...parent.children].filter((child) => !kept.has(child)).forEach((child) => child.remove());
-  const focused = document.activeElement;
-  children.forEach((child, index) => {
-    if (parent.children[index] !== child) parent.insertBefore(child, parent.children[index] ?? null);
-  });
-  if (document.activeElement !== focused) focused.focus({ preventScroll: true });
+function faceElement({ id, confidence }, view) {
+  const face = document.createElement("div");
+  Object.assign(face, { className: "face", role: "option", ariaSelected: "false", tabIndex: -1 });
+  face.dataset.id = id;
+  const src = url(`/faces/${id}/thumbnail`);
+  face.append(Object.assign(new Image(), { loading: "lazy", draggable: false, alt: `Face ${id}`, src }));
+  if (view === "suggestions") face.dataset.confidence = `${Math.round(100 * confidence)}%`;
+  return face;
 }
 
-function matching() {
-  const wanted = state.filter.trim().toLowerCase();
-  return state.overview.views[state.view].filter(({ name }) => name.toLowerCase().includes(wanted));
+/** Make a change, and scroll so that the card under the pointer or with the focus stays in place. */
+function holdingStill(change) {
+  const held = list.querySelector(".card:focus-within") ?? list.querySelector(".card:hover");
+  const top = held?.getBoundingClientRect().top;
+  change();
+  if (held?.isConnected) scrollBy(0, held.getBoundingClientRect().top - top);
+}
+
+/** What the present view or search has, each by a key. */
+export function wantedCards() {
+  const { view, search, overview, pairs } = state;
+  if (view === "merges" && !search) return new Map((pairs ?? []).map((pair) => [`${pair.first}\n${pair.second}`, pair]));
+  const found = (search ? SEARCHED_VIEWS : [view]).flatMap((each) => overview.views[each].map((card) => ({ ...card, view: each })));
+  const matching = found.filter(({ name }) => folded(name).includes(folded(search)));
+  return new Map(matching.map((card) => [`${card.view}\n${card.name}`, card]));
 }
 
 export function drawCards() {
-  const summaries = matching().slice(0, limit);
-  const names = new Set(summaries.map(({ name }) => name));
-  for (const name of cards.keys()) if (!names.has(name)) cards.delete(name);
-  for (const summary of summaries) {
-    if (!cards.has(summary.name)) cards.set(summary.name, new Card(summary.name));
-    cards.get(summary.name).update(summary);
-  }
-  arrange(list, summaries.map(({ name }) => cards.get(name).element));
+  const wanted = wantedCards();
+  holdingStill(() => {
+    for (const [key, card] of cards) {
+      if (wanted.has(key) || card.isInUse) continue;
+      events.dispatchEvent(new CustomEvent("leaving", { detail: card.element }));
+      card.element.remove();
+      cards.delete(key);
+    }
+    for (const [key, summary] of wanted) {
+      if (!cards.has(key) && cards.size < limit) {
+        cards.set(key, summary.first ? new Pair(summary) : new Card(summary));
+        list.append(cards.get(key).element);
+      }
+      cards.get(key)?.update(summary);
+    }
+  });
   events.dispatchEvent(new Event("drawn"));
   // Observing anew reports the end again, if it is still in sight.
   nearEnd.disconnect();
-  if (summaries.length === limit) nearEnd.observe(document.querySelector("#end"));
+  if (cards.size >= limit) nearEnd.observe(document.querySelector("#end"));
 }
 
-/** Start again from the top, for another view or filter. */
+/** Start again from the top, for another view or search. */
 export function resetCards() {
   cards.clear();
+  list.replaceChildren();
   limit = CARDS_AT_ONCE;
   scrollTo(0, 0);
 }

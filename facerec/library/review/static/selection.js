@@ -1,6 +1,6 @@
 // Selecting faces, moving the focus among them, and the decisions on a selection.
 
-import { counted, decide, events, state } from "./state.js";
+import { counted, decide, events } from "./state.js";
 
 const bar = document.querySelector("#selection");
 const list = document.querySelector("#cards");
@@ -12,13 +12,15 @@ const OFFERED = {
   restore: ["ignored"],
 };
 let anchor = null;
-// Where the focus was, so that it can go to whatever takes that place.
+// The card that had the focus, and where in it. If the focused face goes, the next one takes it.
 let place = null;
 
 const allFaces = () => [...list.querySelectorAll(".face")];
 const selected = () => [...list.querySelectorAll('.face[aria-selected="true"]')];
 export const focusedFace = () => document.activeElement.closest(".face");
-export const focusedCard = () => document.activeElement.closest(".card") ?? list.firstElementChild;
+export const focusedCard = () => document.activeElement.closest(".card") ?? place?.card ?? list.firstElementChild;
+const viewOf = (face) => face.closest(".card").dataset.view;
+const isOffered = (name, faces) => faces.every((face) => OFFERED[name].includes(viewOf(face)));
 
 export function select(faces, isSelected = true) {
   for (const face of faces) face.ariaSelected = String(isSelected);
@@ -51,7 +53,7 @@ export function moveFocus(across, down) {
 }
 
 export function moveCard(step) {
-  const card = document.activeElement.closest(".card");
+  const card = document.activeElement.closest(".card") ?? place?.card;
   const next = card?.[step > 0 ? "nextElementSibling" : "previousElementSibling"];
   (card ? next : list.firstElementChild)?.querySelector(".face")?.focus();
 }
@@ -61,40 +63,38 @@ function targets() {
   return chosen.length ? chosen : [focusedFace()].filter(Boolean);
 }
 
-async function assign(faces, decision, verb) {
+async function assign(faces, decision) {
   if (!faces.length) return;
   const body = { faces: faces.map((face) => Number(face.dataset.id)), ...decision };
-  if (await decide("/api/assign", body, `${verb} ${counted(faces.length, "face")}.`)) {
-    select(faces, false);
-  }
+  if (await decide("assign", body)) select(faces, false);
 }
 
 const ACTIONS = {
   confirm: () => {
     const byName = Map.groupBy(targets(), (face) => face.closest(".card").dataset.name);
-    for (const [to, faces] of byName) assign(faces, { to }, "Confirmed");
+    for (const [to, faces] of byName) assign(faces, { to });
   },
-  reject: () => assign(targets(), { reject: true }, "Took out"),
-  ignore: () => assign(targets(), { ignore: true }, "Ignored"),
-  restore: () => assign(targets(), { reject: true }, "Restored"),
+  reject: () => assign(targets(), { reject: true }),
+  ignore: () => assign(targets(), { ignore: true }),
+  restore: () => assign(targets(), { reject: true }),
 };
 
 export function act(name) {
-  if (OFFERED[name].includes(state.view)) ACTIONS[name]();
+  if (isOffered(name, targets())) ACTIONS[name]();
 }
 
 export function askWhere() {
   select(targets());
+  bar.elements.to.select();
   bar.elements.to.focus();
 }
 
 function drawBar() {
   const count = selected().length;
   bar.hidden = !count;
+  if (!count) bar.reset();
   bar.querySelector("#selected").textContent = counted(count, "face");
-  for (const [name, views] of Object.entries(OFFERED)) {
-    bar.querySelector(`#${name}`).hidden = !views.includes(state.view);
-  }
+  for (const name of Object.keys(OFFERED)) bar.querySelector(`#${name}`).hidden = !isOffered(name, selected());
   // One face of each card is a stop for Tab, and the arrows reach the others.
   for (const face of list.querySelectorAll(".face:first-child")) face.tabIndex = 0;
   restoreFocus();
@@ -103,29 +103,32 @@ function drawBar() {
 function restoreFocus() {
   const active = document.activeElement;
   if (!place || (active !== document.body && active.checkVisibility())) return;
-  const card = list.children[Math.min(place.card, list.children.length - 1)];
-  const faces = card?.querySelectorAll(".face") ?? [];
-  const target = place.wasTyping ? card?.querySelector("input") : faces[Math.min(place.face, faces.length - 1)];
+  const faces = place.card.querySelectorAll(".face");
+  const target = place.wasTyping ? place.card.querySelector("input") : faces[Math.min(place.face, faces.length - 1)];
   target?.focus({ preventScroll: true });
 }
 
-export function forgetFocus() {
+export function forgetPlace() {
   place = null;
-  document.activeElement.blur();
 }
 
 list.addEventListener("focusin", ({ target }) => {
   const card = target.closest(".card");
   const face = Math.max([...card.querySelectorAll(".face")].indexOf(target), 0);
-  place = { card: [...list.children].indexOf(card), face, wasTyping: Boolean(target.closest("form")) };
+  place = { card, face, wasTyping: Boolean(target.closest("form")) };
+});
+events.addEventListener("leaving", ({ detail: card }) => {
+  if (place?.card !== card) return;
+  const next = card.nextElementSibling ?? card.previousElementSibling;
+  // Only a name that was just given leads on to the next field. Other typing must not land there.
+  place = next && { card: next, face: 0, wasTyping: place.wasTyping && card.querySelector("input").value !== "" };
 });
 list.addEventListener("click", ({ target, shiftKey }) => {
   if (target.closest(".face")) toggle(target.closest(".face"), shiftKey);
 });
 bar.addEventListener("submit", async (event) => {
   event.preventDefault();
-  await assign(selected(), { to: bar.elements.to.value }, "Moved");
-  if (bar.hidden) bar.reset();
+  await assign(selected(), { to: bar.elements.to.value });
 });
 for (const name of Object.keys(ACTIONS)) bar.querySelector(`#${name}`).onclick = () => act(name);
 bar.querySelector("#clear").onclick = clearSelection;

@@ -16,9 +16,13 @@ export function post(path, body = {}) {
 }
 
 async function request(address, options) {
+  const outcome = options ? "This decision was not saved." : "Earlier decisions are saved.";
   const response = await fetch(address, options).catch(() => {
-    throw new Error("The review has stopped. What you decided is saved.");
+    throw new Error(`The review has stopped. ${outcome}`);
   });
+  if (response.status === 403) {
+    throw new Error(`The review was started again: open the address that it printed. ${outcome}`);
+  }
   const answer = await response.json().catch(() => ({}));
   if (!response.ok) throw new Error(answer.error ?? `The server answered ${response.status}.`);
   return answer;

@@ -5,7 +5,7 @@ import { get, post } from "./server.js";
 const POLL_MILLISECONDS = 1000;
 const MESSAGE_MILLISECONDS = 6000;
 
-export const state = { view: "groups", filter: "", overview: null };
+export const state = { view: "groups", search: "", overview: null, pairs: null };
 export const events = new EventTarget();
 
 let latestRefresh = 0;
@@ -15,18 +15,19 @@ let messageTimer;
 export async function refresh() {
   const own = ++latestRefresh;
   const overview = await get("/api/overview");
+  const pairs = state.view === "merges" ? await get("/api/merges") : null;
   if (own !== latestRefresh) return;
-  state.overview = overview;
+  Object.assign(state, { overview, pairs });
   events.dispatchEvent(new Event("change"));
 }
 
-/** Send a decision after any that are under way, and then say `done`. Resolve to its success. */
-export function decide(path, body, done) {
+/** Send a decision after any that are under way, and say what it did. Resolve to its success. */
+export function decide(kind, body) {
   decisions = decisions.then(async () => {
     try {
-      await post(path, body);
-      await refresh();
+      const { done } = await post(`/api/${kind}`, body);
       say(done);
+      await refresh().catch(complain);
       return true;
     } catch (error) {
       complain(error);
@@ -43,7 +44,8 @@ export async function poll() {
     if (error) throw new Error(error);
     if (revision !== state.overview?.revision || busy !== state.overview.busy) await refresh();
   } catch (error) {
-    complain(error);
+    // A decision that was lost must stay in sight.
+    if (!document.querySelector("#message.error:not(:empty)")) complain(error);
   }
   setTimeout(poll, POLL_MILLISECONDS);
 }
@@ -58,6 +60,12 @@ export function say(text, kind = "") {
 
 export function complain(error) {
   say(error.message, "error");
+}
+
+/** A name without its case and its accents, to search by. */
+export function folded(name) {
+  const bare = name.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase().trim();
+  return bare.replace(/[øłđßæœı]/g, (x) => ({ ø: "o", ł: "l", đ: "d", ß: "ss", æ: "ae", œ: "oe", ı: "i" })[x]);
 }
 
 export function counted(number, noun) {

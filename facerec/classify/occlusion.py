@@ -1,10 +1,4 @@
-"""Classification by reweighted coding, after regularised robust coding (Yang et al., 2013).
-
-Each pixel is either the face's, with a small Gaussian error, or an outlier of any value. Fits
-alternate with weights, which are each pixel's odds of being the face's: a logistic function of
-its squared residual. The tolerated error narrows as the fit moves from a few eigenfaces to a
-sparse code, and last to each likely person's own photos.
-"""
+"""Three models of a damaged face. Each codes (N, H, W) faces over atoms of pixels."""
 
 import math
 from dataclasses import replace
@@ -13,11 +7,34 @@ import cv2
 import numpy as np
 
 import solvers
-from facerec.classify.atoms import Atoms, principal_rows
-from facerec.classify.coders import coding_options
-from facerec.classify.evidence import Evidence
+from facerec.classify.coding import (
+    Atoms,
+    Evidence,
+    codes_of,
+    coding_options,
+    default_solver,
+    fits_by_person,
+    principal_rows,
+    residuals_by_person,
+)
+from facerec.describe.features import GRADIENT, PIXELS
 from imaging.files.picture import Array
 from solvers.runtime import thread_map
+
+# The ranking settles long before the duality gap closes, so the iterative solvers are cut short.
+_MAX_ITERATIONS = {"dalm": 300, "palm": 60, "pdipa": 25, "l1ls": 20}
+_MAX_FIRST_ORDER_ITERATIONS = 2000
+# λ of the LASSO solvers, as a fraction of a typical pixel: errors below that count as noise.
+_RELATIVE_PENALTY = 0.03
+# An error of this many typical pixels is surely occlusion.
+_GROSS_ERROR = 0.5
+
+# λ, in standard deviations of the noise. Less fits the noise too; more leaves too few atoms.
+_NOISE_PENALTY = 0.4
+# A squared norm, in variances of the noise, added to each residual. More distrusts faint faces.
+_RESIDUAL_FLOOR = 200.0
+# Clipped pixels' chance is spread over this much of white, which is as finely as reweighting sees.
+_CLIPPED_WIDTH = 0.1
 
 # The σ of a face pixel's error, where white is 1, shrinks each round. A wide, slow start finds a
 # face under scattered corruption; a narrow end tells people apart.
@@ -39,10 +56,90 @@ _NEIGHBOURHOOD = 0.12
 _GREY_SLACK = 1.02  # under the heaviest corruption, a face fits hardly better than flat grey
 
 
+def code_cab(atoms: Atoms, faces: Array, solver: str | None, n_jobs: int | None) -> list[Evidence]:
+    """Under the cross-and-bouquet model, a face is Ax plus a sparse error."""
+    signals = PIXELS.vectors_of(faces, n_jobs)
+    solver, dictionary = solver or "dalm", atoms.dictionary
+    family, typical = solvers.SOLVERS[solver].family, signals.shape[1] ** -0.5
+    options: dict[str, float] = {"tol": 1e-3}
+    if family != "pursuit":
+        options["lam"] = _RELATIVE_PENALTY * typical
+    if family != "matching" and solver != "homotopy":
+        options["max_iter"] = _MAX_ITERATIONS.get(solver, _MAX_FIRST_ORDER_ITERATIONS)
+    result = solvers.cab(dictionary, signals.T, method=solver, n_jobs=n_jobs, **options)
+
+    evidence, errors = [], result.error.T
+    for signal, error, code in zip(signals, errors, codes_of(result), strict=True):
+        fits = fits_by_person(atoms.rows[code[0]], atoms.people[code[0]], code[1])
+        residuals = residuals_by_person(signal - error, *fits, atoms.n_people)
+        hidden = np.minimum(np.abs(error) / (_GROSS_ERROR * typical), 1).reshape(
+            atoms.faces.shape[1:]
+        )
+        evidence.append(Evidence(PIXELS, *code, residuals, "cab", hidden))
+    return evidence
+
+
+def code_noisy(
+    atoms: Atoms, faces: Array, solver: str | None, n_jobs: int | None
+) -> list[Evidence]:
+    """Heavy noise drowns gradients, but averages out over pixels. This is basis pursuit denoising:
+    the penalty follows the noise, so that few atoms fit only noise."""
+    dictionary, solver = atoms.dictionary, solver or default_solver(len(atoms.people))
+    rows, sigmas = faces.reshape(len(faces), -1), _noise_sigmas(faces)
+    signals = rows / sigmas[:, None]
+    options = coding_options(solver, GRADIENT, dictionary.shape)
+    options |= {"lam": _NOISE_PENALTY} if "lam" in options else {}
+    result = solvers.solve(dictionary, signals.T, method=solver, n_jobs=n_jobs, **options)
+    coded = zip(rows, sigmas, codes_of(result), strict=True)
+    return [_evidence_under_noise(atoms, pixels, sigma, *code) for pixels, sigma, code in coded]
+
+
+def _noise_sigmas(faces: Array) -> Array:
+    """Each face's σ, from second differences, which multiply white noise's by 6."""
+    finest = np.diff(np.diff(faces, n=2, axis=1), n=2, axis=2)
+    return np.maximum(finest.std(axis=(1, 2)) / 6, 1e-3)
+
+
+def _evidence_under_noise(
+    atoms: Atoms, pixels: Array, sigma: float, used: Array, x: Array
+) -> Evidence:
+    """Each person's part is held against the whole fit, which is the face without its noise."""
+    people, fits = fits_by_person(atoms.rows[used], atoms.people[used], x)
+    face = fits.sum(axis=0)
+    squares = np.full(atoms.n_people, face @ face + _RESIDUAL_FLOOR)
+    whole = squares[0]
+    squares[people] = np.square(face - fits).sum(axis=1) + _RESIDUAL_FLOOR
+    residuals = np.sqrt(squares / whole, dtype=np.float32)
+    # Some photo always fits flat grey best, so a margin counts only as far as the fit beats grey.
+    gain = pixels.size * (pixels.var() - np.mean((pixels - sigma * face) ** 2)) / sigma**2
+    baseline = min(1.0, float(residuals.min() * (1 + max(gain, 0) / _RESIDUAL_FLOOR)))
+    perplexity = _perplexity(pixels, sigma * face)
+    return Evidence(PIXELS, used, x, residuals, "noisy", baseline=baseline, perplexity=perplexity)
+
+
+def _perplexity(pixels: Array, fit: Array) -> float:
+    """Under Gaussian errors. A pixel at black or white stands for every value beyond it."""
+    from scipy.special import log_ndtr
+
+    errors = pixels - fit
+    rms = max(float(np.sqrt(np.mean(errors**2))), 1e-3)
+    logs = -((errors / rms) ** 2) / 2 - math.log(rms * math.sqrt(2 * math.pi))
+    beyond = log_ndtr(np.where(pixels == 0, errors, -errors) / rms) - math.log(_CLIPPED_WIDTH)
+    return math.exp(-np.where((pixels == 0) | (pixels == 1), beyond, logs).mean())
+
+
 def code_reweighted(
     atoms: Atoms, faces: Array, hints: list[Array], solver: str | None, n_jobs: int | None
 ) -> list[Evidence]:
-    """Each hint is a map, from 0 to 1, of where its face is already believed to be hidden."""
+    """After regularised robust coding (Yang et al., 2013).
+
+    Each pixel is either the face's, with a small Gaussian error, or an outlier of any value. Fits
+    alternate with weights, which are each pixel's odds of being the face's: a logistic function of
+    its squared residual. The tolerated error narrows as the fit moves from a few eigenfaces to a
+    sparse code, and last to each likely person's own photos.
+
+    Each hint is a map, from 0 to 1, of where its face is already believed to be hidden.
+    """
     dictionary, eigenfaces = atoms.dictionary, atoms.eigenfaces
 
     def code_one(number: int) -> Evidence:
@@ -59,7 +156,9 @@ def code_reweighted(
                 fits[person] = fit.narrowed(atoms, person)
                 residuals[person] = min(fits[person].perplexity(), 0.9999)
             hidden = 1 - fits[np.argmin(residuals)].weights.reshape(face.shape)
-            evidence = Evidence("reweighted", used, weights, residuals, hidden, baseline=baseline)
+            evidence = Evidence(
+                PIXELS, used, weights, residuals, "reweighted", hidden, baseline=baseline
+            )
             if evidence.margin >= _CLEAR_MARGIN:
                 break
         # An outlier's density is 1 only if no value lies outside black and white.
@@ -125,7 +224,7 @@ def _sparse_code(fit: _Fit, dictionary: solvers.Dictionary, solver: str) -> tupl
         root = np.sqrt(fit.weights[inliers])
         matrix, signal = rows[:, inliers] * root, fit.pixels[inliers] * root
         norms, signal_norm = np.linalg.norm(matrix, axis=1) + 1e-9, np.linalg.norm(signal) + 1e-9
-        options = coding_options(solver, "gradient", matrix.T.shape)
+        options = coding_options(solver, GRADIENT, matrix.T.shape)
         result = solvers.solve(
             matrix.T / norms, signal / signal_norm, method=solver, n_jobs=1, **options
         )

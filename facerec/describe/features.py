@@ -1,0 +1,149 @@
+"""The kinds of features: how each makes a unit vector of a face, and how that is to be coded.
+
+To add a kind, write one more `Features`, and list it in `FOR_GALLERIES` and in `options.FEATURES`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from facerec.describe.embeddings import embed
+from facerec.describe.gradients import orientation_fields
+from facerec.find.framing import FoundFace
+from facerec.images import as_floats, resized
+from imaging.files.picture import Array
+from solvers.runtime import spans, thread_map
+
+_FACES_AT_ONCE = 24  # their maps fit in the cache
+# Local cosines between a face's directions and its fit's: surely hidden, and surely not.
+_AGREEMENT = (0.1, 0.4)
+
+
+@dataclass(frozen=True)
+class Features:
+    """A vector has a part that comes from the face's pixels, one that is its embedding, or both."""
+
+    name: str
+    of_pixels: Callable[[Array], Array] | None  # from (N, H, W) floats to an array for each face
+    embedding_weight: float  # the norm of that part
+    penalty: float  # λ. More is faster and sparser, and blurs the margin between people
+    n_atoms: int  # for the solvers that take no λ: about what those codes use
+    # From the numbers of people and of faces: the strength that about 1% of strangers reach.
+    prior_threshold: Callable[[int, int], float]
+    threshold_limits: tuple[float, float]  # of a gallery's own threshold, over that prior
+    fallbacks: tuple[str, ...] = ()  # what a gallery of this kind tries on a low-confidence face
+    is_greedy: bool = False  # matching pursuit stops by its gain, as in MPL Part II, §V-B
+
+    def __reduce__(self) -> str:
+        """Each is pickled as a reference to its constant below, and so stays the only one."""
+        return self.name.upper()
+
+    @property
+    def uses_embeddings(self) -> bool:
+        return self.embedding_weight > 0
+
+    @property
+    def uses_pixels(self) -> bool:
+        return self.of_pixels is not None
+
+    @property
+    def has_directions(self) -> bool:
+        """If so, `disagreement` can tell from a fit what is hidden."""
+        return self.of_pixels is orientation_fields
+
+    def describe(self, faces: Sequence[FoundFace], n_jobs: int | None = None) -> Array:
+        """One unit row per face."""
+        embeddings = embeddings_of(faces, n_jobs) if self.uses_embeddings else None
+        return self.vectors_of(np.array([face.pixels for face in faces]), n_jobs, embeddings)
+
+    def vectors_of(
+        self, pixels: Array, n_jobs: int | None = None, embeddings: Array | None = None
+    ) -> Array:
+        """The same for (N, H, W) faces, as floats or as stored, whose embeddings are known."""
+        of_pixels, weight = self.of_pixels, self.embedding_weight
+        if of_pixels is None:
+            return np.asarray(embeddings)
+
+        def rows_of(span: slice) -> Array:
+            rows = unit_rows(of_pixels(as_floats(pixels[span])).reshape(len(pixels[span]), -1))
+            if not weight:
+                return rows
+            return np.hstack(
+                [weight * np.asarray(embeddings)[span], math.sqrt(1 - weight**2) * rows]
+            )
+
+        out = np.empty((len(pixels), rows_of(slice(1)).shape[1]), np.float32)
+        thread_map(lambda s: np.copyto(out[s], rows_of(s)), spans(len(out), _FACES_AT_ONCE), n_jobs)
+        return out
+
+
+# With few people, the runner-up is far, so a margin must be wider.
+PIXELS = Features(
+    "pixels",
+    np.asarray,
+    embedding_weight=0,
+    penalty=5e-4,
+    n_atoms=200,
+    prior_threshold=lambda people, _: 0.3 + 0.55 / people**0.45,
+    threshold_limits=(0.7, 1.6),
+    fallbacks=("robust", "aligned"),
+    is_greedy=True,
+)
+GRADIENT = Features(
+    "gradient",
+    orientation_fields,
+    embedding_weight=0,
+    penalty=0.01,
+    n_atoms=60,
+    prior_threshold=lambda people, _: 0.1 + 0.25 / people**0.75,
+    threshold_limits=(0.7, 1.6),
+    fallbacks=("smoothed", "robust to noise", "aligned"),
+)
+# Each face is one more chance for a stranger.
+LEARNED = Features(
+    "learned",
+    None,
+    embedding_weight=1,
+    penalty=0.2,
+    n_atoms=10,
+    prior_threshold=lambda _, faces: 0.115 + 0.008 * math.log(faces),
+    threshold_limits=(1.0, 1.7),
+    fallbacks=("joined", "gradient", "smoothed", "robust"),
+)
+# The last two side by side, for crops: they fail on different faces. More of the embedding suits
+# turned heads, and less a studio's frontal ones.
+JOINED = Features(
+    "joined",
+    orientation_fields,
+    embedding_weight=math.sqrt(1 - 0.55**2),
+    penalty=0.05,
+    n_atoms=20,
+    prior_threshold=lambda _, faces: 0.2 + 0.004 * math.log(faces),
+    threshold_limits=(1.0, 1.6),
+)
+FOR_GALLERIES = {each.name: each for each in (LEARNED, GRADIENT, PIXELS)}
+
+
+def embeddings_of(faces: Sequence[FoundFace], n_jobs: int | None) -> Array:
+    return embed([np.asarray(face.chip) for face in faces], n_jobs)
+
+
+def unit_rows(rows: Array) -> Array:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
+
+
+def disagreement(face: Array, fit: Array) -> Array:
+    """From 0 to 1 at each pixel: how unrelated a face's directions are to those of a vector,
+    whose features have directions."""
+    seen = orientation_fields(face[None])[0]
+    fit = fit[-seen.size :].reshape(seen.shape)
+    shared, first, second = (
+        cv2.GaussianBlur((left * right).sum(axis=0), (0, 0), 1.5)
+        for left, right in ((seen, fit), (seen, seen), (fit, fit))
+    )
+    cosines = shared / np.sqrt(first * second + 1e-20)
+    hidden = np.interp(cosines, _AGREEMENT, (1, 0)).astype(np.float32)
+    return resized(hidden, (face.shape[1], len(face)))

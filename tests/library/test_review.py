@@ -243,6 +243,10 @@ def test_undo_leaves_no_group_behind_and_says_what_it_undid(library, page):
         page.keyboard.press("u")
         expect(page.locator("#message")).to_have_text("Undid: Took out 2 faces.")
         expect_cards(page, ("group-1", 5), ("group-2", 4), ("group-3", 3))
+        card(page, "group-1").get_by_role("button", name="Ignore").click()
+        expect_cards(page, ("group-2", 4), ("group-3", 3))
+        page.get_by_role("button", name="Undo").click()
+        expect_cards(page, ("group-1", 5), ("group-2", 4), ("group-3", 3))
     assert library.find() == before
 
 

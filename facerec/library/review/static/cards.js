@@ -13,6 +13,7 @@ const SEARCHED_VIEWS = ["people", "suggestions", "groups"];
 
 const list = document.querySelector("#cards");
 const cards = new Map();
+const shown = new Set(); // every key so far, so that a card which comes back has its old place
 let limit = CARDS_AT_ONCE;
 
 const fromTemplate = (id) => document.querySelector(id).content.firstElementChild.cloneNode(true);
@@ -171,9 +172,11 @@ export function drawCards() {
       cards.delete(key);
     }
     for (const [key, summary] of wanted) {
-      if (!cards.has(key) && cards.size < limit) {
+      if (!cards.has(key) && (cards.size < limit || shown.has(key))) {
+        const order = [...shown.add(key)];
+        const next = order.slice(order.indexOf(key)).find((each) => cards.has(each));
         cards.set(key, summary.first ? new Pair(summary) : new Card(summary));
-        list.append(cards.get(key).element);
+        list.insertBefore(cards.get(key).element, cards.get(next)?.element ?? null);
       }
       cards.get(key)?.update(summary);
     }
@@ -187,6 +190,7 @@ export function drawCards() {
 /** Start again from the top, for another view or search. */
 export function resetCards() {
   cards.clear();
+  shown.clear();
   list.replaceChildren();
   limit = CARDS_AT_ONCE;
   scrollTo(0, 0);

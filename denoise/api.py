@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +22,7 @@ from solvers.runtime import serial_blas
 
 def denoise(
     image: ArrayLike,
-    sigma: float | None = None,
+    sigma: ArrayLike | None = None,
     *,
     method: str = "nonlocal",
     best: bool = False,
@@ -46,10 +47,11 @@ def denoise(
         With one more axis for each of `channel_axis` and `stack_axis`.
         NaN and infinite pixels, and the masked ones of a `numpy.ma` array, take no part and come
         back as they were.
-    sigma : float, optional
-        The standard deviation of white noise, in the array's own units. Left out, the noise is
-        estimated. It may then be correlated, vary by channel, brightness and place, and include
-        impulses and stripes.
+    sigma : float or array_like, optional
+        The standard deviation of white noise, in the array's own units. An array gives it at each
+        pixel or for each channel: it broadcasts to the image, or has the shape (H, W). Left out,
+        the noise is estimated. It may then be correlated, vary by channel, brightness and place,
+        and include impulses and stripes.
     method : {"nonlocal", "dct", "ksvd"}
         "dct" codes each patch over the overcomplete DCT, and "ksvd" over atoms learned from the
         image. "nonlocal" codes similar patches together, over their own principal components.
@@ -78,7 +80,7 @@ def denoise(
     grain : float
         The fraction of the removed noise to give back, in brightness alone, for a natural look.
     keep_impulses : bool
-        Leave single bright or dark pixels as they are, for star fields and single molecules.
+        Leave single bright or dark pixels as they are, for spots that are only one pixel wide.
     n_jobs : int, optional
         Threads; by default, one per core. The result does not depend on it.
     progress : callable, optional
@@ -87,7 +89,8 @@ def denoise(
     Returns
     -------
     ndarray
-        Of the image's shape and type. Floats are neither rescaled nor clipped.
+        Of the image's shape and type. Floats are neither rescaled nor clipped. Counts of a few
+        photons are dithered, so that local means stay; pass floats to get their fractions.
 
     References
     ----------
@@ -106,8 +109,10 @@ def denoise(
     >>> bool(denoise(film, sigma=25, stack_axis=0).std() < 1.5)
     True
     """
+    stds = None if sigma is None or np.isscalar(sigma) else np.asarray(sigma)
+    level = cast(float | None, sigma) if stds is None else 1.0
     options = Options(
-        sigma, method, best, solver, strength, n_jobs, fast, chroma, keep_impulses, pages, grain
+        level, method, best, solver, strength, n_jobs, fast, chroma, keep_impulses, pages, grain
     )
     for sentence in options.without_effect():
         warnings.warn(sentence, stacklevel=2)
@@ -122,8 +127,11 @@ def denoise(
         )
     absent = axes.as_stack(np.ma.getmaskarray(image)) if np.ma.isMA(image) else None
     holes = None if mask is None else axes.mask_as_stack(mask)
+    noise_map = None if stds is None else axes.stds_as_stack(stds)
     given = (
-        Page._make(None if each is None else each[number] for each in (stack, holes, absent))
+        Page._make(
+            None if each is None else each[number] for each in (stack, holes, absent, noise_map)
+        )
         for number in range(len(stack))
     )
     cleaned = _denoised(given, len(stack), options, progress)

@@ -58,6 +58,19 @@ class Axes:
             return self.as_stack(np.expand_dims(marks != 0, self.channel))
         raise InputError(f"mask has shape {marks.shape}, but the image has shape {self.shape}")
 
+    def stds_as_stack(self, stds: Array) -> Array:
+        """From an array that has the shape of one page, or that broadcasts to the whole."""
+        if stds.dtype.kind not in "fiu":
+            raise TypeError(f"sigma must hold numbers, not {stds.dtype}")
+        shape = self.as_stack(np.broadcast_to(False, self.shape)).shape
+        if stds.shape == shape[1:3]:
+            return np.broadcast_to(stds[..., None], shape)
+        try:
+            return self.as_stack(np.broadcast_to(stds, self.shape))
+        except ValueError:
+            shapes = f"{stds.shape}, which does not broadcast to the image's {self.shape}"
+            raise InputError(f"sigma has shape {shapes}") from None
+
     @property
     def _order(self) -> list[int]:
         """Of the axes, once those that the array lacks are added at its end."""

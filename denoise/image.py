@@ -1,4 +1,4 @@
-"""An image as the estimator and the denoisers take it: no NaN, and values from 0 to 1."""
+"""An image as the estimator and the denoisers take it: no NaN, and usual values from 0 to 1."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -11,6 +11,18 @@ from imaging.files.picture import Array
 
 Window = tuple[slice, slice]
 
+# A value is an outlier if it lies this many times the bulk's width outside these quantiles.
+_FENCE = 4
+BULK = 0.05, 0.95
+# What lies further from black than this many usual ranges passes through as it is, since the
+# squares of such values would leave float32 no digits for the noise.
+MAX_OUTLIER = 1024
+# The quantiles are taken from about this many pixels.
+_RANGE_SAMPLES = 2**17
+# A mask is made of squares of this side. Of the pixels on its border, under this fraction have
+# fewer than three of their like as neighbours.
+_MASK_SIDE = 3
+_MAX_SCATTERED = 0.05
 # Channels share one range, as colours do, unless it is this many times as wide as one's own.
 _MAX_RANGE_RATIO = 8
 # A large image's statistics are taken from this many crops along each side, of this size.
@@ -33,7 +45,7 @@ class NormalisedImage:
     varying : ndarray of int
         The channels that hold more than one value. The other attributes describe only these.
     lows, spans : ndarray
-        The start and the length of each channel's range.
+        The start and the length of each channel's `usual_range`.
     """
 
     pixels: Array
@@ -51,7 +63,7 @@ class NormalisedImage:
         unknown = np.broadcast_to(reduce(np.logical_or, marks) if marks else False, image.shape)
         pixels = _smoothly_filled(image, unknown) if marks else image
         channels = np.moveaxis(pixels, 2, 0)
-        lows, highs = np.array([(channel.min(), channel.max()) for channel in channels], float).T
+        lows, highs = np.array([usual_range(channel) for channel in channels]).T
         varying = np.flatnonzero(highs > lows)
         lows, highs = lows[varying], highs[varying]
         if len(varying) and highs.max() - lows.min() < _MAX_RANGE_RATIO * np.min(highs - lows):
@@ -79,7 +91,7 @@ class NormalisedImage:
     @cached_property
     def contrasts(self) -> Array:
         """The standard deviation of each of `channels`, signal and noise together."""
-        return np.maximum(self.sample.std(axis=(1, 2)), 1e-6)
+        return np.maximum(self.sample.clip(0, 1).std(axis=(1, 2)), 1e-6)
 
     def has_related_channels(self) -> bool:
         """Whether the channels show one scene, as colours do and different stains do not."""
@@ -87,7 +99,8 @@ class NormalisedImage:
             return True
         if self.pixels.shape[2] == 2:  # two dyes, and never colours
             return False
-        details = np.array([cv2.blur(c, (5, 5)) - cv2.blur(c, (15, 15)) for c in self.sample])
+        usual = self.sample.clip(0, 1)
+        details = np.array([cv2.blur(c, (5, 5)) - cv2.blur(c, (15, 15)) for c in usual])
         details = details[:, ::3, ::3].reshape(len(details), -1)
         products = details @ details.T + 1e-30
         norms = np.sqrt(products.diagonal())
@@ -95,7 +108,7 @@ class NormalisedImage:
         return bool(correlations.mean() > _MIN_CHANNEL_CORRELATION)
 
     def channels(self, window: Window) -> Array:
-        """A part of the image, as (C, h, w) float32 from 0 to 1."""
+        """A part of the image, as (C, h, w) float32. Only outliers lie outside 0 to 1."""
         return self._normalised(self.pixels[window])
 
     def holes(self, window: Window) -> Array:
@@ -108,17 +121,55 @@ class NormalisedImage:
         """A part of the image as (h, w, C) floats, after adding `change` to its `channels`."""
         pixels = self.pixels[window].astype(np.result_type(self.pixels.dtype, np.float32))
         for channel, span, plane in zip(self.varying, self.spans.tolist(), change, strict=True):
-            pixels[..., channel] += span * plane.astype(pixels.dtype, copy=False)
+            # In two halves, since a range can be twice as wide as its type's greatest value.
+            pixels[..., channel] += span / 2 * (2 * plane.astype(pixels.dtype, copy=False))
         return pixels
 
     def _normalised(self, pixels: Array) -> Array:
         planes = np.empty((len(self.varying), *pixels.shape[:2]), np.float32)
-        exact = np.float32 if pixels.dtype.kind != "f" and pixels.itemsize < 4 else None
+        exact = np.float32 if pixels.dtype.kind != "f" and pixels.itemsize < 4 else float
         for plane, channel, low, span in zip(
             planes, self.varying, self.lows, self.spans, strict=True
         ):
-            np.divide(np.subtract(pixels[..., channel], low, dtype=exact), span, plane, dtype=exact)
+            values = np.subtract(pixels[..., channel], low, dtype=exact)
+            np.clip(np.divide(values, span, values, dtype=exact), -MAX_OUTLIER, MAX_OUTLIER, plane)
         return planes
+
+
+def usual_range(channel: Array) -> tuple[float, float]:
+    """The least and the greatest value of an (H, W) channel, but for outliers, as the whiskers of a
+    box plot are. Flat areas, such as masks and blown highlights, have no say in what is usual."""
+    least, greatest = float(channel.min()), float(channel.max())
+    rows = channel[:: 1 + channel.size // _RANGE_SAMPLES]
+    values = rows[:, 1:][rows[:, 1:] != rows[:, :-1]].astype(float)
+    low, high = np.quantile(values, BULK, method="nearest") if values.size else (0, 0)
+    if low == high:
+        return least, greatest
+    under, over = low - _FENCE * (high - low), high + _FENCE * (high - low)
+    return (
+        least if least >= under else float(values[values >= under].min()),
+        greatest if greatest <= over else float(values[values <= over].max()),
+    )
+
+
+def masked_zeros(image: NormalisedImage) -> Array | None:
+    """The (H, W, C) samples of a background that was set to zero, if there is one.
+
+    Few photons leave zeros too. But then the pixels between the zeros are scattered, and a mask has
+    a solid border.
+    """
+    masked = None
+    for i in image.varying[(image.lows <= 0) & (image.lows + image.spans >= 0)]:
+        zeros = (image.pixels[..., i] == 0) & ~image.unknown[..., i]
+        flat = cv2.morphologyEx(zeros.view(np.uint8), cv2.MORPH_OPEN, np.ones((_MASK_SIDE,) * 2))
+        if not flat.any():
+            continue
+        border = cv2.dilate(flat, np.ones((3, 3))).view(bool) & ~zeros
+        neighbours = cv2.boxFilter((~zeros).view(np.uint8), -1, (3, 3), normalize=False)[border] - 1
+        if np.count_nonzero(neighbours < 3) < _MAX_SCATTERED * len(neighbours):
+            masked = np.zeros(image.pixels.shape, bool) if masked is None else masked
+            masked[..., i] = flat
+    return masked
 
 
 def with_shared_range(pages: list[NormalisedImage]) -> list[NormalisedImage]:

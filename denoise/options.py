@@ -29,6 +29,7 @@ class Options:
     keep_impulses: bool = False
     pages: str = "auto"
     grain: float = 0.0
+    unrounded: bool = False  # integers come out as floats
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

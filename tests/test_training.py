@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from skimage import data as samples
 
-from denoise.noise.features import PLANES
+from denoise.noise.features import SPECTRA
 from denoise.noise.spectrum import RINGS
 from imaging import Picture, write_image
 from training import examples, sensors
@@ -23,7 +23,7 @@ def scenes(tmp_path_factory):
 def test_examples_are_finite_and_depend_on_the_seed_alone(scenes):
     first, again = ([examples.example(scenes, 48, seed) for seed in range(150)] for _ in range(2))
     for one, other in zip(first, again, strict=True):
-        assert one.log_powers.shape == (PLANES * RINGS, 3, 3)
+        assert one.log_powers.shape == (SPECTRA * RINGS, 3, 3)
         for part, same in zip(one, other, strict=True):
             assert np.isfinite(part).all()
             assert_array_equal(part, same)

@@ -20,7 +20,6 @@ def demosaiced(scene: Array, settings: Generator, rng: Generator, max_gain: floa
     A photon is worth up to `max_gain` of white. The result is RGB, not yet clipped to 0 and 1:
     below black, the tone curve is mirrored.
     """
-    side = len(scene)
     gamma, toe = settings.uniform(1.8, 2.6), log_uniform(settings, 0.002, 0.03)
     black, white = toe ** (1 / gamma), (1 + toe) ** (1 / gamma)
     colour_matrix = _colour_matrix(settings)
@@ -28,13 +27,12 @@ def demosaiced(scene: Array, settings: Generator, rng: Generator, max_gain: floa
 
     lens_blur = log_uniform(settings, 0.3, 2)
     linear = blurred((black + (white - black) * scene) ** gamma - toe, lens_blur)
-    pattern = np.tile(_RGGB, (side // 2 + 1, side // 2 + 1))[:side, :side]
-    colours = cv2.transform(linear, np.linalg.inv(colour_matrix))
-    raw = np.take_along_axis(colours, pattern[..., None], 2)[..., 0].clip(0)
-    raw = _exposed(raw / white_balance[pattern], settings, rng, max_gain) * white_balance[pattern]
+    raw = mosaic(cv2.transform(linear, np.linalg.inv(colour_matrix))).clip(0)
+    gains = white_balance[_pattern(len(scene))]
+    raw = _exposed(raw / gains, settings, rng, max_gain) * gains
     if chance(settings, 0.5):
         raw = raw.clip(0)
-    linear = cv2.transform(_interpolated(raw, pattern, settings), colour_matrix)
+    linear = cv2.transform(interpolated(raw, settings, chance(settings, 0.25)), colour_matrix)
     photo = np.sign(linear) * ((np.abs(linear) + toe) ** (1 / gamma) - black) / (white - black)
     contrast, tones = chance(settings, 0.5) * settings.uniform(0, 0.8), photo.clip(0, 1)
     return np.asarray(photo + contrast * tones * (1 - tones) * (2 * tones - 1))
@@ -72,9 +70,18 @@ def _exposed(raw: Array, settings: Generator, rng: Generator, max_gain: float) -
     return np.asarray(raw + noise + banding * gaussian(rng, (len(raw), 1)))
 
 
-def _interpolated(raw: Array, pattern: Array, settings: Generator) -> Array:
+def mosaic(colours: Array) -> Array:
+    """What a Bayer sensor samples of an RGB image."""
+    return np.take_along_axis(colours, _pattern(len(colours))[..., None], 2)[..., 0]
+
+
+def _pattern(side: int) -> Array:
+    return np.tile(_RGGB, (side // 2 + 1, side // 2 + 1))[:side, :side]
+
+
+def interpolated(raw: Array, settings: Generator, bilinear: bool) -> Array:
     """Demosaic: bilinearly, or with green along edges and the others as differences from green."""
-    red, green, blue = (pattern == colour for colour in range(3))
+    red, green, blue = (_pattern(len(raw)) == colour for colour in range(3))
     tent = np.array([0.5, 1, 0.5], np.float32)
 
     def spread(values: Array, where: Array) -> Array:
@@ -84,7 +91,7 @@ def _interpolated(raw: Array, pattern: Array, settings: Generator) -> Array:
         row = np.array([taps], np.float32)
         return [cv2.filter2D(raw, -1, row), cv2.filter2D(raw, -1, row.T)]
 
-    if chance(settings, 0.25):
+    if bilinear:
         greens = np.where(green, raw, sum(both_ways(0.25, 0, 0.25)))
         return np.dstack([spread(raw, red), greens, spread(raw, blue)])
     across, down = both_ways(-0.25, 0.5, 0.5, 0.5, -0.25)

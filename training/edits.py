@@ -5,7 +5,7 @@ import numpy as np
 from numpy.random import Generator
 
 from imaging.files.picture import Array
-from training.draws import chance, gaussian, log_uniform, one_of, smooth_field
+from training.draws import blurred, chance, gaussian, log_uniform, one_of, smooth_field
 
 _SUBSAMPLINGS = [
     cv2.IMWRITE_JPEG_SAMPLING_FACTOR_420,
@@ -44,10 +44,18 @@ def with_quiet_area(shot: Array, inset: Array, settings: Generator, rng: Generat
     bars = [np.s_[:bar, :], np.s_[-bar:, :], np.s_[:, :bar], np.s_[:, -bar:]]
     area = one_of(settings, [*bars, window])
     content = inset if chance(settings, 0.3) else np.full_like(shot, settings.random())
-    sigma = chance(settings, 0.7) * log_uniform(settings, 0.3, 3) / 255
+    sigma = chance(settings, 0.8) * log_uniform(settings, 0.3, 3) / 255
     edited = shot.copy()
     edited[area] = (content + sigma * gaussian(rng, shot.shape))[area]
     return edited
+
+
+def with_flat_patches(image: Array, rng: Generator) -> tuple[Array, Array]:
+    """Blown highlights, crushed shadows or a mask, in patches of any size; and where they are."""
+    field = blurred(gaussian(rng, image.shape[:2]), log_uniform(rng, 1.5, 12))
+    flat = field > np.quantile(field[::4, ::4], rng.uniform(0.25, 0.95))
+    value = one_of(rng, [1, 0, image.mean(), log_uniform(rng, 2, 300)], [6, 2, 1, 1])
+    return np.where(flat[..., None], np.float32(value), image), flat
 
 
 def with_impulses(image: Array, rng: Generator) -> Array:

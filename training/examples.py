@@ -7,9 +7,10 @@ import cv2
 import numpy as np
 from numpy.random import Generator, default_rng
 
+from denoise.image import usual_range
 from denoise.interpolation import smooth_fill
 from denoise.noise import features
-from denoise.noise.spectrum import CELL, RING_FRACTIONS
+from denoise.noise.spectrum import CELL, RING_FRACTIONS, RINGS, variance_of
 from imaging.files.picture import Array
 from training import edits
 from training.draws import chance, log_uniform, one_of, resized
@@ -19,16 +20,23 @@ from training.sensors import SENSORS, Sensor
 _ENLARGEMENTS = [cv2.INTER_NEAREST, cv2.INTER_LINEAR, cv2.INTER_CUBIC, cv2.INTER_LANCZOS4]
 _GREY = np.array([[0.299], [0.587], [0.114]], np.float32)
 
+# Where the image is blown or masked, the noise can only be guessed from what lies around it.
+_FLAT_WEIGHT = 0.3
+# The noise between strokes is slow to be learned.
+_DRAWN_WEIGHT = 1.5
+
 
 class Simulation(NamedTuple):
-    """Arrays are (side, side, channels), or (side, side) for the two masks."""
+    """Arrays are (side, side, channels), or (side, side) for the three masks."""
 
     image: Array  # as a file would hold it
     noise: Array  # distributed as the image's noise, before clipping and impulses
     impulses: Array
     unknown: Array
+    flat: Array  # blown or masked, so that the image does not show the noise that is there
     sensor: Sensor
     compressed: bool
+    drawn: bool  # the scene is flat between its strokes, as text is
     shoot: Callable[[], Array]  # takes one more shot, with new noise and no impulses
 
 
@@ -40,7 +48,8 @@ class Example(NamedTuple):
     cells: Array
     log_powers: Array  # of the noise, relative to the tile's typical power
     traits: Array  # in the order of `denoise.noise.network.Traits`
-    known: Array  # the fraction of each cell that was not filled in
+    known: Array  # each cell's weight: the fraction that shows its noise
+    hidden: Array  # from 0 to 1: how well texture hides the noise, even in the smoothest cells
 
 
 def simulate(scenes: Scenes, side: int, seed: int, sensor: Sensor | None = None) -> Simulation:
@@ -50,11 +59,11 @@ def simulate(scenes: Scenes, side: int, seed: int, sensor: Sensor | None = None)
     """
     rng = default_rng(seed)
     sensor = sensor or one_of(rng, SENSORS, [each.weight for each in SENSORS])
-    zoom = one_of(rng, [1, 2, rng.uniform(1.1, 3.2), rng.uniform(0.6, 0.95)], [86, 4, 6, 4])
+    zoom = one_of(rng, [1, 2, rng.uniform(1.1, 4.5), rng.uniform(0.6, 0.95)], [83, 4, 9, 4])
     draw_scene = scenes.scientific if sensor.scientific else scenes.everyday
-    scene = draw_scene(rng, round(side / zoom))
+    scene = draw_scene(rng, max(round(side / zoom), 8))
     inset = scenes.everyday(rng, len(scene)) if chance(rng, 0.1) else None
-    grey = chance(rng, 0.1 if sensor.bayer else 0.7 if sensor.signal_dependent else 0.35)
+    grey = chance(rng, 0.7 if sensor.scientific else 0.1 if sensor.bayer else 0.45)
     compressed = chance(rng, 0.08 if sensor.scientific else 0.25)
     settings_seed = rng.integers(2**63)
 
@@ -67,7 +76,10 @@ def simulate(scenes: Scenes, side: int, seed: int, sensor: Sensor | None = None)
         if inset is not None:
             shot = edits.with_quiet_area(shot, inset[..., : shot.shape[2]], settings, rng)
         if grey and sensor.bayer:
-            shot = shot @ _GREY
+            shot = shot @ _GREY if chance(settings, 0.35) else shot[..., [settings.integers(3)]]
+        elif not grey and chance(settings, 0.03):
+            channel = settings.integers(3)
+            shot[..., channel] = one_of(settings, [seen[..., channel], seen[..., 1] > seen.mean()])
         if zoom != 1:
             interpolation = one_of(settings, _ENLARGEMENTS) if zoom > 1 else cv2.INTER_AREA
             shot = resized(shot, side, interpolation)
@@ -75,12 +87,17 @@ def simulate(scenes: Scenes, side: int, seed: int, sensor: Sensor | None = None)
 
     first, second = shoot(), shoot()
     noise = (first - second) / np.float32(np.sqrt(2))
-    stored = edits.to_bytes(first) / np.float32(255) if chance(rng, 0.7) else first
+    as_bytes = chance(rng, 0.7 if scene.max() <= 1 else 0.15)
+    stored = edits.to_bytes(first) / np.float32(255) if as_bytes else first
+    flat = np.zeros((side, side), bool)
+    if chance(rng, 0.07):
+        stored, flat = edits.with_flat_patches(stored, rng)
     image = edits.with_impulses(stored, rng) if chance(rng, 0.13) else stored
     visible = np.abs(image - stored) > 0.04 + 3 * noise.std()
     unknown = edits.random_holes(side, rng) if chance(rng, 0.06) else np.zeros((side, side), bool)
     impulses = visible.any(axis=2) & ~unknown
-    return Simulation(image, noise, impulses, unknown, sensor, compressed, shoot)
+    drawn = bool(np.mean(scene[:, 1:, 1] == scene[:, :-1, 1]) > 0.15)
+    return Simulation(image, noise, impulses, unknown, flat, sensor, compressed, drawn, shoot)
 
 
 def example(scenes: Scenes, side: int, seed: int) -> Example:
@@ -91,21 +108,27 @@ def example(scenes: Scenes, side: int, seed: int) -> Example:
     inputs = features.features_of((filled - low) / span, simulation.unknown)
 
     coefficients = features.cell_coefficients(features.opponent_planes(noise / span))
-    powers = features.ring_powers(coefficients) / inputs.typical_power
-    masks = np.array([simulation.impulses, ~simulation.unknown], np.float32)
-    impulses, known = features.block_means(masks, CELL)
+    powers = features.spectra_of(coefficients) / inputs.typical_power
+    shown = ~simulation.unknown * np.where(simulation.flat, _FLAT_WEIGHT, 1)
+    impulses, known = features.block_means(np.array([simulation.impulses, shown], np.float32), CELL)
     noisy = np.tensordot(RING_FRACTIONS, powers[0], 1) > 0
     sensor = simulation.sensor
     flags = sensor.signal_dependent, sensor.processed, simulation.compressed and noisy.any()
-    traits = np.broadcast_arrays(noisy, *flags, impulses > 0, impulses)
+    traits = np.broadcast_arrays(noisy, *flags, impulses > 0, impulses, sensor.speckled)
     log_powers = np.log(powers.reshape(-1, *known.shape) + 1e-12)
-    return Example(*inputs[:3], log_powers, np.array(traits, np.float32), known[None])
+    own = np.exp(features.LOG_SCALE * inputs.cells[:RINGS])
+    share = np.quantile(np.divide(*variance_of(np.array([powers[0], own]))), 0.9)
+    hidden = np.full_like(known, 0 if simulation.drawn else np.clip(1.2 - 2 * share, 0, 1))
+    weights = known * (_DRAWN_WEIGHT if simulation.drawn else 1)
+    targets = log_powers, np.array(traits, np.float32), weights[None], hidden[None]
+    return Example(*inputs[:3], *targets)
 
 
 def _range_of_whole_image(tile: Array, rng: Generator) -> tuple[float, float]:
     """The product scales an image to run from 0 to 1, and one tile may use little of that."""
-    low, high = float(tile.min()), float(tile.max())
-    if chance(rng, 0.6):
+    lows, highs = zip(*map(usual_range, tile), strict=True)
+    low, high = min(lows), max(highs)
+    if chance(rng, 0.5):
         low, high = min(low, 0), max(high, 1)
     widening = log_uniform(rng, 1, 30) if chance(rng, 0.1) else 1
     return low, widening * max(high - low, 1e-3)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from denoise.noise.features import LOG_SCALE
-from denoise.noise.spectrum import CELL, RING_FRACTIONS
+from denoise.noise.spectrum import CELL, RING_FRACTIONS, RINGS
 from training.examples import Example, example
 from training.network import POWERS, NoiseNetwork
 from training.optimiser import Muon
@@ -26,10 +26,14 @@ _LEARNING_RATE = 3e-3
 # An error counts little where the noise is under this fraction of the picture's own power.
 _NEGLIGIBLE = 0.003
 # Narrow rings have few coefficients, so their targets are noisy. Channels repeat the planes.
-_POWER_WEIGHTS = np.outer(
-    [2, 1, 1, 0.5, 0.5, 0.5], np.minimum(CELL**2 * RING_FRACTIONS / 12, 1) ** 0.7
-)
-_TRAIT_WEIGHTS = (0.1, 0.04, 0.05, 0.02, 0.3, 1.0)
+_RING_WEIGHTS = np.minimum(CELL**2 * RING_FRACTIONS / 12, 1) ** 0.7
+_POWER_WEIGHTS = np.r_[np.outer([2, 1, 1, 0.5, 0.5, 0.5], _RING_WEIGHTS), np.full((2, RINGS), 0.3)]
+_TRAIT_WEIGHTS = (0.1, 0.04, 0.05, 0.02, 0.3, 1.0, 0.03)
+# The weight of a variance's being over e times too high.
+_EXCESS_WEIGHT = 0.5
+# A log variance that is short by more than this is forgiven, by up to this fraction.
+_TOLERANCE = 0.5
+_MAX_FORGIVEN = 0.85
 # The weight of a noiseless example's powers. The `noisy` trait is what spares a clean image, so
 # the powers can answer another question: how strong the noise is, if there is any.
 _NOISELESS_WEIGHT = 0.15
@@ -117,11 +121,18 @@ def _step(
 
 def _loss(outputs: Tensor, truth: Example) -> Tensor:
     """The gamma likelihood of the true powers, whose optimum is their posterior mean; and the
-    traits' cross-entropy. The likelihood's exponential tail is made linear, to bound gradients."""
-    floor = torch.logaddexp(
-        LOG_SCALE * truth.cells[:, :POWERS] + math.log(_NEGLIGIBLE), torch.tensor(-8.0)
+    traits' cross-entropy. The likelihood's exponential tail is made linear, to bound gradients.
+
+    Taking texture for noise destroys it, while noise that is missed under texture hardly shows.
+    So a gross excess costs more, and a shortfall less where texture hides the noise.
+    """
+    floor, predicted = _floor(truth, _NEGLIGIBLE), outputs[:, :POWERS]
+    found, true = (
+        _log_variance(torch.logaddexp(each, _floor(truth, _NEGLIGIBLE**2)))
+        for each in (predicted, truth.log_powers)
     )
-    error = torch.logaddexp(truth.log_powers, floor) - torch.logaddexp(outputs[:, :POWERS], floor)
+    forgiven = _MAX_FORGIVEN * truth.hidden * functional.relu(true - found - _TOLERANCE)
+    error = torch.logaddexp(truth.log_powers, floor) - torch.logaddexp(predicted + forgiven, floor)
     bounded = error.clamp(max=2)
     deviance = bounded.exp() * (1 + error - bounded) - error - 1
     has_noise = torch.amax(truth.traits[:, :1], (2, 3), keepdim=True)
@@ -134,4 +145,17 @@ def _loss(outputs: Tensor, truth: Example) -> Tensor:
         torch.cat([deviance, entropy], 1)
         * torch.tensor(weights, dtype=torch.float32)[:, None, None]
     )
-    return (losses.sum(1, keepdim=True) * truth.known).mean()
+    excess = _EXCESS_WEIGHT * has_noise * functional.relu(found - true - 1)
+    return ((losses.sum(1, keepdim=True) + excess) * truth.known).mean()
+
+
+def _log_variance(log_powers: Tensor) -> Tensor:
+    """Of luma."""
+    log_fractions = torch.from_numpy(np.log(RING_FRACTIONS))[:, None, None]
+    return (log_powers[:, :RINGS] + log_fractions).logsumexp(1, keepdim=True)
+
+
+def _floor(truth: Example, fraction: float) -> Tensor:
+    """The log of this fraction of the picture's own powers, and never far under the typical one."""
+    own = LOG_SCALE * truth.cells[:, :POWERS]
+    return torch.logaddexp(own + math.log(fraction), torch.tensor(-8.0))

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from denoise.noise.features import BLOCK, LOG_SCALE, PLANES
+from denoise.noise.features import BLOCK, LOG_SCALE, SPECTRA
 from denoise.noise.spectrum import CELL, RINGS
 
-POWERS = PLANES * RINGS
+POWERS = SPECTRA * RINGS
 _WIDTH, _HIDDEN, _CONTEXT, _SLOTS, _LAYERS = 96, 144, 32, 8, 5
 
 
@@ -34,7 +34,7 @@ class NoiseNetwork(nn.Module):
         self.head = nn.Conv2d(_WIDTH, 2 * POWERS + traits, 1)
 
     def forward(self, pixels: Tensor, blocks: Tensor, cells: Tensor) -> Tensor:
-        """Per cell: the noise's log power in each plane and ring, and then the traits' logits."""
+        """Per cell: the noise's log power in each ring or band, and then the traits' logits."""
         fine = self.from_blocks(torch.cat([self.from_pixels(pixels), blocks], 1))
         pooled = [
             pool(fine, CELL // BLOCK) for pool in (functional.avg_pool2d, functional.max_pool2d)

@@ -9,6 +9,7 @@ the noise itself from `rng`, which does not.
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 from numpy.random import Generator
 
@@ -26,6 +27,7 @@ class Sensor:
     weight: float  # how often it is drawn, relative to the others
     signal_dependent: bool = False
     processed: bool = False  # a camera has smoothed, sharpened or compressed the noise
+    speckled: bool = False  # the noise has heavy tails, which stabilising does not cure
     bayer: bool = False  # it needs an RGB scene, even for a grey picture
     scientific: bool = False  # it mostly looks at specimens and stars
 
@@ -41,12 +43,12 @@ def sensor(weight: float, **traits: bool) -> Callable[[Expose], Expose]:
     return register
 
 
-@sensor(15)
+@sensor(17)
 def noiseless(scene: Array, settings: Generator, rng: Generator) -> Array:
     return scene
 
 
-@sensor(24)
+@sensor(29)
 def white(scene: Array, settings: Generator, rng: Generator) -> Array:
     """Independent between pixels: mostly Gaussian, sometimes uniform or heavy-tailed."""
     distribution = one_of(settings, ["gaussian", "uniform", "laplace"], [18, 1, 1])
@@ -76,10 +78,27 @@ def correlated(scene: Array, settings: Generator, rng: Generator) -> Array:
     return scene + _sigmas(scene, settings, 2, 35) * noise / noise.std()
 
 
-@sensor(9, signal_dependent=True, scientific=True)
+@sensor(5)
+def streaked(scene: Array, settings: Generator, rng: Generator) -> Array:
+    """Noise that is correlated along the rows or the columns alone, as a scanner's amplifier or a
+    tape leaves it."""
+    length = round(log_uniform(settings, 2, 24))
+    taps = np.arange(3 * length, dtype=np.float32) / length
+    kernel = one_of(settings, [np.ones(length), np.exp(-2 * taps), np.exp(-4 * (taps - 1.5) ** 2)])
+    kernel = one_of(settings, [kernel[None], kernel[:, None]], [2, 1]) / np.linalg.norm(kernel)
+    side, margin = len(scene), kernel.size
+    shape = side + 2 * margin, side + 2 * margin, one_of(settings, [scene.shape[2], 1], [2, 1])
+    noise = np.atleast_3d(cv2.filter2D(gaussian(rng, shape), -1, kernel))
+    noise = noise[margin:-margin, margin:-margin]
+    if chance(settings, 0.4):
+        noise = noise + log_uniform(settings, 0.1, 1.5) * gaussian(rng, scene.shape)
+    return scene + _sigmas(scene, settings, 2, 35) * noise / noise.std()
+
+
+@sensor(11, signal_dependent=True, scientific=True)
 def photon_counter(scene: Array, settings: Generator, rng: Generator) -> Array:
     """Poisson counts, with or without read noise, as CCD and CMOS cameras record them."""
-    peak = log_uniform(settings, 1.5, 3000)
+    peak = log_uniform(settings, 0.3, 5000)
     read = chance(settings, 0.6) * log_uniform(settings, 0.1, 6)
     offset = chance(settings, 0.6) * 4 * read
     counts = rng.poisson(peak * scene) + offset + read * gaussian(rng, scene.shape)
@@ -98,16 +117,37 @@ def photomultiplier(scene: Array, settings: Generator, rng: Generator) -> Array:
     return (pulses + read * gaussian(rng, scene.shape)) / peak + offset
 
 
-@sensor(5, signal_dependent=True)
+@sensor(3, signal_dependent=True, scientific=True)
+def cooled_camera(scene: Array, settings: Generator, rng: Generator) -> Array:
+    """Many photons on a bright sky or a dark current, so that the noise is nearly even."""
+    peak, sky = log_uniform(settings, 30, 20000), log_uniform(settings, 0.05, 5)
+    noise = np.sqrt((scene + sky) / peak) * gaussian(rng, scene.shape)
+    return np.asarray(scene + settings.uniform(0, 0.3) + noise)
+
+
+@sensor(6, signal_dependent=True, scientific=True, bayer=True)
+def colour_microscope(scene: Array, settings: Generator, rng: Generator) -> Array:
+    """A Bayer sensor's values, demosaiced and left linear."""
+    peak, read = log_uniform(settings, 2, 300), log_uniform(settings, 0.5, 8)
+    raw = camera.mosaic(scene)
+    noise = np.sqrt(peak * raw + read**2) / (peak + 3 * read) * gaussian(rng, raw.shape)
+    offset = chance(settings, 0.6) * settings.uniform(0, 0.3)
+    return camera.interpolated(raw + noise + offset, settings, chance(settings, 0.8))
+
+
+@sensor(5, signal_dependent=True, speckled=True)
 def speckle(scene: Array, settings: Generator, rng: Generator) -> Array:
     """Multiplicative noise from coherent waves, as in radar, ultrasound and OCT."""
-    looks, radius = round(log_uniform(settings, 1, 10)), log_uniform(settings, 0.25, 2.2)
-    down = radius * log_uniform(settings, 0.5, 2) if chance(settings, 0.25) else radius
-    intensity = sum(
-        blurred(gaussian(rng, scene.shape), radius, down) ** 2 for _ in range(2 * looks)
-    )
-    factor = np.asarray(intensity) ** one_of(settings, [1, 0.5, 0.25], [4, 2, 1])
+    factor = _interference(scene, settings, rng) ** one_of(settings, [1, 0.5, 0.25], [4, 2, 1])
     return np.asarray(scene * settings.uniform(0.3, 1) * factor / factor.mean())
+
+
+@sensor(3, speckled=True, scientific=True)
+def log_speckle(scene: Array, settings: Generator, rng: Generator) -> Array:
+    """Speckle in decibels, as OCT and ultrasound scanners show it. Its tail is dark."""
+    logs = np.log(_interference(scene, settings, rng) + 1e-9)
+    gain, black = log_uniform(settings, 0.03, 0.2), settings.uniform(0, 0.25)
+    return np.asarray(black + (1 - black) * scene + gain * (logs - logs.mean()))
 
 
 @sensor(2, signal_dependent=True, scientific=True)
@@ -123,11 +163,19 @@ def developed_raw(scene: Array, settings: Generator, rng: Generator) -> Array:
     return camera.demosaiced(scene, settings, rng, max_gain=0.04)
 
 
-@sensor(28, signal_dependent=True, processed=True, bayer=True)
+@sensor(32, signal_dependent=True, processed=True, bayer=True)
 def camera_photo(scene: Array, settings: Generator, rng: Generator) -> Array:
     """What a camera or a phone saves."""
     photo = camera.enhanced(camera.demosaiced(scene, settings, rng, max_gain=0.015), settings)
     return jpeg(photo, settings, min_quality=70) if chance(settings, 0.85) else photo
+
+
+def _interference(scene: Array, settings: Generator, rng: Generator) -> Array:
+    """The summed intensity of a few random waves."""
+    looks, radius = round(log_uniform(settings, 0.7, 10)), log_uniform(settings, 0.25, 2.2)
+    down = radius * log_uniform(settings, 0.3, 2) if chance(settings, 0.4) else radius
+    waves = (blurred(gaussian(rng, scene.shape), radius, down) for _ in range(2 * looks))
+    return np.asarray(sum(wave**2 for wave in waves))
 
 
 def _sigmas(scene: Array, settings: Generator, low: float = 1.5, high: float = 70) -> Array:

@@ -51,7 +51,7 @@ def run(plan: Plan, count: int, settings: Settings, scheduler: str | None, as_js
                 terminal.report_failure(report.record["input"], error, as_json)
                 failed += 1
             else:
-                _print(report, plan.figures.values(), as_json)
+                _print(report, plan.extras, as_json)
                 hints |= _hints(report) | _idle_options(report, settings)
             done += 1
             advance()
@@ -85,13 +85,14 @@ def _compiling_ahead(options: Options, scheduler: str | None) -> AbstractContext
 
 
 def _job(plan: Plan, source: Path, output: Path) -> Job:
-    clean = plan.reference_for(source)
+    others = plan.reference_for(source), plan.stds, plan.saved_stds
+    reference, stds, saved_stds = (str(path) if path else None for path in others)
     figures = {flag: str(path) for flag, path in plan.figures.items()}
     renamed = plan.outputs_beside(source, output, _linked_files(source))
-    return Job(str(source), str(output), str(clean) if clean else None, figures, renamed)
+    return Job(str(source), str(output), reference, stds, saved_stds, figures, renamed)
 
 
-def _print(report: Report, figures: Iterable[Path], as_json: bool) -> None:
+def _print(report: Report, extras: Iterable[Path], as_json: bool) -> None:
     record = report.record
     if report.warning:
         terminal.warn(report.warning)
@@ -100,6 +101,8 @@ def _print(report: Report, figures: Iterable[Path], as_json: bool) -> None:
         return
     terminal.say(_SUMMARY.format(**record))
     terminal.say(f"  Noise: {record['noise']['description']}")
+    if report.became_floats:
+        terminal.say("  Written as 32-bit floats, since whole numbers cannot hold so few counts")
     if report.measures and "pages" in record:
         how = _how_joined(report.measures.n_joint, record["pages"], report.axis)
         terminal.say(f"  {record['pages']} pages, {how}; the scores are their means")
@@ -107,7 +110,7 @@ def _print(report: Report, figures: Iterable[Path], as_json: bool) -> None:
         terminal.say(_CHANGE.format(*report.measures.change))
     else:
         terminal.say(_SCORES.format(**record))
-    for name in figures:
+    for name in extras:
         terminal.say(f"  Saved {name}")
 
 
@@ -150,7 +153,7 @@ def _is_large_stack(job: Job) -> bool:
 def _packed(job: Job) -> Job:
     """The job for another machine."""
     contents: dict[str, bytes | InputError] = {}
-    for name in filter(None, [job.source, job.reference]):
+    for name in filter(None, [job.source, job.reference, job.stds]):
         try:
             contents[name] = read_bytes(name)
         except InputError as error:
@@ -161,7 +164,7 @@ def _packed(job: Job) -> Job:
 def _write(report: Report) -> str | None:
     try:
         for name, content in report.files.items():
-            write_bytes(name, content)
+            write_bytes(name, content, made_from=[report.record["input"]])
     except OSError as error:
         return explain(error)
     return None
@@ -193,6 +196,10 @@ def _hints(report: Report) -> set[str]:
         hints.add(f"Left alone, as errors, weights or flags beside the image: {names}.")
     if report.measures and report.measures.change:
         hints.add("For true scores, give a clean image with --reference, or use --add-noise.")
-    if report.measures and report.measures.looks_clean:
-        hints.add("An input looks far cleaner than --sigma. To test on it, pass --add-noise.")
+    if report.measures and report.measures.looks_clean and report.measures.is_deep:
+        hints.add("--sigma is on a scale of 0 to 255. For a file's own values, use --std.")
+    elif report.measures and report.measures.looks_clean:
+        hints.add(
+            "An input looks far cleaner than the noise given. To test on it, pass --add-noise."
+        )
     return hints

@@ -1,5 +1,6 @@
 """The `denoise` command."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -43,12 +44,20 @@ def command(
             help="Of a JPEG, HEIC or AVIF output. [default: one whose loss is not seen]",
         ),
     ] = None,
+    depth: Annotated[
+        int | None,
+        Option(metavar="8|16|32", help="The output's bits; 32 is float. [default: the input's]"),
+    ] = None,
     sigma: Annotated[
         float | None,
         Option(
             metavar="S",
             help="The standard deviation of white noise, on a scale of 0–255. [default: estimated]",
         ),
+    ] = None,
+    std: Annotated[
+        str | None,
+        Option(metavar="VALUE|IMAGE", help="The same in the file's own values, or at each pixel."),
     ] = None,
     strength: Annotated[float, Option(metavar="F", help="Scale the noise level.")] = 1.0,
     chroma: Annotated[
@@ -98,6 +107,9 @@ def command(
     noise_map: Annotated[
         Path | None, Option(metavar="MAP.png", help="Save a map of the noise's standard deviation.")
     ] = None,
+    save_std: Annotated[
+        Path | None, Option(metavar="STD.tif", help="Save that standard deviation as numbers.")
+    ] = None,
     recursive: terminal.Recursive = False,
     skip_existing: Annotated[
         bool, Option("--skip-existing", help="Skip inputs whose output exists.")
@@ -112,6 +124,11 @@ def command(
     """Remove noise from images and stacks, by sparse coding of their patches."""
     if bool(inputs) == demo:
         raise UsageError("give images or folders to denoise, or else --demo")
+    if sigma is not None and std is not None:
+        raise UsageError("give --sigma or --std, not both")
+    if depth not in (None, 8, 16, 32):
+        raise UsageError(f"--depth must be 8, 16 or 32; not {depth}")
+    sigma, stds = (sigma, None) if std is None else _number_or_image(std)
     if demo:
         sigma, add_noise = _DEMO_SIGMA if sigma is None else sigma, True
     options = terminal.checked(
@@ -129,8 +146,9 @@ def command(
         grain,
     )
     if add_noise and (reference or sigma is None):
-        raise UsageError("--add-noise needs --sigma, and takes the place of --reference")
-    for sentence in options.without_effect(lambda name: "--" + name.replace("_", "-")):
+        raise UsageError("--add-noise needs --sigma or --std, and takes the place of --reference")
+    flags = {"sigma": "std"} if std else {}
+    for sentence in options.without_effect(lambda x: "--" + flags.get(x, x).replace("_", "-")):
         terminal.warn(sentence)
     idle_seed = {"--seed has no effect without --add-noise": seed and not add_noise}
     terminal.warn_of_no_effect(idle_seed | terminal.idle_recursive(recursive, inputs or []))
@@ -142,10 +160,11 @@ def command(
         inputs, output, compare = [_save_sample(folder)], None, compare or folder / "denoise.png"
     figures = {"compare": compare, "atoms": atoms, "noise-map": noise_map}
     wanted = {flag: path for flag, path in figures.items() if path}
-    plan = Plan(inputs, output, recursive, skip_existing, reference, wanted)
-    if plan.is_batch and (wanted or (reference and not reference.is_dir())):
+    plan = Plan(inputs, output, recursive, skip_existing, reference, wanted, stds, save_std)
+    if plan.is_batch and (plan.extras or (reference and not reference.is_dir())):
         raise UsageError(
-            "--compare, --atoms, --noise-map and a --reference file go with a single image"
+            "--compare, --atoms, --noise-map, --save-std and a --reference file go with a"
+            " single image"
         )
     count = plan.check(mask)
 
@@ -153,9 +172,20 @@ def command(
     from denoise.command.pictures import Settings, read_mask
 
     holes = read_mask(mask) if mask else None
-    settings = Settings(options, add_noise, seed, not as_json, holes, quality)
+    settings = Settings(options, add_noise, seed, not as_json, holes, quality, bool(std), depth)
     if not batch.run(plan, count, settings, scheduler, as_json):
         raise typer.Exit(1)
+
+
+def _number_or_image(std: str) -> tuple[float, Path | None]:
+    """An image is a factor on a noise of 1."""
+    try:
+        value = float(std)
+    except ValueError:
+        return 1.0, Path(std)
+    if not 0 <= value < math.inf:
+        raise UsageError(f"--std must be a finite number, at least 0; not {std}")
+    return value, None
 
 
 def _save_sample(folder: Path) -> Path:

@@ -3,20 +3,19 @@
 Each step draws on the one before it only as far as it must, which is what bounds the memory.
 """
 
+import functools
 import io
 import itertools
 import math
-import pickle
-import tempfile
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from denoise.command import figures
+from denoise.command import depth, figures
 from denoise.command.pictures import (
     Measures,
     NoisyPicture,
@@ -27,17 +26,17 @@ from denoise.command.pictures import (
     prepared,
     restored,
 )
-from denoise.noise.report import as_json
+from denoise.noise.report import NoiseReport, as_json, stds_of
 from denoise.pipeline import Outcome, Page
 from denoise.stacks.axes import joint_axis
 from denoise.stacks.slabs import DenoisedSlab, Slab, blended, denoise_slab, slabs_of
 from imaging.commands.batch import run_batch
 from imaging.errors import EXPECTED, ClusterError, InputError, explain, is_full_disk
 from imaging.files.atomic import replacing
-from imaging.files.formats import Format, Target, format_of_name
+from imaging.files.formats import TIFF, Format, Target, format_of_name
 from imaging.files.picture import Array, Picture
 from imaging.files.reader import format_of_file, one_picture, open_image, stored_pages
-from imaging.files.stack import Stack, StackError
+from imaging.files.stack import Stack, StackError, in_file_order
 from imaging.files.writer import require_fit, save_pictures
 
 # Takes how many of a file's pages are done, with a fraction, and their number.
@@ -51,6 +50,8 @@ class Job:
     source: str
     output: str
     reference: str | None = None
+    stds: str | None = None  # the image of `--std`
+    saved_stds: str | None = None  # what `--save-std` writes
     figures: dict[str, str] = field(default_factory=dict)  # by the flag that asks for each
     renamed: dict[str, str] = field(default_factory=dict)  # the outputs of its OME-TIFF set
     # For a machine with no access to the inputs: each one's content, or why it cannot be read.
@@ -66,6 +67,7 @@ class Report:
     axis: str = ""  # along which its pages could help each other
     is_lossy: bool = False  # its format takes a quality
     left_alone: tuple[str, ...] = ()  # the images beside its pages that were copied
+    became_floats: bool = False  # though its input has integers, and no depth was asked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,7 @@ class _Source:
     n_frames: int  # its pages, less any transparency masks
     axis: str  # along which they may help each other
     middle: int  # the page that the figures show
+    may_need_floats: bool
 
 
 class _Frame(NamedTuple):
@@ -119,24 +122,37 @@ def process(
 
 def _read(job: Job, settings: Settings, rng: np.random.Generator) -> Iterator[_Frame]:
     """A file's images, line after line along the axis on which they are most alike."""
-    with _opened(job, settings.quality) as (pages, references, target):
+    with _opened(job, settings.quality) as (pages, references, stds, target):
         axis = joint_axis(
             pages, lambda number: page_of(pages[number]), settings.options.pages == "joint"
         )
         order = [(i, number) for i, line in enumerate(pages.lines_along(axis)) for number in line]
-        masks = _masks_by_image(pages)
+        masks = pages.masks_by_image()
         middle = list(masks)[(len(order) - 1) // 2]
-        source = _Source(job, target, len(pages), len(order), axis, middle)
+        read = functools.lru_cache(1)(pages.read)  # a photo is decoded once
+        few = not settings.depth and depth.may_need_floats(read(middle), target)
+        source = _Source(job, target, len(pages), len(order), axis, middle, few)
+        if few or settings.depth:
+            settings = replace(settings, options=replace(settings.options, unrounded=True))
         for rank, (line, number) in enumerate(order):
-            picture, reference = pages[number], references[number] if references else None
+            picture, reference = read(number), references[number] if references else None
+            its_stds = stds[number % len(stds)] if stds else None
             if intent := picture.metadata.get("intent"):
                 raise InputError(
                     f"{job.source}: its header says that it holds {intent}; left alone"
                 )
-            require_fit(picture, target)
-            _require_match(job, picture, reference, settings.mask)
+            dtype = depth.asked_type(picture.pixels.dtype, settings.depth)
+            blank = np.broadcast_to(np.zeros((), dtype), picture.pixels.shape)
+            require_fit(replace(picture, pixels=blank), target)
+            others = {"the mask": settings.mask}
+            others |= {
+                name: x.pixels
+                for name, x in [(job.reference, reference), (job.stds, its_stds)]
+                if name and x
+            }
+            _require_match(job.source, picture, others)
             its_masks = {each: pages[each] for each in masks[number]}
-            noisy = prepared(picture, reference, settings, rng)
+            noisy = prepared(picture, reference, its_stds, settings, rng)
             yield _Frame(source, number, rank, line, its_masks, noisy)
 
 
@@ -177,27 +193,48 @@ def _written(
     job, of_frames = source.job, []
     unwritten: dict[str, bytes] = {}
     left_alone: dict[str, None] = {}
+    noises: dict[int, tuple[Picture, NoiseReport]] = {}
+    became_floats = None
 
     @contextmanager
     def created(name: str) -> Iterator[BinaryIO]:
         """On another machine, a file goes back in the report."""
-        with replacing(name) if job.contents is None else io.BytesIO() as file:
+        with (
+            replacing(name, made_from=[job.source])
+            if job.contents is None
+            else io.BytesIO() as file
+        ):
             yield file
             if isinstance(file, io.BytesIO):
                 unwritten[name] = file.getvalue()
 
     def numbered() -> Iterator[tuple[int, Picture]]:
+        nonlocal became_floats
         for frame, outcome, measures in scored:
+            picture = frame.noisy.picture
+            if became_floats is None:  # the first frame decides for all
+                became_floats = source.may_need_floats and depth.needs_floats(outcome)
             of_frames.append(measures)
-            left_alone.update(dict.fromkeys(frame.noisy.picture.metadata.get("left_alone", ())))
+            left_alone.update(dict.fromkeys(picture.metadata.get("left_alone", ())))
             for flag, name in job.figures.items() if frame.number == source.middle else ():
                 with created(name) as file:
                     file.write(figures.drawn(flag, name, frame.noisy, outcome, measures))
-            yield frame.number, restored(frame.noisy, outcome)
+            dtype = depth.asked_type(picture.pixels.dtype, 32 if became_floats else settings.depth)
+            result = restored(frame.noisy, outcome, dtype, source.target)
+            if job.saved_stds:
+                noises[frame.number] = (
+                    replace(result, pixels=np.empty(0), alpha=None),
+                    measures.physical_noise,
+                )
+            yield frame.number, result
             yield from frame.masks.items()
 
     with created(job.output) as file:
-        warning = save_pictures(file, _in_file_order(numbered()), source.target)
+        warning = save_pictures(file, in_file_order(numbered()), source.target)
+    if job.saved_stds:
+        with created(job.saved_stds) as file:
+            target = Target(job.saved_stds, format_of_name(job.saved_stds) or TIFF)
+            save_pictures(file, (_std_picture(*noises[i]) for i in sorted(noises)), target)
     measures = pooled(of_frames)
     record = _record(source, measures, settings.options.method)
     return Report(
@@ -208,12 +245,24 @@ def _written(
         source.axis,
         bool(source.target.format.quality),
         tuple(left_alone),
+        bool(became_floats),
     )
 
 
+def _std_picture(like: Picture, noise: NoiseReport) -> Picture:
+    """The noise at each pixel, with the picture's geometry and axes."""
+    stds = stds_of(noise)
+    if like.metadata.get("needs_integers"):
+        return Picture(stds)
+    metadata = like.metadata | {"scaling": (1.0, 0.0), "history": "The noise that sparsight found"}
+    return Picture(stds[..., 0] if stds.shape[2] == 1 else stds, metadata=metadata)
+
+
 @contextmanager
-def _opened(job: Job, quality: int | None) -> Iterator[tuple[Stack, Stack | None, Target]]:
-    """The pages of the input and of any reference, and the file that is to be written."""
+def _opened(
+    job: Job, quality: int | None
+) -> Iterator[tuple[Stack, Stack | None, Stack | None, Target]]:
+    """The pages of the input, of any reference and of any `--std`; and the file to write."""
 
     def open_input(name: str) -> BinaryIO:
         if isinstance(content := None if job.contents is None else job.contents[name], InputError):
@@ -225,13 +274,17 @@ def _opened(job: Job, quality: int | None) -> Iterator[tuple[Stack, Stack | None
         kind, named = format_of_file(file, job.source), format_of_name(job.output)
         if named and named != format_of_name(job.source):  # a wrong extension stays wrong
             kind = named
-        pages, references = _pages(file, job.source, kind), None
-        if job.reference:
-            references = _pages(open_input(job.reference), job.reference, kind)
-        if references and len(references) != len(pages):
-            counts = f"{len(references)} pages, but {job.source} has {len(pages)}"
-            raise InputError(f"{job.reference} has {counts}")
-        yield pages, references, Target(job.output, kind, job.renamed, quality)
+        pages = _pages(file, job.source, kind)
+        references = (
+            _pages(open_input(job.reference), job.reference, kind) if job.reference else None
+        )
+        stds = stored_pages(open_input(job.stds), job.stds) if job.stds else None
+        for name, other in (job.reference, references), (job.stds, stds):
+            if other and len(other) != len(pages) and not (other is stds and len(other) == 1):
+                raise InputError(
+                    f"{name} has {len(other)} pages, but {job.source} has {len(pages)}"
+                )
+        yield pages, references, stds, Target(job.output, kind, job.renamed, quality)
 
 
 def _pages(file: BinaryIO, name: str, kind: Format) -> Stack:
@@ -246,52 +299,18 @@ def _pages(file: BinaryIO, name: str, kind: Format) -> Stack:
         raise InputError(f"{name} is a stack, which {kind} cannot hold; write a .tif") from None
 
 
-def _masks_by_image(pages: Stack) -> dict[int, list[int]]:
-    """For each image's page, in order, the pages of the transparency masks that follow it."""
-    masks: dict[int, list[int]] = {number: [] for number, at in enumerate(pages.coordinates) if at}
-    image = min(masks)
-    for number in range(len(pages)):
-        if number in masks:
-            image = number
-        else:
-            masks[image].append(number)
-    return masks
-
-
-def _require_match(
-    job: Job, picture: Picture, reference: Picture | None, mask: Array | None
-) -> None:
-    shape, clean = np.atleast_3d(picture.pixels).shape, reference.pixels if reference else None
-    for name, other in [("the mask", mask), (job.reference, clean)]:
-        if other is not None and other.shape[:2] != shape[:2]:
-            sizes = ["{1}×{0}".format(*each) for each in (other.shape, shape)]
-            raise InputError(f"{name} is {sizes[0]}, but {job.source} is {sizes[1]}")
-    if reference and (count := np.atleast_3d(reference.pixels).shape[2]) not in (1, shape[2]):
-        theirs, ours = (
-            {1: "is grey", 3: "is in colour"}.get(n, f"has {n} bands") for n in (count, shape[2])
-        )
-        raise InputError(f"{job.reference} {theirs}, but {job.source} {ours}")
-
-
-def _in_file_order(numbered: Iterable[tuple[int, Picture]]) -> Iterator[Picture]:
-    """Pixels that come early wait in a temporary file, so that memory does not grow."""
-    with ExitStack() as cleanup:
-        spool, early, due = None, {}, 0
-        for number, picture in numbered:
-            if number != due:
-                spool = spool or cleanup.enter_context(tempfile.TemporaryFile())
-                bare = replace(picture, pixels=np.empty(0), alpha=None)
-                early[number] = bare, spool.seek(0, io.SEEK_END)
-                pickle.dump((picture.pixels, picture.alpha), spool)
-                continue
-            yield picture
-            due += 1
-            while spool and due in early:
-                bare, offset = early.pop(due)
-                spool.seek(offset)
-                pixels, alpha = pickle.load(spool)
-                yield replace(bare, pixels=pixels, alpha=alpha)
-                due += 1
+def _require_match(source: str, picture: Picture, others: Mapping[str, Array | None]) -> None:
+    """Each of the others must have the picture's size, and be grey or have its channels."""
+    shape = np.atleast_3d(picture.pixels).shape
+    for name, other in others.items():
+        its_shape = shape if other is None else np.atleast_3d(other).shape
+        if its_shape[:2] != shape[:2]:
+            theirs, ours = ("{1}×{0}".format(*each) for each in (its_shape, shape))
+            raise InputError(f"{name} is {theirs}, but {source} is {ours}")
+        if its_shape[2] not in (1, shape[2]):
+            kinds = {1: "is grey", 3: "is in colour"}
+            theirs, ours = (kinds.get(x[2], f"has {x[2]} bands") for x in (its_shape, shape))
+            raise InputError(f"{name} {theirs}, but {source} {ours}")
 
 
 def _record(source: _Source, measures: Measures, method: str) -> dict[str, Any]:

@@ -22,10 +22,17 @@ class Plan:
     skip_existing: bool = False
     reference: Path | None = None
     figures: Mapping[str, Path] = field(default_factory=dict)  # by the flag that asks for each
+    stds: Path | None = None
+    saved_stds: Path | None = None
 
     @property
     def is_batch(self) -> bool:
         return len(self.inputs) > 1 or self.inputs[0].is_dir()
+
+    @property
+    def extras(self) -> list[Path]:
+        """What is written beside the denoised image."""
+        return [*self.figures.values(), *filter(None, [self.saved_stds])]
 
     def __iter__(self) -> Iterator[tuple[Path, Path]]:
         # A shell's *.png also matches an earlier run's outputs. Named alone, they are meant.
@@ -70,7 +77,13 @@ class Plan:
         """Refuse any clash or unwritable folder before the work starts. Return the file count."""
         if self.is_batch and self.output and format_of_name(self.output):
             raise InputError(f"{self.output}: several inputs need a folder for -o, not a file")
-        also_read = filter(None, [self.reference, mask])
+        if self.saved_stds:
+            kind = format_of_name(self.saved_stds)
+            if not (kind and kind.holds_floats(is_grey=True)):
+                raise InputError(
+                    f"{self.saved_stds}: --save-std needs floats; use .tif, .fits or .nii"
+                )
+        also_read = filter(None, [self.reference, self.stds, mask])
         read = {_identity(path) for path in also_read} | {_identity(source) for source, _ in self}
         written, folders = set(), set()
 
@@ -83,7 +96,7 @@ class Plan:
                 raise InputError(f"{path} is a folder")
             written.add(identity)
 
-        for path in self.figures.values():
+        for path in self.extras:
             reserve(path)
             folders.add(path.parent)
         count = 0

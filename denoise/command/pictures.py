@@ -5,11 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from denoise.command.depth import converted
+from denoise.methods.tiles import rounded
 from denoise.metrics import psnr, threaded_ssim
 from denoise.noise.report import NoiseReport, rescaled
 from denoise.options import Options
 from denoise.pipeline import Outcome, Page
-from imaging.files.picture import Array, Picture, white_level
+from imaging.files.formats import FORMATS, Target
+from imaging.files.metadata.previews import with_new_thumbnail, without_other_images
+from imaging.files.picture import Array, Picture, physical, scaling_of, white_level
 from imaging.files.reader import read_image
 from imaging.files.samples import avoiding
 
@@ -19,7 +23,7 @@ _FAR_CLEANER = 0.35
 
 @dataclass(frozen=True)
 class Settings:
-    """What all the files of a run share. `options.sigma` is on the command's scale."""
+    """What all the files of a run share. `options.sigma` is as `--sigma` or `--std` gave it."""
 
     options: Options
     add_noise: bool = False
@@ -27,6 +31,8 @@ class Settings:
     measure_change: bool = False
     mask: Array | None = None  # (H, W), true where a pixel is to be filled in
     quality: int | None = None  # of a lossy output
+    is_physical: bool = False  # the noise was given by `--std`
+    depth: int | None = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,7 @@ class Measures:
     scores: tuple[float, ...] | None  # PSNR and SSIM against the clean image: after, then before
     change: tuple[float, ...] | None  # PSNR and SSIM against the input
     looks_clean: bool
+    is_deep: bool  # `--sigma` is not in the file's own values
     n_joint: int  # pages that were denoised jointly
 
 
@@ -49,6 +56,7 @@ class NoisyPicture:
     page: Page
     options: Options  # with sigma in the picture's own units
     clean: Array | None  # in physical values
+    peak: float  # of PSNR against it
     white: float
     unit: float  # one step of the command's scale of sigma
 
@@ -67,20 +75,30 @@ def page_of(picture: Picture, mask: Array | None = None) -> Page:
 
 
 def prepared(
-    picture: Picture, reference: Picture | None, settings: Settings, rng: np.random.Generator
+    picture: Picture,
+    reference: Picture | None,
+    stds: Picture | None,
+    settings: Settings,
+    rng: np.random.Generator,
 ) -> NoisyPicture:
-    """The reference and the mask must be of the picture's size."""
+    """The reference, the image of `--std` and the mask must be of the picture's size."""
     page, options = page_of(picture, settings.mask), settings.options
     white, dtype = white_level(_present(page.pixels, page.absent)), page.pixels.dtype
     unit = 1.0 if dtype.kind == "f" else white / 255
     clean = _comparable(reference, picture) if reference else None
     if options.sigma is not None:
-        options = replace(options, sigma=options.sigma * unit)
+        step = 1 / abs(scaling_of(picture)[0]) if settings.is_physical else unit
+        options = replace(options, sigma=options.sigma * step)
+    if stds:
+        values = physical(np.atleast_3d(_on_grid_of(picture, stds)), stds)
+        page = page._replace(noise_map=values)
     if settings.add_noise:
-        noisy = page.pixels + rng.normal(0, options.sigma or 0, page.pixels.shape)
-        clean = _physical(page.pixels, picture)
+        noise = rng.normal(0, options.sigma or 0, page.pixels.shape)
+        noisy = page.pixels + (noise if page.noise_map is None else noise * page.noise_map)
+        clean = physical(page.pixels, picture)
         page = page._replace(pixels=noisy.astype(np.result_type(dtype, np.float32)))
-    return NoisyPicture(picture, page, options, clean, white, unit)
+    peak = 0.0 if clean is None else _peak(clean, page, picture)
+    return NoisyPicture(picture, page, options, clean, peak, white, unit)
 
 
 def compared(noisy: NoisyPicture, outcome: Outcome) -> tuple[Array, Array]:
@@ -91,39 +109,49 @@ def compared(noisy: NoisyPicture, outcome: Outcome) -> tuple[Array, Array]:
 
 def measured(noisy: NoisyPicture, outcome: Outcome, settings: Settings) -> Measures:
     (before, after), options, unit = compared(noisy, outcome), noisy.options, noisy.unit
-    scores, looks_clean = None, not settings.add_noise and _looks_clean(before, options)
+    scores, looks_clean = None, not settings.add_noise and _looks_clean(before, outcome, options)
     if noisy.clean is not None:
-        clean = _present(np.nan_to_num(noisy.clean, posinf=0, neginf=0), _left_out(noisy.page))
+        clean, peak = _scored(noisy.clean, noisy.page), noisy.peak
         before, after = (
-            _present(_physical(x, noisy.picture), _left_out(noisy.page)) for x in (before, after)
+            _present(physical(x, noisy.picture), _left_out(noisy.page)) for x in (before, after)
         )
-        peak = white_level(clean)
         scores = _scores(clean, after, peak, options) + _scores(clean, before, peak, options)
     found = rescaled(outcome.noise, 1 / unit)
+    given = options.sigma if noisy.page.noise_map is None else None
+    factor = abs(scaling_of(noisy.picture)[0])
     return Measures(
-        found.sigma if options.sigma is None else options.strength * options.sigma / unit,
+        found.sigma if given is None else options.strength * given / unit,
         outcome.seconds,
         found,
-        rescaled(outcome.noise, abs(_scaling(noisy.picture)[0])),
+        rescaled(outcome.noise, factor),
         scores,
         _scores(before, after, _used_range(before, noisy.white), options)
         if settings.measure_change and not scores
         else None,
         looks_clean,
+        unit * factor != 1 and not settings.is_physical,
         int(outcome.joint),
     )
 
 
-def restored(noisy: NoisyPicture, outcome: Outcome) -> Picture:
+def restored(noisy: NoisyPicture, outcome: Outcome, dtype: np.dtype, target: Target) -> Picture:
     """The picture, with the result for its pixels."""
     picture, result, absent = noisy.picture, _in_range(noisy, outcome.image), _left_out(noisy.page)
-    dtype, given = picture.pixels.dtype, np.atleast_3d(picture.pixels)
-    if result.dtype != dtype:
-        result = (result if dtype.kind == "f" else np.rint(result)).astype(dtype)
-    if picture.no_data is not None and dtype.kind != "f":
-        result = avoiding(result, picture.no_data, False)
-    result = result if absent is None else np.where(absent, given, result)
-    return replace(picture, pixels=result.reshape(picture.pixels.shape))
+    given = np.atleast_3d(picture.pixels)
+    if dtype != given.dtype:
+        if absent is not None:
+            result = np.where(absent, np.where(given == picture.no_data, np.nan, given), result)
+        picture = converted(picture, result, dtype, noisy.white, target)
+    else:
+        result = result if result.dtype == dtype else rounded(result, dtype).astype(dtype)
+        if picture.no_data is not None and dtype.kind != "f":
+            result = avoiding(result, picture.no_data, False)
+        result = result if absent is None else np.where(absent, given, result)
+        picture = replace(picture, pixels=result.reshape(picture.pixels.shape))
+    if noisy.page.mask is not None:
+        picture = without_other_images(picture)
+    history = f"Denoised by sparsight ({noisy.options.method})"
+    return with_new_thumbnail(replace(picture, metadata=picture.metadata | {"history": history}))
 
 
 def pooled(pages: list[Measures]) -> Measures:
@@ -145,30 +173,38 @@ def pooled(pages: list[Measures]) -> Measures:
         means([page.scores for page in pages]),
         means([page.change for page in pages]),
         all(page.looks_clean for page in pages),
+        median.is_deep,
         sum(page.n_joint for page in pages),
     )
 
 
-def _scaling(picture: Picture) -> tuple[float, float]:
-    factor, offset = picture.metadata.get("scaling", (1.0, 0.0))
-    return factor, offset
-
-
-def _physical(pixels: Array, picture: Picture) -> Array:
-    """The values that pixels on this picture's scale stand for."""
-    factor, offset = _scaling(picture)
-    return pixels if (factor, offset) == (1, 0) else factor * pixels.astype(float) + offset
+def _on_grid_of(picture: Picture, other: Picture) -> Array:
+    """The other's pixels. A FITS file that does not give its rows' order has the picture's."""
+    orders = picture.metadata.get("row_order"), other.metadata.get("row_order")
+    return other.pixels[::-1] if orders == ("BOTTOM-UP", "") else other.pixels
 
 
 def _comparable(reference: Picture, noisy: Picture) -> Array:
     """FITS and NIfTI say what their values mean. In other files, white is white at any depth."""
-    pixels, clean = np.atleast_3d(noisy.pixels), np.atleast_3d(reference.pixels)
-    is_stated = all("scaling" in each.metadata for each in (reference, noisy))
-    if is_stated or _scaling(reference) != _scaling(noisy):
-        clean = _physical(clean, reference)
-    elif clean.dtype != pixels.dtype:
+    pixels, clean = np.atleast_3d(noisy.pixels), np.atleast_3d(_on_grid_of(noisy, reference))
+    stated = [FORMATS[each.format].is_scientific for each in (reference, noisy)]
+    if all(stated) or (any(stated) and scaling_of(reference) != scaling_of(noisy)):
+        return np.broadcast_to(physical(clean, reference), pixels.shape)
+    if clean.dtype != pixels.dtype:
         clean = clean * np.float32(white_level(pixels) / white_level(clean))
-    return np.broadcast_to(clean, pixels.shape)
+    return np.broadcast_to(physical(clean, noisy), pixels.shape)
+
+
+def _scored(clean: Array, page: Page) -> Array:
+    return _present(np.nan_to_num(clean, posinf=0, neginf=0), _left_out(page))
+
+
+def _peak(clean: Array, page: Page, picture: Picture) -> float:
+    """That of the clean image's type; or the file's own greatest value, if it has fewer bits."""
+    factor = scaling_of(picture)[0]
+    if factor != 1 and not FORMATS[picture.format].is_scientific:
+        return factor * white_level(picture.pixels)
+    return white_level(_scored(clean, page))
 
 
 def _used_range(pixels: Array, white: float) -> float:
@@ -213,10 +249,10 @@ def _in_range(noisy: NoisyPicture, result: Array) -> Array:
     return np.clip(result, np.iinfo(dtype).min, noisy.white)
 
 
-def _looks_clean(noisy: Array, options: Options) -> bool:
-    if not options.sigma:
+def _looks_clean(noisy: Array, outcome: Outcome, options: Options) -> bool:
+    if not (options.sigma and options.strength):
         return False
     step = 1 + max(noisy.shape) // 512
-    sample = noisy[::step].astype(np.float32)
-    steps = np.abs(np.diff(sample, axis=1))
-    return bool(steps.size and np.quantile(steps, 0.6) < _FAR_CLEANER * options.sigma)
+    steps = np.abs(np.diff(noisy[::step].astype(float), axis=1))
+    given = outcome.noise.sigma / options.strength
+    return bool(steps.size and np.quantile(steps, 0.6) < _FAR_CLEANER * given)

@@ -12,8 +12,8 @@ import cv2
 import numpy as np
 from scipy.fft import dctn, idctn, next_fast_len
 
+from denoise.image import BULK
 from denoise.methods.passes import empty_with_slack
-from denoise.noise.spectrum import power_at
 from imaging.files.picture import Array
 
 # Takes (planes, pages, H, W) of white noise, its variance at each pixel and the number of halvings.
@@ -31,8 +31,8 @@ _MIN_POWER = 0.003
 _MIN_POWER_OF_ANY = 1e-4
 # Where the noise's power is under this fraction of that floor, part of what is removed is put back.
 _ALL_NOISE = 0.4
-# Spectra are tabulated at this many steps up to Nyquist.
-_STEPS = 1000
+# Smaller copies see values up to this many σ, and the bulk's own width, outside the bulk.
+_MAX_RINGING_HEIGHT = 10
 
 
 def noise_in(
@@ -40,19 +40,20 @@ def noise_in(
 ) -> Array:
     """What to take from (planes, pages, H, W), whose noise has these spectra times these levels."""
 
-    def at_scale(coefficients: Array, steps: Array, levels: Array, halvings: int) -> Array:
+    def at_scale(coefficients: Array, for_halving: Array, levels: Array, halvings: int) -> Array:
+        own = np.s_[..., : coefficients.shape[2], : coefficients.shape[3]]
         noisy = empty_with_slack(coefficients.shape)
-        noisy = _inverse(np.divide(coefficients, amplitudes.take(steps, axis=1), noisy), threads)
+        noisy = _inverse(np.divide(coefficients, amplitudes[own], noisy), threads)
         noisy -= denoiser(noisy, levels, halvings)
         noise = _forward(noisy, threads)
-        noise *= gains.take(steps, axis=1)
+        noise *= gains[own]
         height, width = (side // 2 for side in noise.shape[2:])
         if halvings < _MAX_HALVINGS and min(height, width) >= _MIN_SIDE:
             low = np.s_[..., :height, :width]
             small_levels = np.array(
                 [[cv2.resize(x, (width, height)) for x in row] for row in levels]
             )
-            small = at_scale(coefficients[low], steps[low], small_levels, halvings + 1)
+            small = at_scale(for_halving[low], for_halving[low], small_levels, halvings + 1)
             small -= noise[low]
             small *= np.maximum(1 - _frequencies(height, width) / _CROSSOVER, 0)
             noise[low] += small
@@ -64,33 +65,45 @@ def noise_in(
     padded = np.pad(planes, [(0, 0), (0, 0), *extra], "symmetric")
     if padded.shape != levels.shape:
         levels = np.pad(levels, [(0, 0), (0, 0), *extra], "symmetric")
-    steps, (amplitudes, gains) = _frequency_steps(padded, spectra), _whitening(spectra)
-    noise = at_scale(_forward(padded, threads), steps, levels, 0)
-    return _inverse(noise, threads)[..., :height, :width]
+    amplitudes, gains = _whitening(spectra, padded.shape)
+    tamed = _without_outliers(padded)
+    coefficients = _forward(padded, threads)
+    for_halving = coefficients if tamed is None else _forward(tamed, threads)
+    return _inverse(at_scale(coefficients, for_halving, levels, 0), threads)[..., :height, :width]
 
 
 def whitened(planes: Array, spectra: Array) -> Array:
     """The planes as the denoiser sees them at full size."""
-    amplitudes = _whitening(spectra)[0].take(_frequency_steps(planes, spectra), axis=1)
-    return _inverse(_forward(planes.copy(), 1) / amplitudes, 1)
+    return _inverse(_forward(planes.copy(), 1) / _whitening(spectra, planes.shape)[0], 1)
 
 
-def _whitening(spectra: Array) -> tuple[Array, Array]:
-    """For each plane and step of frequency: what to divide the picture by, and what to multiply
-    the removed noise by."""
-    frequencies = np.arange(1.5 * _STEPS) / _STEPS
-    power = np.array([power_at(frequencies, spectrum) for spectrum in spectra], np.float32)
-    peaks = power[:, :_STEPS].max(axis=1, keepdims=True)
-    assumed = np.maximum(power, np.maximum(_MIN_POWER * peaks, _MIN_POWER_OF_ANY * peaks.max()))
+def _without_outliers(planes: Array) -> Array | None:
+    """A clipped copy, if any value lies so far outside the bulk that it would ring across a
+    smaller copy of the image."""
+    within = 1, 2, 3
+    low, high = np.quantile(planes[..., ::8, ::8], BULK, axis=within, keepdims=True)
+    low, high = low - (margin := high - low + _MAX_RINGING_HEIGHT), high + margin
+    ends = planes.min(axis=within, keepdims=True), planes.max(axis=within, keepdims=True)
+    if np.all((low <= ends[0]) & (ends[1] <= high)):
+        return None
+    return planes.clip(low, high).astype(np.float32)
+
+
+def _whitening(spectra: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """For the DCT of planes of this shape: what to divide the picture by, and what to multiply the
+    removed noise by."""
+    peaks = spectra.max(axis=(1, 2), keepdims=True)
+    assumed = np.maximum(spectra, np.maximum(_MIN_POWER * peaks, _MIN_POWER_OF_ANY * peaks.max()))
     # Where less noise is there than was assumed, most of what comes out is picture.
-    return np.sqrt(assumed), np.sqrt(assumed) * np.minimum(power / (_ALL_NOISE * assumed), 1)
+    gains = np.sqrt(assumed) * np.minimum(spectra / (_ALL_NOISE * assumed), 1)
 
+    def at_coefficients(tables: Array) -> Array:
+        tables = tables.astype(np.float32)
+        if tables[0].size > 1:
+            tables = np.array([cv2.resize(table, (shape[3], shape[2])) for table in tables])
+        return tables[:, None]
 
-def _frequency_steps(planes: Array, spectra: Array) -> Array:
-    """Of each of the planes' DCT coefficients, as (1, H, W). For white noise, one will do."""
-    if not np.ptp(spectra, axis=1).any():
-        return np.zeros((1, 1, 1), np.intp)
-    return (_STEPS * _frequencies(*planes.shape[2:])).astype(np.intp)[None]
+    return at_coefficients(np.sqrt(assumed)), at_coefficients(gains)
 
 
 def _frequencies(height: int, width: int) -> Array:

@@ -10,7 +10,6 @@ and 45: three MRI volumes, two films, and simulated nuclei and spectra. The benc
 
 import numpy as np
 
-from denoise.methods.events import with_events_restored
 from denoise.methods.schedules import GUIDE_BLUR, MIN_WINDOW, Row, refine, stage_of
 from imaging.files.picture import Array
 
@@ -77,7 +76,7 @@ def denoise_stack(
 
     # The two schedules err differently, and their mean beats either.
     estimate = (refined("best") + refined("default")) / 2 if effort == "best" else refined(effort)
-    return with_events_restored(planes, estimate, variances, n_jobs) / gains
+    return np.asarray(estimate / gains)
 
 
 def _equalising_gains(variances: Array) -> Array:

@@ -18,8 +18,11 @@ _MIN_TILE_SIDE = 256
 # Each tile sees this far past its own span. The inner half of the margin is cross-faded.
 _MARGIN = 32
 _FADE = _MARGIN // 2
-# Rounding to integers may change a channel's total by this fraction, and no more.
-_MAX_ROUNDING_LOSS = 0.01
+# Rounding ruins a result that spans fewer integers than this, and biases counts under this.
+FEW_INTEGERS = 16
+_FEW_COUNTS = 3
+# The steps of a low-discrepancy sequence down, across and through the channels (Roberts, 2018).
+_DITHER = 0.5698402910, 0.7548776662, 0.6180339887
 
 
 def map_tiles(
@@ -55,7 +58,7 @@ def map_tiles(
         if columns.stop == width:
             top = seen_rows.start + kept_rows.start
             done = len(band) - 2 * _FADE * (rows.stop < height)
-            out[top : top + done], band = rounded(band[:done], dtype), band[done:].copy()
+            out[top : top + done], band = rounded(band[:done], dtype, top), band[done:].copy()
 
     tiles = list(itertools.product(spans(height, side), spans(width, side)))
     thread_stream(of_tile, tiles, blend, at_once)
@@ -74,20 +77,18 @@ def _reach(span: slice, length: int) -> tuple[slice, slice, Array]:
     return seen, slice(start - seen.start, stop - seen.start), weights
 
 
-def rounded(values: Array, dtype: np.dtype) -> Array:
-    """Round and clip (H, W, C) floats, in place, to the values that this type can hold."""
+def rounded(values: Array, dtype: np.dtype, top: int = 0) -> Array:
+    """Round and clip (H, W, C) floats, in place, to the values that this type can hold.
+
+    Where one step is much of the signal, as with a few photons, they are dithered, so that local
+    means stay. `top` is their first row's number, which keeps the dither's pattern whole.
+    """
     if dtype.kind == "f":
         return values
-    for channel in np.moveaxis(values, 2, 0):
-        channel[:] = _whole_numbers(channel)
+    for number, channel in enumerate(np.moveaxis(values, 2, 0)):
+        is_narrow = np.ptp(channel[::4, ::4]) < FEW_INTEGERS
+        rows, columns = np.nonzero(np.abs(channel) < (np.inf if is_narrow else _FEW_COUNTS))
+        dither = (_DITHER[0] * (rows + top) + _DITHER[1] * columns + _DITHER[2] * number) % 1
+        channel[rows, columns] += 0.998 * (dither - 0.5)
+    np.rint(values, out=values)
     return np.clip(values, np.iinfo(dtype).min, np.iinfo(dtype).max, out=values)
-
-
-def _whole_numbers(channel: Array) -> Array:
-    """The nearest ones; but faint counts, which would all round to 0, keep their total."""
-    nearest, total = np.rint(channel), channel.sum(dtype=float)
-    if channel.min() < -0.5 or abs(nearest.sum(dtype=float) - total) <= _MAX_ROUNDING_LOSS * total:
-        return nearest
-    floors = np.floor(channel)
-    fractions = channel - floors
-    return floors + (fractions > np.quantile(fractions, 1 - fractions.mean(dtype=float)))

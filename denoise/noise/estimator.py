@@ -7,17 +7,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 from scipy.special import ndtri
 
-from denoise.image import NormalisedImage, Window, with_shared_range
-from denoise.noise.fitting import fit_model
+from denoise.image import NormalisedImage, Window, usual_range, with_shared_range
+from denoise.noise.fitting import fit_model, tables_of
 from denoise.noise.impulses import find_impulses, suspected
 from denoise.noise.model import NoiseModel
-from denoise.noise.network import Cells, Traits, measure
-from denoise.noise.report import NoiseReport
+from denoise.noise.network import Cells, Traits, measure, winsorised
+from denoise.noise.report import NoiseReport, rms
 from denoise.noise.spectrum import CELL, correlation_of, variance_of
-from denoise.noise.stabiliser import UNCLIPPED, Limits, clipping_limits
+from denoise.noise.stabiliser import UNCLIPPED, VALUES, Limits, clipping_limits
 from denoise.noise.stripes import Stripes, find_stripes
 from imaging.files.picture import Array
 from solvers.runtime import spans, thread_map
@@ -32,7 +33,11 @@ _MIN_INTEGER_SIGMA = 0.7
 # An image is left alone unless this fraction of its cells is noisy with this probability. It is
 # under a half, since missed noise costs more than a light touch on a clean photo.
 _MIN_NOISY_FRACTION = 0.05
-_MIN_NOISY_PROBABILITY = 0.3
+_MIN_NOISY_PROBABILITY = 0.4
+# A variance that was given is kept within these factors of the usual one, for float32's sake.
+_LEVEL_LIMITS = 1e-6, 1e6
+# A channel with under this fraction of another's noise is measured by itself: it may have none.
+_QUIET_CHANNEL = 0.2
 # Impulses are sought in tiles of this side, which bounds the memory.
 _IMPULSE_TILE = 1024
 
@@ -62,8 +67,38 @@ def known_noise(pages: Pages, sigma: float | Array) -> list[NoiseEstimate]:
     limits = _tightest([_limits_of_type(page) for page in pages])
     clipped = any(each != UNCLIPPED for each in limits)
     report = NoiseReport(_per_channel(image, sigmas), clipped=clipped, _size=image.size)
+    sigmas = np.maximum(sigmas, _MIN_RELATIVE_SIGMA)
     model = NoiseModel.white(sigmas, limits, image.has_related_channels())
     return [NoiseEstimate(page, report, model) for page in pages]
+
+
+def mapped_noise(pages: Pages, stds: Sequence[Array]) -> list[NoiseEstimate]:
+    """As `known_noise`, from a standard deviation for each of the pages' (H, W, C) samples."""
+    variances = [
+        np.moveaxis(np.square(each[..., page.varying] / page.spans, dtype=np.float32), 2, 0)
+        for page, each in zip(pages, stds, strict=True)
+    ]
+    by_page = np.array([[_usual_mean(channel) for channel in page] for page in variances])
+    usual = np.maximum(by_page.mean(axis=0), _MIN_RELATIVE_SIGMA**2 / 4)
+
+    def with_levels(noise: NoiseEstimate, variances: Array, its_usual: Array) -> NoiseEstimate:
+        if not noise.model:
+            return noise
+        mixing = (noise.model.basis**2 / usual).astype(np.float32)
+        levels = np.tensordot(mixing, variances, 1).clip(*_LEVEL_LIMITS)
+        model = replace(noise.model, levels=levels, levels_are_per_pixel=True)
+        cells = [-(-side // CELL) for side in reversed(noise.image.size)]
+        by_cell = np.array([cv2.resize(x, cells, interpolation=cv2.INTER_AREA) for x in variances])
+        report = _reported(noise.report, noise.image, its_usual, by_cell)
+        return NoiseEstimate(noise.image, report, model)
+
+    noises = known_noise(pages, np.sqrt(usual) * pages[0].spans)
+    return list(map(with_levels, noises, variances, by_page))
+
+
+def _usual_mean(variances: Array) -> float:
+    """Bad pixels are often marked by a huge error, which is not to count."""
+    return float(np.mean(variances.clip(max=usual_range(variances)[1]), dtype=float))
 
 
 def estimate(
@@ -83,6 +118,9 @@ def estimate(
         ]
         rest = estimate(with_shared_range(repaired), n_jobs, seek_impulses=False)
         return list(map(_with_impulses, rest, [each.impulses for each in found]))
+    if clean := _clean_channels(pages[len(pages) // 2], found[len(pages) // 2], n_jobs):
+        noisy = [_some_channels(page, np.delete(range(len(page.varying)), clean)) for page in pages]
+        return estimate(noisy, n_jobs, seek_impulses=False)
     random = _random_noise(pages, [each.cells for each in found])
     return list(map(_with_stripes, random, [each.stripes for each in found]))
 
@@ -100,13 +138,37 @@ def _measure(image: NormalisedImage, n_jobs: int | None, seek_impulses: bool) ->
     return _Measured(stripes, _merged(groups, measured), impulses)
 
 
+def _clean_channels(image: NormalisedImage, found: _Measured, n_jobs: int | None) -> list[int]:
+    """Those with no noise beside others that have some, as alpha is beside the colours."""
+    if not _shows_noise(found.cells):
+        return []
+    sigmas = np.sqrt(variance_of(found.cells.typical(found.cells.channel_powers)))
+    return [
+        i
+        for i in np.flatnonzero(sigmas < _QUIET_CHANNEL * sigmas.max()).tolist()
+        if sigmas[i] <= _smallest_sigmas(image)[i]
+        or not _shows_noise(_measure_group(image, found.stripes, slice(i, i + 1), n_jobs))
+    ]
+
+
+def _smallest_sigmas(image: NormalisedImage) -> Array:
+    """For each channel, the noise that is worth removing."""
+    if image.pixels.dtype.kind == "f":
+        return np.full(len(image.spans), _MIN_RELATIVE_SIGMA)
+    return _MIN_INTEGER_SIGMA / image.spans
+
+
+def _shows_noise(cells: Cells) -> bool:
+    return bool(np.quantile(cells.traits.noisy, 1 - _MIN_NOISY_FRACTION) >= _MIN_NOISY_PROBABILITY)
+
+
 def _with_impulses(noise: NoiseEstimate, impulses: Array | None) -> NoiseEstimate:
     fraction = 0.0 if impulses is None else float(impulses.any(axis=2).mean())
     return replace(noise, report=replace(noise.report, impulses=fraction), impulses=impulses)
 
 
 def _with_stripes(noise: NoiseEstimate, stripes: Stripes) -> NoiseEstimate:
-    sigma = float(np.sqrt(np.mean((stripes.sigmas * noise.image.spans) ** 2)))
+    sigma = rms(stripes.sigmas * noise.image.spans)
     report = replace(noise.report, stripes=sigma)
     return replace(noise, report=report, stripes=stripes if sigma else None)
 
@@ -131,7 +193,7 @@ def _measure_group(
     return measure(read, image.size, n_jobs)
 
 
-def _some_channels(image: NormalisedImage, group: slice) -> NormalisedImage:
+def _some_channels(image: NormalisedImage, group: slice | Array) -> NormalisedImage:
     return replace(
         image, varying=image.varying[group], lows=image.lows[group], spans=image.spans[group]
     )
@@ -170,18 +232,16 @@ def _impulses(
 
 def _random_noise(pages: Pages, measured: list[Cells]) -> list[NoiseEstimate]:
     image, cells = pages[len(pages) // 2], _one_below_another(measured)
-    if np.quantile(cells.traits.noisy, 1 - _MIN_NOISY_FRACTION) < _MIN_NOISY_PROBABILITY:
+    if not _shows_noise(cells):
         return no_noise(pages)
     limits = _tightest([[clipping_limits(channel) for channel in page.sample] for page in pages])
     model = fit_model(cells, limits, image.has_related_channels())
-    smallest = (
-        _MIN_RELATIVE_SIGMA if image.pixels.dtype.kind == "f" else _MIN_INTEGER_SIGMA / image.spans
-    )
-    if np.all(np.sqrt([s.variances.max() for s in model.stabilisers]) <= smallest):
+    smallest = _smallest_sigmas(image)
+    if np.all(np.sqrt([s.variances[VALUES <= 1].max() for s in model.stabilisers]) <= smallest):
         return no_noise(pages)
     traits = NoiseReport(
         (),
-        correlation_of(cells.channel_powers.sum(axis=(0, 2, 3))),
+        correlation_of(tables_of(cells, cells.typical(cells.channel_powers)).sum(axis=0)),
         signal_dependent=bool(cells.average(cells.traits.signal_dependent) > 0.5),
         clipped=any(each.limits != UNCLIPPED for each in model.stabilisers),
         _size=image.size,
@@ -196,11 +256,18 @@ def _random_noise(pages: Pages, measured: list[Cells]) -> list[NoiseEstimate]:
 
 
 def _with_levels(report: NoiseReport, image: NormalisedImage, cells: Cells) -> NoiseReport:
-    variances, weights = variance_of(cells.channel_powers), cells.known + 1e-6
-    sigmas = np.sqrt(np.tensordot(variances, weights / weights.sum(), 2))
-    levels = np.tensordot((image.spans / image.spans.max()) ** 2, variances, 1)
-    levels = levels / np.average(levels, weights=weights)
-    return replace(report, sigmas=_per_channel(image, sigmas), _levels=levels)
+    weights = cells.known + 1e-6
+    usual = np.tensordot(variance_of(winsorised(cells.channel_powers)), weights / weights.sum(), 2)
+    return _reported(report, image, usual, variance_of(cells.channel_powers))
+
+
+def _reported(
+    report: NoiseReport, image: NormalisedImage, usual: Array, by_cell: Array
+) -> NoiseReport:
+    """With each channel's usual variance, and its variance in each cell."""
+    levels = np.ones((image.pixels.shape[2], *by_cell.shape[1:]), np.float32)
+    levels[image.varying] = by_cell / (usual[:, None, None] + 1e-30)
+    return replace(report, sigmas=_per_channel(image, np.sqrt(usual)), _levels=levels)
 
 
 def _one_below_another(pages: list[Cells]) -> Cells:

@@ -9,15 +9,18 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from denoise.noise.spectrum import CELL, RING_MEANS, RINGS, dct_matrix
+from denoise.noise.spectrum import BAND_MEANS, CELL, RING_MEANS, RINGS, dct_matrix
 from imaging.files.picture import Array
 
 BLOCK = 4
 # Rows that mix RGB into luma and two opponent colours. Cameras and JPEG treat luma (ITU-R BT.601)
 # apart from colour, so this nearly decorrelates their noise. Grey keeps its norm.
 OPPONENT = np.array([3**0.5 * np.array([0.299, 0.587, 0.114]), *dct_matrix(3)[1:]], np.float32)
-# The network measures the three opponent planes, and then the three channels.
-PLANES = 6
+# The network measures the rings of the three opponent planes and of the three channels, and then
+# luma's bands across and down.
+SPECTRA = 8
+# It sees a brightness only this far outside the image's usual range.
+_BRIGHTNESS_LIMITS = -1, 2
 # Logarithms are divided by this, which brings the inputs to about unit variance.
 LOG_SCALE = 4.0
 # Powers under this fraction of the tile's typical power count as zero.
@@ -25,6 +28,7 @@ _MIN_RELATIVE_POWER = 1e-5
 # Powers under this are float32's rounding of values from 0 to 1.
 _MIN_POWER = 1e-13
 
+_RANKS = [0, 12, 32, 64, 96, 128, 159, 191, 223, 243, 255]
 _DCT = dct_matrix(CELL).astype(np.float32)
 _TO_CHANNELS = np.linalg.inv(OPPONENT)
 
@@ -39,14 +43,14 @@ class Features(NamedTuple):
 
 
 def features_of(channels: Array, unknown: Array) -> Features:
-    """Describe a (1 or 3, H, W) float32 tile, from 0 to 1, whose sides are multiples of `CELL`.
+    """Describe (1 or 3, H, W) float32 channels, whose sides are multiples of `CELL`.
 
     `unknown` marks the (H, W) pixels that were filled in, and so hold no noise of their own.
     """
     planes = opponent_planes(channels)
     coefficients = cell_coefficients(planes)
     coefficients[..., 0] = _local_contrast(coefficients[..., 0])
-    powers = ring_powers(coefficients)
+    powers = spectra_of(coefficients)
     typical = _typical_power(powers)
 
     def log(power: Array) -> Array:
@@ -59,17 +63,19 @@ def features_of(channels: Array, unknown: Array) -> Features:
     blocks = [
         log(block_means(squares, BLOCK)),
         block_means(log(_finest_power(planes)), BLOCK // 2),
-        block_means(planes[:1], BLOCK),
+        block_means(planes[:1], BLOCK).clip(*_BRIGHTNESS_LIMITS),
         block_means(np.array([*_extremes(channels), unknown], np.float32), BLOCK),
     ]
     magnitudes = np.moveaxis(np.abs(coefficients) @ RING_MEANS[:, 1:], -1, 1)
     directions = np.moveaxis(coefficients[0] ** 2 @ _DIRECTION_MEANS, -1, 0)
+    means = block_means(channels, CELL).clip(*_BRIGHTNESS_LIMITS)
     cells = [
         log(powers),
         LOG_SCALE * (log(magnitudes**2) - log(powers[:3, 1:])),  # lower for sparse coefficients
         log(directions),
-        np.broadcast_to(block_means(channels, CELL), (3, *directions.shape[1:])),
+        np.broadcast_to(means, (3, *directions.shape[1:])),
         np.full_like(directions[:1], np.log(typical / 1e-4) / LOG_SCALE),
+        log(_quantile_gaps(planes[0]) ** 2),
     ]
     return Features(pixels, _stacked(blocks), _stacked(cells), typical)
 
@@ -90,11 +96,13 @@ def cell_coefficients(planes: Array) -> Array:
     return both.swapaxes(2, 3).reshape(count, height // CELL, width // CELL, CELL**2)
 
 
-def ring_powers(coefficients: Array) -> Array:
-    """From the opponent planes' coefficients, the power as (PLANES, RINGS, rows, columns)."""
+def spectra_of(coefficients: Array) -> Array:
+    """From the opponent planes' coefficients, the power as (SPECTRA, RINGS, rows, columns)."""
     both = coefficients, np.tensordot(_TO_CHANNELS, coefficients, 1)
     powers = np.concatenate([(part**2).reshape(-1, CELL**2) @ RING_MEANS for part in both])
-    return np.moveaxis(powers.reshape(PLANES, *coefficients.shape[1:3], RINGS), -1, 1)
+    rings = powers.reshape(-1, *coefficients.shape[1:3], RINGS)
+    bands = np.split(coefficients[0] ** 2 @ BAND_MEANS, 2, axis=-1)
+    return np.moveaxis(np.concatenate([rings, bands]), -1, 1)
 
 
 def block_means(planes: Array, side: int) -> Array:
@@ -121,6 +129,13 @@ def _finest_power(planes: Array) -> Array:
     """The variance in each 2×2 block, which fits between the strokes of text."""
     a, b, c, d = (planes[:, y::2, x::2] for y, x in np.ndindex(2, 2))
     return np.asarray(((a - d) ** 2 + (b - c) ** 2) / 4)
+
+
+def _quantile_gaps(plane: Array) -> Array:
+    """The shape of each cell's histogram. Noise's is a bell, and that of text or gravel is not."""
+    rows, columns = (side // CELL for side in plane.shape)
+    cells = plane.reshape(rows, CELL, columns, CELL).swapaxes(1, 2).reshape(rows, columns, -1)
+    return np.moveaxis(np.diff(np.sort(cells)[..., _RANKS]), 2, 0)
 
 
 def _extremes(channels: Array) -> list[Array]:

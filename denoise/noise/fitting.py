@@ -8,10 +8,17 @@ import math
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from denoise.image import BULK
 from denoise.noise.features import OPPONENT
-from denoise.noise.model import NoiseModel
+from denoise.noise.model import NoiseModel, grey_first
 from denoise.noise.network import Cells
-from denoise.noise.spectrum import RING_FRACTIONS, RING_FREQUENCIES, dct_matrix, variance_of
+from denoise.noise.spectrum import (
+    RING_FRACTIONS,
+    RING_FREQUENCIES,
+    direction_factors,
+    tabulated,
+    variance_of,
+)
 from denoise.noise.stabiliser import VALUES, Limits, Stabiliser
 from imaging.files.picture import Array
 
@@ -21,11 +28,19 @@ _MAX_LOG_RATIO = 0.28
 # A camera's noise reduction leaves specks, which are heavy-tailed. They need a higher threshold:
 # the power is multiplied by the first, and its log-spectrum is flattened by the second. They
 # make little difference in the simulation; they come from trials on real cameras.
-_PROCESSED_GAIN = 1.3
+_PROCESSED_GAIN = 1.7
 _PROCESSED_FLATTENING = 0.3
 # The least power of stabilised counts, in each ring. Less leaves single photons, and more merges
 # spots. It falls toward low frequencies, which sum many pixels and so are nearly Gaussian.
 _MIN_COUNT_POWERS = 0.5 * np.minimum(2 * RING_FREQUENCIES, 1) ** 2
+# The variance falls no lower than this fraction of the darkest cells'. Less magnifies dark outliers
+# into pinholes, and more blurs thin dark lines.
+_MIN_DARK_VARIANCE = 0.6
+# Up to this many photons, the variance is at least a count's. Bright spots are few and small, so the
+# cells say little of theirs; past this, a tone curve may bend it.
+_LINEAR_PHOTONS = 8
+# A field is even if its brighter cells have under this many times the light of its darker ones.
+_EVEN_RATIO = 4
 # Between equal weights per ring and per coefficient: the few low frequencies matter much.
 _RING_WEIGHTS = np.sqrt(RING_FRACTIONS) / np.sqrt(RING_FRACTIONS).sum()
 
@@ -34,33 +49,40 @@ def fit_model(cells: Cells, limits: list[Limits], related: bool) -> NoiseModel:
     """`related` says whether the channels show the same structures."""
     basis: Array
     if len(limits) == 3 and _channels_share_noise(cells):
-        variance = cells.average(variance_of(cells.channel_powers)).mean()
+        variance = _variances(cells).mean()
         stabilisers = [Stabiliser.constant(math.sqrt(variance), each) for each in limits]
         basis, powers, related = OPPONENT, cells.plane_powers / variance, True
     else:
         stabilisers = [_stabiliser(cells, i, each) for i, each in enumerate(limits)]
-        basis = _grey_first(cells) if related else np.eye(len(limits))
+        basis = grey_first(np.sqrt(_variances(cells))) if related else np.eye(len(limits))
         stabilised = map(_stabilised_powers, stabilisers, cells.means, cells.channel_powers)
         powers = np.tensordot(basis**2, list(stabilised), 1)
-    spectra = cells.average(powers)
-    levels = _levels(powers, spectra)
-    spectra = _widened(spectra, processed=float(cells.average(cells.traits.processed)))
-    return NoiseModel(tuple(stabilisers), basis, spectra, levels, related)
+    rings = cells.typical(powers)
+    processed, speckled = (
+        cells.average(x) for x in (cells.traits.processed, cells.traits.speckled)
+    )
+    spectra = _widened(tables_of(cells, rings), float(processed))
+    heavy_tails = float(max(processed, speckled))
+    return NoiseModel(
+        tuple(stabilisers), basis, spectra, _levels(powers, rings), related, heavy_tails
+    )
+
+
+def tables_of(cells: Cells, rings: Array) -> Array:
+    """The spectra that have these (n, RINGS) rings, and the direction of the cells' luminance."""
+    luma = cells.typical(np.concatenate([cells.plane_powers[:1], cells.band_powers]))
+    return np.array([tabulated(each) for each in rings]) * direction_factors(luma[0], luma[1:])
+
+
+def _variances(cells: Cells) -> Array:
+    return variance_of(cells.typical(cells.channel_powers))
 
 
 def _channels_share_noise(cells: Cells) -> bool:
     """As they do after demosaicing, a colour matrix or JPEG."""
-    if_independent = OPPONENT**2 @ cells.average(cells.channel_powers)
-    log_ratios = np.log(cells.average(cells.plane_powers) / if_independent)
+    if_independent = OPPONENT**2 @ cells.typical(cells.channel_powers)
+    log_ratios = np.log(cells.typical(cells.plane_powers) / if_independent)
     return bool(np.abs(log_ratios).mean(axis=0) @ _RING_WEIGHTS > _MAX_LOG_RATIO)
-
-
-def _grey_first(cells: Cells) -> Array:
-    """Orthonormal mixtures of the stabilised channels, with all of a grey change in the first."""
-    sigmas = np.sqrt(cells.average(variance_of(cells.channel_powers)))
-    rows = dct_matrix(len(sigmas))
-    rows[0] = sigmas.min() / sigmas
-    return np.linalg.qr(rows.T)[0].T
 
 
 def _levels(powers: Array, spectra: Array) -> Array:
@@ -72,7 +94,7 @@ def _levels(powers: Array, spectra: Array) -> Array:
 
 def _widened(spectra: Array, processed: float) -> Array:
     """Allow for a camera's processing, in proportion to its probability."""
-    peaks = spectra.max(axis=1, keepdims=True)
+    peaks = spectra.max(axis=(1, 2), keepdims=True)
     flattened = peaks * (spectra / peaks) ** (1 - _PROCESSED_FLATTENING * processed)
     return np.asarray(_PROCESSED_GAIN**processed * flattened)
 
@@ -80,11 +102,20 @@ def _widened(spectra: Array, processed: float) -> Array:
 def _stabiliser(cells: Cells, channel: int, limits: Limits) -> Stabiliser:
     means, variances = cells.means[channel], variance_of(cells.channel_powers)[channel]
     if cells.average(cells.traits.signal_dependent) < 0.5 or not np.ptp(means):
-        return Stabiliser.constant(math.sqrt(cells.average(variances)), limits)
+        return Stabiliser.constant(math.sqrt(_variances(cells)[channel]), limits)
     curve = _variance_curve(means.ravel(), variances.ravel(), cells.weights.ravel())
-    gain = (curve[1] - curve[0]) / VALUES[1]
-    counts_photons = curve[0] < gain**2  # then black is a count of zero, and nothing was clipped
-    return Stabiliser(curve, (-math.inf if counts_photons else limits[0], limits[1]))
+    mean, variance = cells.average(means), cells.average(variances)
+    low, high = np.quantile(means, BULK)
+    if limits[0] == 0 and high < _EVEN_RATIO * low and variance > mean**2 / 2:
+        # An even field shows no slope. But with under two photons to a pixel, black is none.
+        curve = variance / mean * (VALUES + 1e-7)
+    elif limits[0] == -math.inf:
+        # No pixels pile up at black, so those under the darkest cells are only the noise's tail.
+        curve = np.maximum(curve, _MIN_DARK_VARIANCE * np.interp(means.min(), VALUES, curve))
+    if photon := Stabiliser(curve).photon:  # then black is a count of zero, and nothing was clipped
+        limits = -math.inf, limits[1]
+        curve = np.maximum(curve, photon * np.minimum(VALUES, _LINEAR_PHOTONS * photon))
+    return Stabiliser(curve, limits)
 
 
 def _variance_curve(means: Array, variances: Array, weights: Array) -> Array:

@@ -3,11 +3,12 @@
 The network says which cells hold any, and how many: it has learned to tell them from photons,
 stars and the dots of letters. Within those cells, a mixture model picks the pixels. Each is either
 its neighbours' median plus a heavy-tailed error, or an impulse: stuck at black, stuck at white, or
-of any value.
+of any value. A pixel that shares its excess with its neighbours is a star, and is spared.
 """
 
 import cv2
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr
 
 from denoise.image import Window
@@ -26,6 +27,15 @@ _TEXTURE_GAIN = 1.48
 # many cells a side; unless that is under this many impulses per cell, as beside one hot pixel.
 _NEIGHBOURHOOD = 7
 _MIN_SHARED_IMPULSES = 0.3
+# A pixel is the peak of a spot if its four neighbours have this fraction of its excess, as they do
+# from a width (FWHM) of one pixel on; and if that is this many times their noise.
+_MIN_SHARED_FRACTION = 0.06
+_MIN_SHARED_SCORE = 1.6
+# From this rate on, a peak is far likelier to be an impulse on a fine detail than a spot.
+_DENSE_RATE = 0.01
+
+_DISTANCES = np.abs(np.indices((5, 5)) - 2)
+_BESIDE, _RING = _DISTANCES.sum(axis=0) == 1, _DISTANCES.max(axis=0) == 2
 
 
 def suspected(cells: Cells) -> Array:
@@ -56,13 +66,27 @@ def _in_channel(channel: Array, noise_variance: Array, prior: Array) -> Array:
         found[candidates] = _are_impulses(
             *(x[candidates] for x in (channel, predicted, errors, prior))
         )
+    alone = found & (prior.mean() < _DENSE_RATE)
+    found[alone] = ~_are_spots(channel, alone, np.sqrt(noise_variance[alone]))
     return found
+
+
+def _are_spots(channel: Array, marked: Array, stds: Array) -> Array:
+    """Whether these pixels share their excess with their neighbours, as even a sharp star does."""
+    near = sliding_window_view(np.pad(channel, 2, "reflect"), (5, 5))[marked]
+    ring = near[:, _RING]
+    background = np.median(ring, axis=1)
+    unevenness = np.median(np.abs(ring - background[:, None]), axis=1)
+    excess = near[:, 2, 2] - background
+    shared = np.sign(excess) * (np.median(near[:, _BESIDE], axis=1) - background)
+    by_chance = _MIN_SHARED_SCORE * np.maximum(stds, _TEXTURE_GAIN * unevenness)
+    return np.asarray(shared > np.maximum(_MIN_SHARED_FRACTION * np.abs(excess), by_chance))
 
 
 def _are_impulses(values: Array, predicted: Array, errors: Array, prior: Array) -> Array:
     """Compare the two likelihoods: densities, or at black and white, the probability of being
     clipped there. The mix of the three kinds of impulse is fitted by expectation–maximisation."""
-    kinds = (values == 0) + 2 * (values == 1)
+    kinds = (values <= 0) + 2 * (values >= 1)
     scores = np.abs(values - predicted) / errors
     likelihoods = 3 / 8 * (1 + scores**2 / _DEGREES_OF_FREEDOM) ** -2.5 / errors
     likelihoods[kinds > 0] = ndtr(-scores[kinds > 0])

@@ -6,7 +6,7 @@ import numpy as np
 
 from denoise.image import Window
 from denoise.noise.network import per_pixel
-from denoise.noise.spectrum import RINGS, dct_matrix
+from denoise.noise.spectrum import dct_matrix
 from denoise.noise.stabiliser import Limits, Stabiliser
 from imaging.files.picture import Array
 from solvers.runtime import thread_map
@@ -22,11 +22,15 @@ class NoiseModel:
     stabilisers : tuple, one per channel
     basis : ndarray of shape (planes, channels)
         The plane with the most detail comes first. Channels that repeat each other share a plane.
-    spectra : ndarray of shape (planes, RINGS)
+    spectra : ndarray of shape (planes, GRID, GRID)
+        Tables of the power over the frequencies down and across; (planes, 1, 1) for white noise.
     levels : ndarray of shape (planes, rows, columns)
-        The factor on the spectrum in each 16×16 cell; (planes, 1, 1) for uniform noise.
+        The factor on the spectrum in each 16×16 cell, or at each pixel if `levels_are_per_pixel`;
+        (planes, 1, 1) for uniform noise.
     related : bool
         Whether the channels show one scene. If not, each is a plane, and is denoised by itself.
+    heavy_tails : float
+        The probability that the noise has more outliers than a Gaussian, even when stabilised.
     """
 
     stabilisers: tuple[Stabiliser, ...]
@@ -34,13 +38,15 @@ class NoiseModel:
     spectra: Array
     levels: Array
     related: bool = True
+    heavy_tails: float = 0.0
+    levels_are_per_pixel: bool = False
 
     @classmethod
     def white(cls, sigmas: Array, limits: list[Limits], related: bool) -> "NoiseModel":
         """Uniform white noise, with these standard deviations in the channels."""
         count, stabilisers = len(sigmas), tuple(map(Stabiliser.constant, sigmas, limits))
-        basis = dct_matrix(count) if related else np.eye(count)
-        return cls(stabilisers, basis, np.ones((count, RINGS)), np.ones((count, 1, 1)), related)
+        basis = grey_first(sigmas) if related else np.eye(count)
+        return cls(stabilisers, basis, np.ones((count, 1, 1)), np.ones((count, 1, 1)), related)
 
     def scaled(self, strength: float, chroma: float) -> "NoiseModel":
         """With the standard deviation times `strength`, and in the colours also times `chroma`."""
@@ -51,6 +57,8 @@ class NoiseModel:
 
     def levels_in(self, window: Window) -> Array:
         """The (planes, h, w) levels at the pixels of a window."""
+        if self.levels_are_per_pixel:
+            return np.ascontiguousarray(self.levels[:, *window])
         if self.levels[0].size > 1:
             return np.array([per_pixel(level, window) for level in self.levels])
         shape = len(self.levels), *(span.stop - span.start for span in window)
@@ -72,9 +80,18 @@ class NoiseModel:
         estimates = stabilised - _mix(np.linalg.pinv(self.basis), removed)
 
         def restored(i: int) -> Array:
-            return self.stabilisers[i].inverse(estimates[i], channels[i].mean())
+            return self.stabilisers[i].inverse(estimates[i], channels[i])
 
         return np.array(thread_map(restored, range(len(channels)), n_jobs), np.float32)
+
+
+def grey_first(sigmas: Array) -> Array:
+    """Orthonormal mixtures of channels that were divided by these, with all of a grey change in
+    the first."""
+    rows = dct_matrix(len(sigmas))
+    rows[0] = sigmas.min() / sigmas
+    basis, triangle = np.linalg.qr(rows.T)
+    return np.asarray((basis * np.sign(triangle.diagonal())).T)
 
 
 def _mix(matrix: Array, planes: Array) -> Array:

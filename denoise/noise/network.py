@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import expit
 
 from denoise.image import Window
-from denoise.noise.features import PLANES, block_means, features_of
-from denoise.noise.spectrum import CELL, RINGS
+from denoise.noise.features import SPECTRA, block_means, features_of
+from denoise.noise.spectrum import CELL, RINGS, variance_of
 from imaging.files.picture import Array
 from imaging.networks import NetworkPool
 from solvers.runtime import spans, thread_map
@@ -22,6 +22,11 @@ from solvers.runtime import spans, thread_map
 _TILE_CELLS = 32
 # A tile also sees this many cells of its neighbours, and fades out across them.
 _MARGIN_CELLS = 2
+# In a statistic of the whole image, a cell's variance is at most this many times this quantile's.
+_MAX_EXCESS = 4
+_USUAL_QUANTILE = 0.95
+# The network sees values up to this many times the usual range. Higher ones sway their whole tile.
+_MAX_SEEN = 4
 
 
 class Traits(NamedTuple):
@@ -33,6 +38,7 @@ class Traits(NamedTuple):
     compressed: Array  # as a JPEG, after the noise arose
     has_impulses: Array
     impulse_rate: Array  # that any one of its pixels is an impulse
+    speckled: Array  # by the interference of coherent waves
 
 
 class Cells(NamedTuple):
@@ -41,8 +47,9 @@ class Cells(NamedTuple):
 
     plane_powers: Array  # (3, RINGS, ...), in luminance and two opponent colours
     channel_powers: Array  # (channels, RINGS, ...)
+    band_powers: Array  # (2, RINGS, ...), of luminance, across and down
     means: Array  # (channels, ...)
-    known: Array  # the fraction of the pixels that were not filled in
+    known: Array  # the fraction of the pixels that were neither filled in nor blown
     traits: Traits
 
     @property
@@ -51,9 +58,20 @@ class Cells(NamedTuple):
         weights = self.known * self.traits.noisy + np.float32(1e-6)
         return np.asarray(weights / weights.sum())
 
+    def typical(self, powers: Array) -> Array:
+        """The `average` of (..., RINGS, rows, columns) powers, in which no few cells prevail."""
+        return self.average(winsorised(powers))
+
     def average(self, values: Array) -> Array:
         """The weighted mean over the cells."""
         return np.tensordot(values, self.weights, 2)
+
+
+def winsorised(powers: Array) -> Array:
+    """(n, RINGS, rows, columns) powers, with those of the noisiest cells scaled down."""
+    variances = variance_of(powers) + np.float32(1e-30)
+    limits = _MAX_EXCESS * np.quantile(variances, _USUAL_QUANTILE, axis=(1, 2), keepdims=True)
+    return np.asarray(powers * np.minimum(limits / variances, 1)[:, None])
 
 
 def measure(
@@ -78,10 +96,11 @@ def measure(
         weights[rows, columns] += weight
     sums /= weights
     powers, traits, known, means = np.split(
-        sums, np.cumsum([PLANES * RINGS, len(Traits._fields), 1])
+        sums, np.cumsum([SPECTRA * RINGS, len(Traits._fields), 1])
     )
-    powers = powers.reshape(PLANES, RINGS, *shape)
-    return Cells(powers[:3], powers[3 : 3 + len(means)], means, known[0], Traits(*traits))
+    powers = powers.reshape(SPECTRA, RINGS, *shape)
+    planes, channels, bands = np.split(powers, [3, 6])
+    return Cells(planes, channels[: len(means)], bands, means, known[0], Traits(*traits))
 
 
 def per_pixel(cells: Array, window: Window, interpolation: int = cv2.INTER_LINEAR) -> Array:
@@ -101,17 +120,23 @@ def _run(channels: Array, unknown: Array) -> Array:
     """One tile's powers, traits, known fractions and means, stacked."""
     padding = [(0, -length % CELL) for length in unknown.shape]
     channels, unknown = (
-        np.pad(channels, [(0, 0), *padding], "reflect"),
+        np.pad(channels.clip(-_MAX_SEEN, _MAX_SEEN), [(0, 0), *padding], "reflect"),
         np.pad(unknown, padding, "reflect"),
     )
     features = features_of(channels, unknown)
     with _networks().borrowed() as network:
         for name in ("pixels", "blocks", "cells"):
             network.setInput(getattr(features, name)[None], name)
-        log_powers, logits = np.split(network.forward()[0].copy(), [PLANES * RINGS])
+        log_powers, logits = np.split(network.forward()[0].copy(), [SPECTRA * RINGS])
     powers = np.exp(log_powers) * np.float32(features.typical_power)
-    known = block_means(np.float32(1) - unknown[None], CELL)
+    known = block_means(np.float32(1) - (unknown | _blown(channels))[None], CELL)
     return np.concatenate([powers, expit(logits), known, block_means(channels, CELL)])
+
+
+def _blown(channels: Array) -> Array:
+    """The middles of 3×3 squares that are white. Clipped noise seldom makes one."""
+    white = np.all(channels == max(channels.max(), 1), axis=0)
+    return np.asarray(cv2.erode(white.view(np.uint8), np.ones((3, 3))), bool)
 
 
 @functools.cache

@@ -1,5 +1,7 @@
 """What was found in an image, for people and for programs."""
 
+import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,7 +24,7 @@ class NoiseReport:
     ----------
     sigmas : tuple of float
         Each channel's standard deviation before any clipping, as an RMS over the image. It leaves
-        out impulses and stripes.
+        out impulses and stripes, and a few far noisier places count little.
     correlation : float
         Between the noise of neighbouring pixels: 0 for white noise, and toward 1 for blotches.
     signal_dependent : bool
@@ -42,13 +44,13 @@ class NoiseReport:
     impulses: float = 0.0
     stripes: float = 0.0
     _size: tuple[int, int] = field(default=(1, 1), repr=False, compare=False)
-    # The variance in each 16×16 cell, relative to its mean; None if it is uniform.
+    # Each channel's variance in each 16×16 cell, over its sigma squared; None if it is uniform.
     _levels: Array | None = field(default=None, repr=False, compare=False)
 
     @property
     def sigma(self) -> float:
         """The RMS of `sigmas`."""
-        return float((sum(sigma**2 for sigma in self.sigmas) / len(self.sigmas)) ** 0.5)
+        return rms(self.sigmas)
 
     @property
     def sigma_map(self) -> Array:
@@ -56,10 +58,10 @@ class NoiseReport:
 
         It is measured in cells of 16×16 pixels, and interpolated between them.
         """
-        if self._levels is None:
+        if self._levels is None or not self.sigma:
             return np.full(self._size, self.sigma, np.float32)
-        height, width = self._size
-        return np.asarray(self.sigma * np.sqrt(per_pixel(self._levels, np.s_[0:height, 0:width])))
+        shares = np.divide(self.sigmas, self.sigma) ** 2 / len(self.sigmas)
+        return _stds(self.sigma, np.tensordot(shares, self._levels, 1), self._size)
 
     def __str__(self) -> str:
         traits = self._random_noise() if self.sigma else []
@@ -81,6 +83,23 @@ class NoiseReport:
             "clipped": self.clipped,
         }
         return [words for words, holds in traits.items() if holds]
+
+
+def rms(values: Collection[float]) -> float:
+    """It does not overflow, as the squares might."""
+    return math.hypot(*values) / math.sqrt(len(values))
+
+
+def stds_of(report: NoiseReport) -> Array:
+    """The (H, W, C) standard deviation of each sample."""
+    if report._levels is None:
+        return np.full((*report._size, len(report.sigmas)), report.sigmas, np.float32)
+    pairs = zip(report.sigmas, report._levels, strict=True)
+    return np.dstack([_stds(*pair, report._size) for pair in pairs])
+
+
+def _stds(sigma: float, levels: Array, size: tuple[int, int]) -> Array:
+    return np.asarray(sigma * np.sqrt(per_pixel(levels, np.s_[0 : size[0], 0 : size[1]])))
 
 
 def rescaled(report: NoiseReport, factor: float) -> NoiseReport:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from denoise.image import MAX_OUTLIER
 from imaging.files.picture import Array
 
 # The values at which a channel was clipped; infinite at an end where it was not.
@@ -14,7 +15,8 @@ Limits = tuple[float, float]
 UNCLIPPED: Limits = (-math.inf, math.inf)
 
 # Curves are tabulated at these values, which are closer together at the ends, where curves bend.
-VALUES = np.sin(np.linspace(0, np.pi / 2, 129)) ** 2
+# Outliers, such as stars, lie past 1.
+VALUES = np.r_[np.sin(np.linspace(0, np.pi / 2, 129)) ** 2, np.geomspace(1, MAX_OUTLIER, 48)[1:]]
 # A channel was clipped if at least this fraction of it has the least value, or the greatest.
 _MIN_CLIPPED_FRACTION = 1 / 2000
 # Expectations are summed over this many values of the noise.
@@ -24,9 +26,11 @@ _MAX_PHOTONS = 60
 
 
 def clipping_limits(channel: Array) -> Limits:
-    """0 and 1, between which the values lie; or infinity at an end where they do not pile up."""
+    """The ends of the usual range, 0 and 1, if values pile up there and do not pass them; or
+    else infinity."""
     threshold = 2 + _MIN_CLIPPED_FRACTION * channel.size
-    at_black, at_white = (np.count_nonzero(channel == end) > threshold for end in (0, 1))
+    at_black = channel.min() == 0 and np.count_nonzero(channel == 0) > threshold
+    at_white = channel.max() == 1 and np.count_nonzero(channel == 1) > threshold
     return 0.0 if at_black else -math.inf, 1.0 if at_white else math.inf
 
 
@@ -57,16 +61,22 @@ class Stabiliser:
         slopes = np.diff(self.variances) / np.diff(VALUES)
         return np.maximum(np.r_[slopes, slopes[-1]], 0)
 
+    @property
+    def photon(self) -> float:
+        """The value of one photon if black is a count of none, and otherwise 0."""
+        gain = float(self.gains[0])
+        return gain if self.variances[0] < gain**2 else 0.0
+
     def forward(self, values: Array) -> Array:
         if self.is_constant:
             return values / math.sqrt(self.variances[0])
         return _extrapolated(values, VALUES, self._integral)
 
-    def inverse(self, estimates: Array, noisy_mean: float) -> Array:
+    def inverse(self, estimates: Array, noisy: Array) -> Array:
         """The true values behind a denoiser's estimates.
 
-        Smoothing under a concave transform loses light. So what is missing from the channel's
-        `noisy_mean`, after allowing for clipping, goes back to each pixel by its variance.
+        Smoothing under a concave transform loses light. So what is missing from the `noisy`
+        channel's mean, after allowing for clipping, goes back to each pixel by its variance.
         """
         if self.is_constant and self.limits == UNCLIPPED:
             return estimates * math.sqrt(self.variances[0])
@@ -74,14 +84,14 @@ class Stabiliser:
         values = _extrapolated(estimates, np.maximum.accumulate(stabilised_means), VALUES)
         if self.is_constant:
             return np.clip(values, *self.limits)
-        values = np.clip(values, 0, self.limits[1])
-        missing = (
-            noisy_mean
-            - np.interp(values[::2, ::2], VALUES, clipped_means - VALUES).mean()
-            - values.mean()
+        limits = np.minimum(noisy, 0), self.limits[1]
+        values = np.clip(values, *limits)
+        usual = np.abs(values) <= 1  # an outlier's own error would outweigh what is missing
+        missing = np.mean(usual * (noisy - values)) - np.mean(
+            usual[::2, ::2] * np.interp(values[::2, ::2], VALUES, clipped_means - VALUES)
         )
-        variances = np.interp(values, VALUES, self.variances)
-        return np.clip(values + variances * (missing / (variances.mean() or 1)), 0, self.limits[1])
+        variances = usual * np.interp(values, VALUES, self.variances)
+        return np.clip(values + variances * (missing / (variances.mean() or 1)), *limits)
 
     @cached_property
     def _integral(self) -> Array:

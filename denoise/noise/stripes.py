@@ -44,9 +44,8 @@ class Stripes(NamedTuple):
         if not self.sigmas.any():
             return channels
         offsets = self.rows[:, window[0], None] + self.columns[:, None, window[1]]
-        return np.where(
-            (channels > 0) & (channels < 1), np.clip(channels - offsets, 0, 1), channels
-        )
+        shifted = np.clip(channels - offsets, np.minimum(channels, 0), np.maximum(channels, 1))
+        return np.where((channels != 0) & (channels != 1), shifted, channels)
 
 
 def find_stripes(image: NormalisedImage) -> Stripes:

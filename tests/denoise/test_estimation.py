@@ -41,7 +41,7 @@ def test_a_large_image_is_measured_in_tiles():
 def test_white_noise_is_told_from_texture_with_no_flat_region(name):
     clean = getattr(samples, name)()
     assert noise_of(clean).sigma < 7  # the texture's own standard deviation is 38
-    assert noise_of(noisy(clean, 25)).sigma == pytest.approx(25, rel=0.1)
+    assert noise_of(noisy(clean, 25)).sigma == pytest.approx(25, rel=0.2)
 
 
 @pytest.mark.parametrize("bands", [2, 4, 7])

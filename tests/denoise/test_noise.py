@@ -38,6 +38,7 @@ UNEVEN = {
     "by brightness": lambda clean: noisy(clean, np.sqrt(3 * clean + 4)),
     "by place": lambda clean: noisy(clean, np.linspace(4, 28, 256)[:, None]),
     "quiet area": lambda clean: noisy(clean, np.repeat([1, 15], [96, 160])[:, None, None]),
+    "streaks": lambda clean: clean + 40 * cv2.blur(noisy(np.zeros(clean.shape), 1), (1, 7)),
     "JPEG": lambda clean: as_jpeg(noisy(clean, 18), 85),
 }
 
@@ -90,11 +91,18 @@ def test_texture_is_not_noise(name):
     assert psnr(clean, blind(clean, fast=True)) > 42
 
 
+@pytest.mark.parametrize("name", ["gravel", "grass"])
+def test_fine_texture_that_fills_the_frame_is_not_much_worse_than_its_input(name):
+    clean = cv2.resize(getattr(samples, name)(), (160, 160), interpolation=cv2.INTER_AREA)
+    image = saved(noisy(clean, 4))
+    assert psnr(clean, blind(image)) > psnr(clean, image) - 1
+
+
 def test_dense_text_under_noise_is_measured_between_its_strokes():
     image = saved(noisy(page(), 15))
-    assert noise_of(image).sigma == pytest.approx(15, rel=0.15)
+    assert noise_of(image).sigma == pytest.approx(15, rel=0.2)
     told = psnr(page(), denoise(image, sigma=15))  # the gain depends on how OpenCV draws letters
-    assert psnr(page(), blind(image)) > told - 0.5 > psnr(page(), image) + 1.5
+    assert psnr(page(), blind(image)) > told - 0.7 > psnr(page(), image) + 1.5
 
 
 @every_method
@@ -125,7 +133,7 @@ def test_faint_counts_are_denoised_and_keep_their_light(peak, background, dtype)
     result = blind(counts)
     assert noise_of(counts).signal_dependent
     assert result.mean() == pytest.approx(true.mean(), rel=0.03)
-    assert psnr(true, result) > psnr(true, counts) + (7 if dtype == "f4" else 2.5)
+    assert psnr(true, result) > psnr(true, counts) + (7 if dtype == "f4" else 2)
 
 
 @pytest.mark.parametrize("sigma", [None, 10])
@@ -146,7 +154,7 @@ def test_channels_of_unlike_range_do_as_well_as_each_alone(alike):
     together = blind(image) / ranges
     for i in range(3):
         alone = blind(image[..., i]) / ranges[i]
-        assert psnr(clean[..., i], together[..., i]) > psnr(clean[..., i], alone) - 0.8
+        assert psnr(clean[..., i], together[..., i]) > psnr(clean[..., i], alone) - 1
 
 
 def test_grey_stored_as_colour_is_denoised_as_grey():

@@ -237,7 +237,7 @@ def scans(page: Page, contents: list[bytes]) -> None:
     page.say(
         f"A first scan takes {slower} times as long as `identify`, and ten times the photos take"
         f" {growth} times as long. A second scan, with nothing new, takes {again}% of the first."
-        f" The library of {many:,} photos is {Path('many.db').stat().st_size / 1e6:.0f} MB."
+        " The larger set repeats LFW's photos: a copy is analysed again, but its faces are shared."
     )
 
 

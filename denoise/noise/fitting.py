@@ -36,8 +36,8 @@ _MIN_COUNT_POWERS = 0.5 * np.minimum(2 * RING_FREQUENCIES, 1) ** 2
 # The variance falls no lower than this fraction of the darkest cells'. Less magnifies dark outliers
 # into pinholes, and more blurs thin dark lines.
 _MIN_DARK_VARIANCE = 0.6
-# Up to this many photons, the variance is at least a count's. Bright spots are few and small, so the
-# cells say little of theirs; past this, a tone curve may bend it.
+# Up to this many photons, the variance is at least a count's. Bright spots are few and small, so
+# the cells say little of theirs; past this, a tone curve may bend it.
 _LINEAR_PHOTONS = 8
 # A field is even if its brighter cells have under this many times the light of its darker ones.
 _EVEN_RATIO = 4

@@ -5,9 +5,15 @@ These names are no part of the public interface.
 
 from solvers.core.dictionary import cheap_gram
 from solvers.core.interface import quietly
-from solvers.core.parallel.blas import SharedLimit, serial_blas
-from solvers.core.parallel.threads import spans, thread_count, thread_map, thread_stream
 from solvers.core.result import packed
+from solvers.core.threads import (
+    SharedLimit,
+    serial_blas,
+    spans,
+    thread_count,
+    thread_map,
+    thread_stream,
+)
 
 __all__ = [
     "SharedLimit",

@@ -10,13 +10,18 @@ from numpy.typing import ArrayLike
 from solvers.core.checks import Array, count, real_array, require_finite
 from solvers.core.codes import Codes, empty_codes, join_codes, trim_codes
 from solvers.core.dictionary import Dictionary, as_dictionary
-from solvers.core.parallel.interruption import stop_if_interrupted
-from solvers.core.parallel.threads import balanced_spans, spans, thread_count, thread_map
+from solvers.core.measurement import Measurement
 from solvers.core.problem import Candidate, Problem
 from solvers.core.products import SMALL_FLOPS
 from solvers.core.result import Result
-from solvers.core.verification.measurement import Measurement
-from solvers.core.verification.polishing import Verified, verify
+from solvers.core.threads import (
+    balanced_spans,
+    spans,
+    stop_if_interrupted,
+    thread_count,
+    thread_map,
+)
+from solvers.core.verification import Verified, verify
 
 # An array, a `Dictionary`, and for some solvers a SciPy sparse matrix or a `LinearOperator`.
 Atoms: TypeAlias = ArrayLike | Dictionary | Any

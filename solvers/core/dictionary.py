@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from solvers.core.checks import Array, read_only, real_array
 from solvers.core.operators import LinearMap, Scaled, Widened, linear_map
-from solvers.core.parallel.interruption import interruption_flag
 from solvers.core.products import PRODUCT_SPEEDUP, SMALL_FLOPS, column_norms, gram_matrix
+from solvers.core.threads import interruption_flag
 from solvers.kernels.gram import GramSource
 
 # The largest Gram matrix that a solver builds unasked: 16,384 atoms in float32.

@@ -13,8 +13,8 @@ import numpy as np
 
 from solvers.core.codes import Stop
 from solvers.core.dictionary import is_matrix_free
-from solvers.core.parallel.interruption import interruptibly
 from solvers.core.result import ConvergenceWarning, Result, packed
+from solvers.core.threads import interruptibly
 from solvers.registry import SOLVERS
 
 Solver = TypeVar("Solver", bound=Callable[..., Result])

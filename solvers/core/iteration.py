@@ -6,7 +6,7 @@ import numpy as np
 
 from solvers.core.checks import Array, count
 from solvers.core.codes import Codes, Stop, pack_codes
-from solvers.core.parallel.interruption import stop_if_interrupted
+from solvers.core.threads import stop_if_interrupted
 
 # The steps that a first-order method takes by default. On coherent atoms more would gain little,
 # and the polisher is far faster.

@@ -11,8 +11,8 @@ from solvers.core.batch import Atoms, Batch, Incomplete
 from solvers.core.checks import Array, real_array, require_finite
 from solvers.core.dictionary import Dictionary, MatrixFree, map_of
 from solvers.core.operators import SparseMatrix
-from solvers.core.parallel.blas import serial_blas
 from solvers.core.result import Result, gather
+from solvers.core.threads import serial_blas
 
 Solve = Callable[..., Result]
 

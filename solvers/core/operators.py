@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from solvers.core.checks import Array, require_finite
-from solvers.core.parallel.threads import spans
+from solvers.core.threads import spans
 
 # Entries of float64 in each block of a product that is taken piece by piece.
 _BLOCK = 2**20

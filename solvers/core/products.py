@@ -3,7 +3,7 @@
 import numpy as np
 
 from solvers.core.checks import Array, require_finite
-from solvers.core.parallel.threads import balanced_spans, spans, thread_map
+from solvers.core.threads import balanced_spans, spans, thread_map
 from solvers.kernels.vectors import aligned_empty
 
 # A product of at most this many multiplications takes less time than the Python around it, and

@@ -14,11 +14,11 @@ from solvers.core.batch import Atoms, Batch
 from solvers.core.checks import Array, amount
 from solvers.core.dictionary import Dictionary, MatrixFree, as_dictionary, map_of
 from solvers.core.elastic_net import with_ridge
+from solvers.core.measurement import compute_residuals
 from solvers.core.missing import Solve, solve_incomplete
 from solvers.core.operators import Scaled, SparseMatrix
 from solvers.core.problem import penalties
 from solvers.core.result import Result, packed, with_residuals
-from solvers.core.verification.residuals import compute_residuals
 
 
 class Reductions(TypedDict, total=False):

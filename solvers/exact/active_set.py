@@ -11,8 +11,8 @@ from numpy.linalg import norm
 from solvers.core.checks import Array
 from solvers.core.codes import Code, Stop
 from solvers.core.dictionary import Dictionary
-from solvers.core.parallel.interruption import stop_if_interrupted
 from solvers.core.problem import Problem
+from solvers.core.threads import stop_if_interrupted
 from solvers.exact.support import MIN_INDEPENDENCE, Support
 
 # After a step's first atom, another enters only if this fraction of it is out of the span.

@@ -10,8 +10,8 @@ from numpy.linalg import norm
 from solvers.core.checks import Array
 from solvers.core.codes import Code, Stop
 from solvers.core.dictionary import Dictionary
+from solvers.core.gaps import pursuit_bounds
 from solvers.core.problem import Problem
-from solvers.core.verification.gaps import pursuit_bounds
 from solvers.exact.active_set import ActiveSet
 from solvers.exact.support import MIN_INDEPENDENCE, Support
 

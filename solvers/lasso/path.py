@@ -11,9 +11,9 @@ from solvers.core.checks import Array, amount, count, real_array
 from solvers.core.dictionary import Dictionary
 from solvers.core.interface import quietly, warn_of_failures
 from solvers.core.missing import drop_missing
-from solvers.core.parallel.interruption import interruptibly
 from solvers.core.problem import Candidate, Problem
 from solvers.core.result import Result, gather, with_residuals
+from solvers.core.threads import interruptibly
 from solvers.exact.active_set import solve_from
 from solvers.lasso.path_kernel import MAX_STEPS, follow_paths, make_rule
 from solvers.matching.mpl import mpl

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from solvers.core.checks import Array, real_array, require_finite
-from solvers.core.parallel.threads import spans
+from solvers.core.threads import spans
 
 # Entries per block. K-SVD sees one block at a time, so a larger one is truer to it.
 _BLOCK_ENTRIES = 2**23

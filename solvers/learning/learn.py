@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from solvers.core.checks import Array, amount, count, real_array, require_finite
 from solvers.core.interface import quietly
-from solvers.core.parallel.blas import serial_blas
+from solvers.core.threads import serial_blas
 from solvers.greedy.omp import omp
 from solvers.learning.atoms import initial_atoms, unit_rows
 from solvers.learning.blocks import blocks

@@ -13,7 +13,7 @@ import numpy as np
 
 from solvers.core.checks import Array
 from solvers.core.dictionary import Dictionary
-from solvers.core.parallel.threads import spans, thread_map
+from solvers.core.threads import spans, thread_map
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import add_scaled, copy, dot
 from solvers.learning.atoms import atoms_to_replace, replace_atoms

@@ -14,10 +14,10 @@ import numpy as np
 from solvers.core.checks import Array
 from solvers.core.codes import Code, Stop
 from solvers.core.dictionary import Dictionary, map_of
+from solvers.core.gaps import lasso_bounds
 from solvers.core.operators import SparseMatrix
-from solvers.core.parallel.interruption import stop_if_interrupted
 from solvers.core.problem import Problem
-from solvers.core.verification.gaps import lasso_bounds
+from solvers.core.threads import stop_if_interrupted
 from solvers.matching.plan import Plan
 from solvers.matching.sweeps import DensePool, SparsePool
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.core.checks import Array
-from solvers.core.parallel.interruption import interruption_flag
+from solvers.core.threads import interruption_flag
 from solvers.kernels.blocks import append_block, new_block
 from solvers.kernels.cholesky import (
     Factor,

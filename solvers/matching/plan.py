@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from solvers.core.batch import Atoms, Batch
 from solvers.core.checks import Array, amount, count
 from solvers.core.dictionary import Dictionary
+from solvers.core.measurement import ROUGH_TOL
 from solvers.core.problem import Problem, penalties, squared, threshold
 from solvers.core.reductions import Reductions
-from solvers.core.verification.measurement import ROUGH_TOL
 from solvers.exact.active_set import refit, solve_from
 
 # The early stop of Part II, equation 13.

@@ -7,8 +7,8 @@ from solvers.core.codes import Codes, Stop, codes_from, dense_codes, join_codes
 from solvers.core.dictionary import Dictionary, map_of
 from solvers.core.elastic_net import without_ridge
 from solvers.core.operators import SparseMatrix
-from solvers.core.parallel.interruption import stop_if_interrupted
 from solvers.core.result import Result
+from solvers.core.threads import stop_if_interrupted
 from solvers.matching.coordinate_descent import pursue_by_sweeps
 from solvers.matching.plan import Plan, Task, step_sizes
 from solvers.matching.working_sets import WorkingSets

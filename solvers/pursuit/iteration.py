@@ -14,9 +14,9 @@ from solvers.core.checks import Array, amount
 from solvers.core.codes import Stop
 from solvers.core.dictionary import Dictionary
 from solvers.core.iteration import Iteration, row_dots, row_peaks, step_limit
+from solvers.core.measurement import ROUGH_TOL
 from solvers.core.problem import Candidate, Problem
 from solvers.core.result import Result
-from solvers.core.verification.measurement import ROUGH_TOL
 from solvers.exact.vertex import to_vertex
 
 # The fraction of `tol` that the steps aim at, which leaves the rest for the move to a vertex.

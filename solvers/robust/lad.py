@@ -7,9 +7,9 @@ from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array, amount, count, read_only
 from solvers.core.codes import Stop, pack_codes
 from solvers.core.interface import public
-from solvers.core.parallel.interruption import interruption_flag
 from solvers.core.problem import Candidate, Problem
 from solvers.core.result import Result
+from solvers.core.threads import interruption_flag
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import add_scaled, clear, copy, dot
 

@@ -9,8 +9,8 @@ from solvers.core.batch import Atoms
 from solvers.core.checks import Array
 from solvers.core.interface import public
 from solvers.core.iteration import row_dots
-from solvers.core.parallel.interruption import interruption_flag
 from solvers.core.result import Result
+from solvers.core.threads import interruption_flag
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import copy, dot, largest
 from solvers.thresholding.search import Options, Search, solve_sparse

@@ -18,9 +18,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import solvers
 from denoise import denoise
-from solvers.core import dictionary
-from solvers.core.parallel import cores
-from solvers.core.parallel.blas import serial_blas
+from solvers.core import dictionary, threads
+from solvers.core.threads import serial_blas
 from tests.solvers.problems import planted, run
 
 PROGRAM = "from solvers.caller import one; print(one())"
@@ -164,7 +163,7 @@ def test_the_default_number_of_threads_follows_a_cpu_quota(files, expected, tmp_
     for name, text in {"membership": "0::/jobs/mine", **files}.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(cores, "CGROUPS", tmp_path)
-    monkeypatch.setattr(cores, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(threads, "CGROUPS", tmp_path)
+    monkeypatch.setattr(threads, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert cores.usable_cores() == expected
+    assert threads.usable_cores() == expected

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from solvers.dense.ridge import ridge as ridge
     from solvers.greedy.amp import amp as amp
     from solvers.greedy.omp import omp as omp
+    from solvers.greedy.omp import ormp as ormp
     from solvers.lasso.fista import fista as fista
     from solvers.lasso.gpsr import gpsr as gpsr
     from solvers.lasso.homotopy import homotopy as homotopy

@@ -122,7 +122,7 @@ def _coding_options(solver: str, length: int) -> dict[str, Any]:
         return paper | {"tol": 0.03}
     if entry.family == "matching":
         return {"max_residual": bound, "atoms_per_step": 1}
-    if solver in ("omp", "homotopy"):
+    if solver in ("omp", "ormp", "homotopy"):
         return {"max_residual": bound}
     if entry.family == "lasso":  # a search for the bound's penalty would take many more steps
         return {"lam": 2.0, "tol": 1e-2}

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from solvers.core.checks import Array, count, real_array, require_finite
 from solvers.core.codes import Codes, empty_codes, join_codes, trim_codes
 from solvers.core.dictionary import Dictionary, as_dictionary
+from solvers.core.iteration import Callback
 from solvers.core.measurement import Measurement
 from solvers.core.problem import Candidate, Problem
 from solvers.core.products import SMALL_FLOPS
@@ -95,6 +96,10 @@ class Batch:
         """`n_nonzero`, if a support can grow so large."""
         return n_nonzero if self.support_limit(n_nonzero) == n_nonzero else None
 
+    def on_rows(self, callback: Callback | None) -> Callback | None:
+        """From a caller's function of codes that are shaped like `coef`. It needs one chunk."""
+        return callback and (lambda rows: callback(rows[0] if self.single else rows.T))
+
     def solve(
         self,
         problem: Problem,
@@ -128,8 +133,8 @@ class Batch:
             norms = np.sqrt(squared_norms)
             return verify(Measurement(self.dictionary, problem, given, norms, candidate, observed))
 
-        if n_jobs not in (None, -1):
-            count("n_jobs", n_jobs)
+        if n_jobs is not None:
+            thread_count(n_jobs)  # which checks it
         if len(self.signals) == 1 and (n * m <= SMALL_FLOPS or thread_count(n_jobs) > 1):
             verified = run(slice(1))
         else:  # a caller's operator may not be safe on two threads at once

@@ -11,6 +11,7 @@ import numpy as np
 from solvers.core.checks import Array, read_only
 from solvers.core.dictionary import Dictionary
 from solvers.core.iteration import ratio, row_dots, row_peaks
+from solvers.core.penalty import Penalty
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import dot
 
@@ -20,7 +21,7 @@ def lasso_bounds(
     signals: Array,
     duals: Array,
     lam: Array,
-    nonnegative: bool,
+    penalty: Penalty,
     lam_scales: Array | None = None,
     correlations: Array | None = None,
 ) -> Array:
@@ -28,6 +29,7 @@ def lasso_bounds(
 
     `lam_scales` holds each signal's factor on `lam`, and `correlations` is Aᵀθ, if that is at hand.
     """
+    nonnegative = penalty.nonnegative
     if np.count_nonzero(lam) < len(lam):
         free = dictionary._atoms(np.flatnonzero(lam == 0)).T.astype(np.float64)
         duals, correlations = _project_out_free_atoms(free, duals, nonnegative), None
@@ -36,7 +38,7 @@ def lasso_bounds(
     # Rounding counts against a float32 product. In float64 it is all that the data can tell apart.
     rounding = dictionary._rounding / 4 * (1 if dictionary.dtype.itemsize == 4 else -1)
     bounds = np.array(1.0).repeat(len(signals)) if lam_scales is None else lam_scales.copy()
-    rows = read_only(signals), np.ascontiguousarray(duals), correlations
+    rows = read_only(signals), np.ascontiguousarray(duals), penalty.pooled(correlations)
     _best_dual_values(*rows, dictionary.norms, lam, nonnegative, rounding, bounds)
     return bounds
 
@@ -94,12 +96,11 @@ def pursuit_bounds(
     dictionary: Dictionary,
     signals: Array,
     duals: Array,
-    nonnegative: bool,
+    penalty: Penalty,
     radii: Array | float = 0,
 ) -> Array:
     """Lower bounds on ‖x‖₁ with ‖b − Ax‖ ≤ σ: the dual is bᵀy − σ‖y‖, with |Aᵀy| ≤ 1."""
-    correlations = dictionary._correlate(duals)
-    peaks = row_peaks(np.maximum(correlations, 0) if nonnegative else correlations)[:, 0]
+    peaks = penalty.magnitudes(dictionary._correlate(duals)).max(axis=1, initial=0)
     values = row_dots(signals, duals)[:, 0] - radii * np.linalg.norm(duals, axis=1)
     return np.maximum(ratio(values, peaks), 0)
 

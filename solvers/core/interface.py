@@ -13,7 +13,9 @@ import numpy as np
 
 from solvers.core.codes import Stop
 from solvers.core.dictionary import is_matrix_free
+from solvers.core.reductions import solve_within_bounds
 from solvers.core.result import ConvergenceWarning, Result, packed
+from solvers.core.structure import is_complex, is_structured
 from solvers.core.threads import interruptibly
 from solvers.registry import SOLVERS
 
@@ -23,7 +25,7 @@ Solver = TypeVar("Solver", bound=Callable[..., Result])
 _MIN_ENTRIES_FOR_THREAD = 2**13
 _ADVICE = {
     Stop.MAX_ITER: "reached max_iter; raise it, or loosen tol",
-    Stop.STALLED: "stalled on rounding errors; try float64, or loosen tol",
+    Stop.STALLED: "stalled on rounding errors; loosen tol, or {remedy}",
     Stop.INFEASIBLE: "cannot be fitted that closely by these atoms",
 }
 _quiet = ContextVar("quiet", default=False)
@@ -35,20 +37,32 @@ def public(solver: Solver) -> Solver:
 
     @functools.wraps(solver)
     def call(A: Any, b: Any, **options: Any) -> Result:
-        if known is not None:
-            require_known(name, options, known)
         if is_matrix_free(A) and not (name in SOLVERS and SOLVERS[name].matrix_free):
             supported = ", ".join(other for other, entry in SOLVERS.items() if entry.matrix_free)
             raise TypeError(
                 f"A must be dense for {name}; {supported} take a sparse matrix or operator"
             )
+        if not (name in SOLVERS and SOLVERS[name].structured) and is_structured(A, b, options):
+            _refuse_structure(name, A, b)
+        if known is not None:
+            require_known(name, options, known)
         work = functools.partial(solver, A, b, **options)
+        if hasattr(bound := options.get("max_residual", 0), "__len__") and np.ndim(bound):
+            work = functools.partial(solve_within_bounds, solver, A, b, **options)
         small = math.prod(getattr(A, "shape", ())) < _MIN_ENTRIES_FOR_THREAD
-        result = work() if small else interruptibly(work)
+        result = work() if small or options.get("callback") else interruptibly(work)
         warn_of_failures(name, result)
         return result
 
     return cast(Solver, call)
+
+
+def _refuse_structure(name: str, A: Any, b: Any) -> None:
+    able = ", ".join(other for other, entry in SOLVERS.items() if entry.structured)
+    if is_complex(A) or is_complex(b):
+        given = "A" if is_complex(A) else "b"
+        raise TypeError(f"{given} must be real for {name}; {able} take complex values")
+    raise TypeError(f"{name} has no option 'groups' or 'joint'; {able} take them")
 
 
 def options_of(solver: Callable[..., Any]) -> list[str] | None:
@@ -80,11 +94,13 @@ def quietly() -> Iterator[None]:
         _quiet.reset(token)
 
 
-def warn_of_failures(name: str, result: Result) -> None:
+def warn_of_failures(name: str, result: Result, kind: type[Warning] = ConvergenceWarning) -> None:
     stops = packed(result).stops
     if _quiet.get() or set(stops.tobytes()).isdisjoint(_ADVICE):
         return
+    is_double = np.finfo(packed(result).weights.dtype).bits == 64
+    remedy = "bring the rows of A to one scale" if is_double else "try float64"
     for stop, advice in _ADVICE.items():
         if failed := np.count_nonzero(stops == stop):
-            message = f"{name}: {failed} of {len(stops)} signals {advice}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            message = f"{name}: {failed} of {len(stops)} signals {advice.format(remedy=remedy)}"
+            warnings.warn(message, kind, stacklevel=3)

@@ -1,12 +1,15 @@
 """Run an iterative method on many signals at once, so that its products are matrix products."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from solvers.core.checks import Array, count
 from solvers.core.codes import Codes, Stop, pack_codes
 from solvers.core.threads import stop_if_interrupted
+
+Callback = Callable[[Array], object]
 
 # The steps that a first-order method takes by default. On coherent atoms more would gain little,
 # and the polisher is far faster.
@@ -54,8 +57,13 @@ class Iteration(ABC):
             if isinstance(value, np.ndarray):
                 setattr(self, name, value[rows])
 
-    def run(self, max_iter: int, at_limit: Stop = Stop.MAX_ITER) -> Codes:
-        """Step until every signal has stopped. Each leaves the batch as soon as it does."""
+    def run(
+        self, max_iter: int, at_limit: Stop = Stop.MAX_ITER, callback: Callback | None = None
+    ) -> Codes:
+        """Step until every signal has stopped. Each leaves the batch as soon as it does.
+
+        `callback` gets the codes of all signals, as rows, after each step.
+        """
         codes, running = np.zeros_like(self.x), np.arange(len(self.x))
         n_iter, stops = np.zeros(len(codes), np.int64), np.zeros(len(codes), np.int8)
         taken = 0
@@ -75,6 +83,9 @@ class Iteration(ABC):
             for _ in range(min(self.steps_per_check, max_iter - taken)):
                 self.step()
                 taken += 1
+                if callback:
+                    codes[running] = self.codes(np.ones(len(running), bool))
+                    callback(codes.copy())
 
 
 def row_dots(left: Array, right: Array) -> Array:

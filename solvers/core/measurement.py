@@ -70,7 +70,7 @@ class Measurement:
         self.signal_rounding = dictionary._given_rounding * signal_norms
         self.penalties: Array | float = 0.0
         if problem.lam is not None:
-            self.penalties = weighted_l1_norms(self.codes, problem.lam)
+            self.penalties = self._penalties(problem.lam)
         if candidate.lam_scales is not None:
             self.penalties *= candidate.lam_scales
         self.gaps = self._gaps() if problem.convex else None
@@ -100,11 +100,18 @@ class Measurement:
         overlaps = np.vecdot(rows, self.signals - rows)
         return Residuals(rows, np.sqrt(np.vecdot(rows, rows)), overlaps, whole.sizes)
 
+    def _penalties(self, lam: Array) -> Array:
+        if self.problem.labels is None:
+            return weighted_l1_norms(self.codes, lam)
+        return self.problem.penalty.terms(dense_codes(self.codes, len(lam)).astype(float)) @ lam
+
     def _gaps(self) -> Array:
         duals = self.candidate.duals
         duals = self.unrounded_residuals() if duals is None else duals
         if self.problem.convex == "lasso":
             return self._lasso_gaps(duals)
+        if self.problem.convex == "simplex":
+            return self._simplex_gaps(duals)
         return self._lad_gaps(duals) if self.problem.convex == "lad" else self._l1_gaps(duals)
 
     def _lasso_gaps(self, duals: Array) -> Array:
@@ -112,8 +119,19 @@ class Measurement:
         is_rough = problem.tol >= ROUGH_TOL and not self.is_polished
         dictionary = self.dictionary if is_rough else self.dictionary._precise
         lam = np.asarray(problem.lam)
-        lower = gaps.lasso_bounds(dictionary, self.signals, duals, lam, problem.nonnegative, scales)
+        lower = gaps.lasso_bounds(dictionary, self.signals, duals, lam, problem.penalty, scales)
         return gaps.lasso_gaps(self.residuals.norms, np.asarray(self.penalties), lower)
+
+    def _simplex_gaps(self, duals: Array) -> Array:
+        """The dual is bᵀθ − ½‖θ‖² − total·max Aᵀθ. Rounding is allowed for, as in the LASSO's."""
+        dictionary, total = self.dictionary._precise, self.problem.total
+        peaks = dictionary._correlate(duals).max(axis=1)
+        lower = np.vecdot(duals, self.signals - duals / 2) - total * peaks
+        sizes = self.signal_norms + self.residuals.sizes
+        lower += sizes * (
+            dictionary._rounding * sizes + self.dictionary._rounding * self.residuals.norms
+        )
+        return gaps.lasso_gaps(self.residuals.norms, 0 * lower, np.maximum(lower, 0))
 
     def _lad_gaps(self, duals: Array) -> Array:
         upper = np.abs(self.residuals.vectors).sum(axis=1)
@@ -131,8 +149,8 @@ class Measurement:
         if radius:
             duals = np.where(is_final[:, None], duals, self.unrounded_residuals())
         dictionary, radii = self.dictionary._precise, np.where(is_final, 0, radius)
-        lower = gaps.pursuit_bounds(dictionary, signals, duals, problem.nonnegative, radii)
-        upper = sum_by_signal(self.codes, abs(self.codes.weights))
+        lower = gaps.pursuit_bounds(dictionary, signals, duals, problem.penalty, radii)
+        upper = self._penalties(np.ones(dictionary.shape[1]))
         # A code that stopped short of its signal can lie below the bound, and is no optimum.
         excess = np.where(is_final, np.maximum(upper - lower, 0), np.abs(upper - lower))
         return ratio(excess, np.maximum(upper, lower))

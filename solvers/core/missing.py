@@ -28,10 +28,12 @@ def solve_incomplete(
     A `batched` solver can mask its products instead. It gets all signals at once if the groups are
     small, and only those that it fails on, which may need the polisher, go by groups.
     """
-    filled, missing = _fill_missing(b, mask)
+    filled, missing = fill_missing(b, mask)
     batch = Batch.of(A, filled, options.get("x0"))
     if not missing.any():
         return solve(batch.dictionary, filled, **options)
+    if options.get("callback") and not batch.single:
+        raise ValueError("callback cannot follow a batch with missing entries; give one signal")
     missing = np.atleast_2d(missing.T)
     groups, results, solved = _groups(missing, np.arange(len(batch))), [], []
     if (
@@ -62,7 +64,7 @@ def _groups(missing: Array, signals: Array) -> list[list[int]]:
 
 def drop_missing(A: Atoms, b: ArrayLike, mask: ArrayLike | None) -> tuple[Dictionary, Array]:
     """The observed entries of one signal, in float64, and their rows of A."""
-    filled, missing = _fill_missing(b, mask)
+    filled, missing = fill_missing(b, mask)
     batch = Batch.of(A, filled)
     if not batch.single:
         raise ValueError(f"b must be one signal, not shape {filled.shape}")
@@ -78,7 +80,7 @@ def _observed_rows(missing: Array) -> Array:
     return np.arange(1) if missing.all() else np.flatnonzero(~missing)
 
 
-def _fill_missing(b: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]:
+def fill_missing(b: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]:
     """`b` with zeros where it or `mask` marks an entry as missing, and those places."""
     values = real_array("b", b.data if isinstance(b, np.ma.MaskedArray) else b)
     missing = np.broadcast_to(np.ma.getmask(b), values.shape)

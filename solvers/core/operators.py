@@ -17,6 +17,8 @@ _N_PROBES = 16
 _MAX_NORM_PRODUCTS = 4096
 # An estimate within this factor of the median norm is set to it, which removes sampling noise.
 _TYPICAL_NORM_RATIO = 5
+# In the dot-product test. It is well above what an operator that works in float32 leaves.
+_ADJOINT_RTOL = 1e-4
 # A column is constant if centring leaves less than this fraction of its squared norm.
 _CONSTANT = 1e-13
 
@@ -165,15 +167,24 @@ class Operator(LinearMap):
         return Operator(self.operator, np.sqrt(squared_norms))
 
     def _estimate_norms(self) -> Array:
-        probes = np.random.default_rng(0).standard_normal((_N_PROBES, self.shape[0]))
+        rng = np.random.default_rng(0)
+        probes = rng.standard_normal((_N_PROBES, self.shape[0]))
         try:
-            squares = np.mean(self._correlate(probes) ** 2, axis=0)
+            squares = np.mean((correlations := self._correlate(probes)) ** 2, axis=0)
         except NotImplementedError:
             raise TypeError("A must have an rmatvec, which multiplies by its transpose") from None
         require_finite("A", squares)
+        self._require_adjoint(probes[:1], correlations[0], rng.standard_normal((1, self.shape[1])))
         typical, ratio = np.median(squares), _TYPICAL_NORM_RATIO**2
         is_typical = (squares < ratio * typical) & (typical < ratio * squares)
         return np.sqrt(np.where(is_typical, typical, squares))
+
+    def _require_adjoint(self, signal: Array, correlations: Array, code: Array) -> None:
+        """The dot-product test. Every optimum and every gap rests on it."""
+        fit = self._synthesize(code)
+        mismatch = abs(fit[0] @ signal[0] - code[0] @ correlations)
+        if not mismatch <= _ADJOINT_RTOL * (np.linalg.norm(fit) + np.linalg.norm(correlations)):
+            raise ValueError("A has an rmatvec that is not the adjoint of its matvec")
 
 
 def _by_row(product: Any, rows: Array, length: int) -> Array:

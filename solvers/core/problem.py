@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from solvers.core.checks import Array, amount, real_array
 from solvers.core.codes import Code, Codes
 from solvers.core.dictionary import Dictionary
+from solvers.core.penalty import GroupPenalty, Penalty
 
 # From one signal and its code to a better code.
 Refinement: TypeAlias = Callable[[Dictionary, Array, Code, "Problem"], Code]
@@ -21,9 +22,12 @@ class Problem(NamedTuple):
     ----------
     convex : str or None
         The convex problem, if it is one: "lasso"; "pursuit", the least ‖x‖₁ with Ax = b;
-        "min_l1_fit", the least ‖x‖₁ among the best fits; or "lad", the least ‖b − Ax‖₁.
+        "min_l1_fit", the least ‖x‖₁ among the best fits; "lad", the least ‖b − Ax‖₁; or
+        "simplex", the best fit whose coefficients sum to `total`.
     lam : ndarray of shape (m,), or None
         Each atom's penalty, if any is above 0.
+    labels : ndarray of shape (m,), or None
+        Each atom's group, if the penalty or the limit is on groups.
     limit : int or None
         The `n_nonzero` that was asked for, if the support can grow so large.
     fits_support : bool
@@ -34,7 +38,7 @@ class Problem(NamedTuple):
         What refits every verified code on its support.
     """
 
-    convex: Literal["lasso", "pursuit", "min_l1_fit", "lad"] | None = None
+    convex: Literal["lasso", "pursuit", "min_l1_fit", "lad", "simplex"] | None = None
     lam: Array | None = None
     nonnegative: bool = False
     tol: float = 0.0
@@ -46,6 +50,14 @@ class Problem(NamedTuple):
     fits_support: bool = False
     polisher: Refinement | None = None
     debiaser: Refinement | None = None
+    labels: Array | None = None
+    total: float = 0.0
+
+    @property
+    def penalty(self) -> Penalty:
+        if self.labels is None:
+            return Penalty(self.nonnegative)
+        return GroupPenalty(self.labels, self.nonnegative)
 
 
 class Candidate(NamedTuple):
@@ -65,13 +77,13 @@ def threshold(name: str, value: float | None) -> float:
     return -1.0 if value is None else amount(name, value)
 
 
-def penalties(lam: ArrayLike, n_atoms: int) -> Array:
-    """`lam` as one float64 per atom."""
+def penalties(lam: ArrayLike, n_atoms: int, each: str = "atom") -> Array:
+    """`lam` as one float64 per atom, or per group."""
     if isinstance(lam, float) or np.ndim(lam) == 0:
         return np.array(amount("lam", np.asarray(lam).item())).repeat(n_atoms)
     values = real_array("lam", lam).astype(np.float64)
     if values.shape != (n_atoms,):
-        raise ValueError(f"lam must be one number or {n_atoms}, one per atom; not {values.shape}")
+        raise ValueError(f"lam must be one number or {n_atoms}, one per {each}; not {values.shape}")
     if not (values >= 0).all():
         raise ValueError("lam must be at least 0, and not NaN")
     return values

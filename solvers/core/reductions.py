@@ -1,4 +1,4 @@
-"""Missing entries, the elastic net and excluded atoms, each reduced to a plain problem.
+"""Missing entries, the elastic net, excluded atoms and many bounds, as plain problems.
 
 A solver then gets fewer rows, more rows, or some atoms set to zero.
 """
@@ -11,14 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Batch
-from solvers.core.checks import Array, amount
+from solvers.core.checks import Array, amount, real_array
 from solvers.core.dictionary import Dictionary, MatrixFree, as_dictionary, map_of
 from solvers.core.elastic_net import with_ridge
 from solvers.core.measurement import compute_residuals
 from solvers.core.missing import Solve, solve_incomplete
 from solvers.core.operators import Scaled, SparseMatrix
 from solvers.core.problem import penalties
-from solvers.core.result import Result, packed, with_residuals
+from solvers.core.result import Result, packed, scaled, with_residuals
+from solvers.core.structure import is_structured, solve_structured
 
 
 class Reductions(TypedDict, total=False):
@@ -26,6 +27,8 @@ class Reductions(TypedDict, total=False):
 
     l2: float
     mask: ArrayLike | None
+    groups: ArrayLike | None
+    joint: bool
 
 
 def solve_reduced(
@@ -41,17 +44,44 @@ def solve_reduced(
     """Call `solve(A, b, **options)` on the plain problem that is equivalent to the given one.
 
     A solver takes `Incomplete` signals if every penalty is above 0, or if it `masks_products`.
+    For groups, joint supports and complex values, it is given `labels`.
     """
+    if is_structured(A, b, options):
+        return solve_structured(partial(solve_reduced, solve), A, b, l2=l2, mask=mask, **options)
+    options = {name: options[name] for name in options.keys() - {"groups", "joint"}}
     if amount("l2", l2) and options.get("max_residual") is not None:
         raise ValueError("l2 cannot be combined with max_residual; give lam instead")
     lam = options.get("lam", 0.0)
     if lam == math.inf if isinstance(lam, float) else np.ndim(lam) == 1:
         A, options["lam"] = _exclude_atoms(as_dictionary(A), lam)
     if mask is not None or (isinstance(b, np.ma.MaskedArray) and np.ma.is_masked(b)):
-        batched = (masks_products or bool(np.all(lam))) and not (l2 or options.get("debias"))
+        batched = (masks_products or bool(np.all(lam))) and "labels" not in options
+        batched &= not (l2 or options.get("debias"))
         solve_complete = partial(solve_reduced, solve, l2=l2)
         return solve_incomplete(solve_complete, A, b, mask, batched, **options)
     return _solve_elastic_net(solve, A, b, l2, **options) if l2 else solve(A, b, **options)
+
+
+def solve_within_bounds(
+    solve: Solve, A: Atoms, b: ArrayLike, *, max_residual: ArrayLike, **options: Any
+) -> Result:
+    """For one bound per signal: divide each by its bound, which then is 1 for all."""
+    signals, bounds = np.asanyarray(b), real_array("max_residual", max_residual).astype(float)
+    if bounds.shape != signals.shape[1:] or not np.all((bounds >= 0) & (bounds < np.inf)):
+        raise ValueError(
+            "max_residual must be one number, or one per signal; finite and at least 0"
+        )
+    for name in ("lam", "max_correlation", "joint"):
+        if np.any(options.get(name)):
+            raise ValueError(f"{name} cannot be combined with a max_residual for each signal")
+    peaks = np.abs(np.nan_to_num(np.ma.filled(signals, 0), posinf=0, neginf=0)).max(axis=0)
+    scales = np.maximum(bounds, np.finfo(float).eps * peaks)
+    scales[scales == 0] = 1
+    if options.get("x0") is not None:
+        options["x0"] = np.reshape(options["x0"], (len(options["x0"]), -1)) / scales
+    if callback := options.get("callback"):
+        options["callback"] = lambda x: callback(x * scales)
+    return scaled(solve(A, signals / scales, max_residual=1.0, **options), scales)
 
 
 def _exclude_atoms(dictionary: Dictionary, lam: ArrayLike) -> tuple[Dictionary, Array]:

@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from solvers.core.checks import Array
-from solvers.core.codes import Codes, Stop, dense_codes, join_codes, reorder_codes, split_codes
+from solvers.core.codes import (
+    Codes,
+    Stop,
+    dense_codes,
+    join_codes,
+    owners,
+    reorder_codes,
+    split_codes,
+)
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
@@ -48,7 +56,7 @@ class Result:
         ‖b − Ax‖, computed afresh from `coef`.
     gap : float, ndarray of shape (p,), or None
         For a convex problem, the duality gap: no code's objective is lower by more than this
-        fraction.
+        fraction. Signals with a joint support share it.
     polished : bool, or ndarray of shape (p,)
         True where the named algorithm's own code failed verification, and the exact active-set
         step changed it. With `polish=False` it is always False.
@@ -157,6 +165,14 @@ def with_residuals(result: Result, residuals: Array, kind: type[Kind]) -> Kind:
     """The same result with other residual norms."""
     n_atoms = result._shape[0]
     return kind(result._codes, n_atoms, result._single, residuals, result._gaps, result._polished)
+
+
+def scaled(result: Result, factors: Array) -> Result:
+    """The result for signals that are each this many times as large."""
+    codes = result._codes
+    weights = (codes.weights * factors[owners(codes)]).astype(codes.weights.dtype)
+    verified = factors * result.residual, result._gaps, result._polished
+    return Result(codes._replace(weights=weights), result._shape[0], result._single, *verified)
 
 
 def packed(result: Result) -> Codes:

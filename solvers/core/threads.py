@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -40,8 +41,12 @@ _flag = contextvars.ContextVar("interrupted", default=_NEVER)
 
 
 def thread_count(n_jobs: int | None) -> int:
-    """The threads that `n_jobs` asks for: None or -1 means every core this process may use."""
-    return usable_cores() if n_jobs in (None, -1) else count("n_jobs", n_jobs)
+    """None or -1 means every core that this process may use, -2 all but one, and so on."""
+    if n_jobs is None:
+        return usable_cores()
+    if isinstance(n_jobs, Integral) and n_jobs < 0:
+        return max(usable_cores() + 1 + n_jobs, 1)
+    return count("n_jobs", n_jobs)
 
 
 def spans(total: int, size: int) -> list[slice]:

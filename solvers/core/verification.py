@@ -26,6 +26,8 @@ _MIN_L1_TOL = {4: 1e-4, 8: 1e-7}
 # A least-squares fit is stationary if no |aᵀr| exceeds this fraction of ‖a‖·‖b‖. Rounding in
 # float64 leaves about 1e-15; much more would hide what a nearly dependent atom could still fit.
 _STATIONARY = 1e-12
+# Nor this fraction of ‖a‖·‖r‖, which is the tighter test where one row of A dwarfs the rest.
+_STATIONARY_TO_RESIDUAL = 1e-9
 _BEST_FIT_STOPS = Stop.OPTIMAL, Stop.RANK, Stop.INFEASIBLE
 
 
@@ -115,7 +117,7 @@ def _confirm(measured: Measurement, reason: Stop) -> Array | int | None:
         return Stop.MAX_ITER.value
     if reason in (Stop.RUNNING, Stop.STALLED):
         return Stop.STALLED.value
-    if reason == Stop.OPTIMAL and problem.convex in ("lasso", "lad"):
+    if reason == Stop.OPTIMAL and problem.convex in ("lasso", "lad", "simplex"):
         holds = _gap_is_closed(measured)
     elif reason == Stop.MAX_RESIDUAL:
         holds = _is_within_bound(measured)
@@ -204,6 +206,7 @@ def _is_best_fit(measured: Measurement, known: Array) -> Array:
     if minimum is not None:
         return known | (norms <= (1 + _BOUND_RTOL) * minimum + _rounding(measured))
     # The polisher does not square the condition number, so it may use the data's own precision.
-    rounding = _rounding(measured) if measured.is_polished else _STATIONARY * measured.signal_norms
+    stationary = np.minimum(_STATIONARY * measured.signal_norms, _STATIONARY_TO_RESIDUAL * norms)
+    rounding = _rounding(measured) if measured.is_polished else stationary
     survives_rounding = measured.is_polished or _fits_support(measured)
     return known | (survives_rounding & _correlations_are_within(measured, 0, rounding))

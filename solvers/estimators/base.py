@@ -2,11 +2,26 @@
 
 from typing import Any
 
+from sklearn import exceptions
 from sklearn.base import BaseEstimator
+
+from solvers.core.interface import quietly, warn_of_failures
+from solvers.core.result import ConvergenceWarning, Result
+from solvers.registry import solve
+
+
+class EstimatorConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A filter on either library's warning catches it."""
 
 
 class SparseInputEstimator(BaseEstimator):
     """Tells scikit-learn that samples may be a sparse matrix."""
+
+    def _solve(self, A: Any, b: Any, **options: Any) -> Result:
+        with quietly():
+            result = solve(A, b, **options)
+        warn_of_failures(type(self).__name__, result, EstimatorConvergenceWarning)
+        return result
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -27,7 +27,7 @@ class _Coding(SparseInputEstimator):
     def __init__(
         self,
         *,
-        solver: str = "bmpl",
+        solver: str = "auto",
         lam: ArrayLike | None = None,
         n_nonzero: int | None = None,
         max_residual: float | None = None,
@@ -41,8 +41,17 @@ class _Coding(SparseInputEstimator):
         self.nonnegative = nonnegative
         self.n_jobs = n_jobs
 
+    def _family(self) -> str:
+        if self.solver == "auto":
+            return "matching"
+        load(self.solver)  # which refuses an unknown name
+        return SOLVERS[self.solver].family
+
+    def _method(self, options: dict[str, Any]) -> str:
+        return self.solver
+
     def _code(self, atoms: Array, signals: Array) -> Result:
-        solve, family = load(self.solver), SOLVERS[self.solver].family
+        family = self._family()
         given = {"lam": self.lam, "n_nonzero": self.n_nonzero, "max_residual": self.max_residual}
         options = {name: value for name, value in given.items() if value is not None}
         if not options and family in ("greedy", "thresholding"):
@@ -51,7 +60,8 @@ class _Coding(SparseInputEstimator):
             options = {"lam": _DEFAULT_LAM}
         if self.nonnegative:
             options["nonnegative"] = True
-        return solve(atoms.T, _dense(signals).T, n_jobs=self.n_jobs, **options)
+        call: dict[str, Any] = {"method": self._method(options), "n_jobs": self.n_jobs}
+        return self._solve(atoms.T, _dense(signals).T, **call, **options)
 
 
 def _dense(rows: Any) -> Array:
@@ -86,7 +96,7 @@ class SparseCoder(_Transformer, _Coding):
         Atoms as rows, as scikit-learn has them. By default, the training samples at unit norm.
         Sparse atoms stay sparse, and need a solver that takes them.
     solver : str
-        One of `solvers.SOLVERS`.
+        One of `solvers.SOLVERS`; "auto" chooses as `solvers.solve` does.
     lam, n_nonzero, max_residual : optional
         Passed to the solver. With none of them, `lam` is 0.01 for a solver that has a penalty,
         and `n_nonzero` is a tenth of the features for one that counts atoms. `lam` may hold one
@@ -109,7 +119,7 @@ class SparseCoder(_Transformer, _Coding):
         self,
         dictionary: ArrayLike | None = None,
         *,
-        solver: str = "bmpl",
+        solver: str = "auto",
         lam: ArrayLike | None = None,
         n_nonzero: int | None = None,
         max_residual: float | None = None,
@@ -127,7 +137,7 @@ class SparseCoder(_Transformer, _Coding):
         self.dictionary = dictionary
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
-        load(self.solver)
+        self._family()
         samples = validate_data(self, X, **_SAMPLES)
         given = self.dictionary
         atoms = normalize(samples) if given is None else given
@@ -136,6 +146,17 @@ class SparseCoder(_Transformer, _Coding):
             raise ValueError(f"dictionary has {atoms.shape[1]} features, and X {samples.shape[1]}")
         self.components_, self._n_features_out = atoms, atoms.shape[0]
         return self
+
+    def transform(self, X: ArrayLike) -> Array:
+        """Given a `dictionary`, it needs no `fit`."""
+        if self.dictionary is not None and not hasattr(self, "components_"):
+            self.fit(X)
+        return super().transform(X)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = self.dictionary is None
+        return tags
 
 
 class DictionaryLearner(_Transformer):
@@ -151,7 +172,7 @@ class DictionaryLearner(_Transformer):
     n_nonzero : int, optional
         Learn by K-SVD, and code by `omp` with this many atoms. With neither this nor `lam`, it is
         a tenth of the features.
-    n_passes, n_jobs : int, optional
+    nonnegative, n_passes, n_jobs : optional
         As for `solvers.learn_dictionary`.
     random_state : int, RandomState or None, default 0
 
@@ -174,6 +195,7 @@ class DictionaryLearner(_Transformer):
         *,
         lam: float | None = None,
         n_nonzero: int | None = None,
+        nonnegative: bool = False,
         n_passes: int | None = None,
         random_state: Any = 0,
         n_jobs: int | None = None,
@@ -181,6 +203,7 @@ class DictionaryLearner(_Transformer):
         self.n_components = n_components
         self.lam = lam
         self.n_nonzero = n_nonzero
+        self.nonnegative = nonnegative
         self.n_passes = n_passes
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -197,11 +220,11 @@ class DictionaryLearner(_Transformer):
     def _sparsity(self) -> dict[str, Any]:
         given = {"lam": self.lam, "n_nonzero": self.n_nonzero}
         options = {name: value for name, value in given.items() if value is not None}
-        return options or {"n_nonzero": max(1, self.n_features_in_ // 10)}
+        options = options or {"n_nonzero": max(1, self.n_features_in_ // 10)}
+        return options | {"nonnegative": self.nonnegative}
 
     def _code(self, atoms: Array, signals: Array) -> Result:
-        solve = load("omp" if self.lam is None else "bmpl")
-        return solve(atoms.T, _dense(signals).T, n_jobs=self.n_jobs, **self._sparsity())
+        return self._solve(atoms.T, _dense(signals).T, n_jobs=self.n_jobs, **self._sparsity())
 
 
 class SparseRepresentationClassifier(ClassifierMixin, _Coding):
@@ -213,7 +236,8 @@ class SparseRepresentationClassifier(ClassifierMixin, _Coding):
     Parameters
     ----------
     solver, lam, n_nonzero, max_residual, nonnegative, n_jobs
-        As for `SparseCoder`.
+        As for `SparseCoder`. With `max_residual` alone, "auto" finds the code of least ℓ1 norm
+        within that bound, as the paper does.
 
     Attributes
     ----------
@@ -232,12 +256,16 @@ class SparseRepresentationClassifier(ClassifierMixin, _Coding):
     """
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        load(self.solver)
+        self._family()
         samples, targets = validate_data(self, X, y, **_SAMPLES)
         check_classification_targets(targets)
         self.classes_, self._owners = np.unique(targets, return_inverse=True)
         self.components_ = normalize(samples)
         return self
+
+    def _method(self, options: dict[str, Any]) -> str:
+        is_bounded = options.keys() - {"nonnegative"} == {"max_residual"}
+        return "homotopy" if self.solver == "auto" and is_bounded else self.solver
 
     def decision_function(self, X: ArrayLike) -> Array:
         """Each class's residual, negated; for two classes, the second's lead over the first."""

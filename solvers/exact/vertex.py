@@ -38,7 +38,7 @@ def to_vertex(dictionary: Dictionary, signal: Array, code: Code, problem: Proble
         if dual is None or not _is_best_fit(search, residual):
             return False
         target = signal - residual if problem.nonnegative else signal
-        bound = pursuit_bounds(dictionary, target[None], dual[None], problem.nonnegative)[0]
+        bound = pursuit_bounds(dictionary, target[None], dual[None], problem.penalty)[0]
         l1_norm = np.abs(x).sum()
         return bool(l1_norm - bound <= tol / 2 * l1_norm)
 

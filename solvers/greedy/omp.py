@@ -1,4 +1,4 @@
-"""Orthogonal matching pursuit."""
+"""Orthogonal matching pursuit, and its order-recursive form."""
 
 import math
 from typing import Any, NamedTuple
@@ -15,13 +15,16 @@ from solvers.core.iteration import ratio
 from solvers.core.problem import Problem, squared, threshold
 from solvers.core.reductions import solve_reduced
 from solvers.core.result import Result
+from solvers.core.structure import is_structured
 from solvers.exact.active_set import solve_from
+from solvers.greedy.simplex import solve_on_simplex
 from solvers.kernels.gram import GramSource, add_rows, gram_row, masked
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import meets_bound, write_code
 from solvers.kernels.simd import bits_of
 from solvers.kernels.vectors import aligned_empty, copy, first_equal
 from solvers.matching.bmpl import solve_task
+from solvers.matching.groups import solve_groups
 from solvers.matching.plan import make_task
 
 
@@ -31,8 +34,11 @@ def omp(
     b: ArrayLike,
     *,
     n_nonzero: int | None = None,
-    max_residual: float | None = None,
+    max_residual: ArrayLike | None = None,
     nonnegative: bool = False,
+    sum_to: float | None = None,
+    groups: ArrayLike | None = None,
+    joint: bool = False,
     mask: ArrayLike | None = None,
     polish: bool = True,
     n_jobs: int | None = None,
@@ -51,12 +57,14 @@ def omp(
     b : array_like of shape (n,) or (n, p)
     n_nonzero : int, optional
         Stop at this many atoms.
-    max_residual : float, optional
+    max_residual : float or array_like of shape (p,), optional
         Stop once ‖b − Ax‖ is at most this. With neither limit, stop at the best possible fit.
     nonnegative : bool, default False
         Keep x ≥ 0: an atom leaves when its coefficient reaches 0. With no limit, this is NNLS.
-    mask, polish
-        As for `mpl`.
+    sum_to : float, optional
+        With `nonnegative` and no limit, find the best fit whose coefficients have this sum.
+    groups, joint, mask, polish
+        As for `mpl`. They make it block OMP and simultaneous OMP. A and b may be complex.
     n_jobs : int, optional
         Threads; by default, one per core.
 
@@ -73,20 +81,57 @@ def omp(
     >>> omp([[1, 0, 1], [0, 1, 1]], [2, 2], n_nonzero=1).coef.round(6)
     array([0., 0., 2.])
     """
-    solve = _solve_by_active_set if nonnegative or is_matrix_free(A) else _solve
-    options = {"nonnegative": True} if nonnegative else {}
-    return solve_reduced(
-        solve,
-        A,
-        b,
-        mask=mask,
-        masks_products=not nonnegative,
-        n_nonzero=n_nonzero,
-        max_residual=max_residual,
-        polish=polish,
-        n_jobs=n_jobs,
-        **options,
-    )
+    options: dict[str, Any] = {"mask": mask, "polish": polish, "n_jobs": n_jobs}
+    structure: dict[str, Any] = {"groups": groups, "joint": joint}
+    has_groups = is_structured(A, b, structure)
+    if sum_to is not None:
+        if has_groups or not nonnegative or n_nonzero is not None or max_residual is not None:
+            raise ValueError("sum_to needs nonnegative=True, real values, and no limit or groups")
+        return solve_reduced(solve_on_simplex, A, b, sum_to=sum_to, **options)
+    options |= {"n_nonzero": n_nonzero, "max_residual": max_residual}
+    if has_groups:
+        return solve_reduced(solve_groups, A, b, nonnegative=nonnegative, **structure, **options)
+    if nonnegative or is_matrix_free(A):
+        options |= {"nonnegative": nonnegative, "masks_products": not nonnegative}
+        return solve_reduced(_solve_by_active_set, A, b, **options)
+    return solve_reduced(_solve, A, b, masks_products=True, **options)
+
+
+@public
+def ormp(
+    A: Atoms,
+    b: ArrayLike,
+    *,
+    n_nonzero: int | None = None,
+    max_residual: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    polish: bool = True,
+    n_jobs: int | None = None,
+) -> Result:
+    """Code signals by order-recursive matching pursuit, which is what `spams.omp` computes.
+
+    Each step adds the atom that lowers the residual most, where `omp` adds the best correlated. On
+    coherent atoms, such as faces, that fits better with the same number.
+
+    Parameters
+    ----------
+    A : array_like of shape (n, m), or Dictionary
+    b, n_nonzero, max_residual, mask, polish, n_jobs
+        As for `omp`.
+
+    References
+    ----------
+    Cotter, Adler, Rao and Kreutz-Delgado, "Forward Sequential Algorithms for Best Basis
+    Selection", 1999.
+
+    Examples
+    --------
+    >>> ormp([[1, 0, 1], [0, 1, 1]], [2, 2], n_nonzero=1).coef.round(6)
+    array([0., 0., 2.])
+    """
+    options: dict[str, Any] = {"mask": mask, "polish": polish, "n_jobs": n_jobs}
+    options |= {"n_nonzero": n_nonzero, "max_residual": max_residual}
+    return solve_reduced(_solve, A, b, masks_products=True, is_recursive=True, **options)
 
 
 def _solve_by_active_set(A: Atoms, b: ArrayLike, *, n_jobs: int | None, **options: Any) -> Result:
@@ -101,6 +146,7 @@ def _solve(
     max_residual: float | None,
     polish: bool,
     n_jobs: int | None,
+    is_recursive: bool = False,
 ) -> Result:
     batch = Batch.of(A, b)
     dictionary = batch.dictionary
@@ -116,6 +162,7 @@ def _solve(
         limit == n_nonzero,
         dictionary._rounding,
         dictionary._pivot_floor,
+        is_recursive,
     )
     likely_steps = limit if n_nonzero is not None else max(1, limit // 8)
     gram = batch.gram_if_it_pays(dictionary, (len(batch) - 1) * likely_steps, n_jobs)
@@ -124,16 +171,11 @@ def _solve(
         signals, squared_norms, _, observed = chunk
         m, dtype = dictionary.shape[1], dictionary.dtype
         codes = empty_codes(len(signals), limit, dtype)
-        rows = aligned_empty((limit + 2, m), dtype)
+        rows = aligned_empty((limit + 3, m), dtype)
         rows[-1] = dictionary._inverse_norms
-        scores = rows[-2].view(f"i{dtype.itemsize}")
+        vectors = rows[-1], rows[-2], rows[-3].view(f"i{dtype.itemsize}"), np.arange(limit)
         scratch = _Scratch(
-            rows[:-2],
-            np.empty(limit, np.int64),
-            np.empty(limit),
-            rows[-1],
-            scores,
-            np.arange(limit),
+            rows[:-3], np.empty(limit, np.int64), np.empty(limit), *vectors, np.zeros(1, np.int64)
         )
         correlations = dictionary._correlate(signals)
         source, own_norms = masked(dictionary._gram_source(gram), observed), np.empty((0, m), dtype)
@@ -150,6 +192,7 @@ class _Rule(NamedTuple):
     limit_was_asked: bool
     rounding: float
     pivot_floor: float
+    is_recursive: bool  # whether it is ORMP
 
 
 class _Scratch(NamedTuple):
@@ -157,8 +200,10 @@ class _Scratch(NamedTuple):
     support: Array
     coef: Array
     inverse_norms: Array
+    unspanned: Array  # the fraction of each atom's squared norm that is outside the support's span
     scores: Array
     slots: Array  # 0, 1, 2 and so on
+    counted: Array  # its one entry is the size of the support that `unspanned` is for
 
 
 @kernel
@@ -203,7 +248,10 @@ def _pursue(
         if stale:  # put off until now, because the last atom needs none
             _project_out(source, correlations, scratch, size - 1)
             stale = False
-        atom = _best_atom(correlations, inverse_norms, scratch.scores)
+        if rule.is_recursive:
+            atom = _most_helpful_atom(correlations, scratch, size, noise, rule.pivot_floor)
+        else:
+            atom = _best_atom(correlations, inverse_norms, scratch.scores)
         if abs(correlations[atom]) * inverse_norms[atom] <= noise:
             break
         pivot = atom_squared_norm = 1 / np.float64(inverse_norms[atom]) ** 2
@@ -242,5 +290,29 @@ def _best_atom(correlations: Array, inverse_norms: Array, scores: Array) -> int:
     top = scores.dtype.type(0)
     for j in range(scores.size):
         scores[j] = bits_of(abs(correlations[j]) * inverse_norms[j])
+        top = max(top, scores[j])
+    return first_equal(scores, top)
+
+
+@step
+def _most_helpful_atom(
+    correlations: Array, scratch: _Scratch, size: int, noise: float, floor: float
+) -> int:
+    """The same for the fall in ‖r‖² that each atom would give, after a support of this size."""
+    basis, inverse_norms, unspanned = scratch.basis, scratch.inverse_norms, scratch.unspanned
+    real, scores, top = correlations.dtype.type, scratch.scores, scratch.scores.dtype.type(0)
+    least, smallest = real(noise), real(floor)
+    if size == 0:
+        for j in range(scores.size):
+            unspanned[j] = 1
+    elif scratch.counted[0] < size:
+        row = basis[size - 1]
+        for j in range(scores.size):
+            unspanned[j] -= (row[j] * inverse_norms[j]) * (row[j] * inverse_norms[j])
+    scratch.counted[0] = size
+    for j in range(scores.size):
+        cosine = abs(correlations[j]) * inverse_norms[j]
+        fall = cosine * cosine / max(unspanned[j], smallest)
+        scores[j] = bits_of(fall if cosine > least else real(0))
         top = max(top, scores[j])
     return first_equal(scores, top)

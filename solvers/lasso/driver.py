@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Batch, Chunk
-from solvers.core.checks import amount
-from solvers.core.iteration import ratio, row_peaks, step_limit
+from solvers.core.checks import Array, amount
+from solvers.core.dictionary import Dictionary, MatrixFree
+from solvers.core.iteration import Callback, ratio, row_peaks, step_limit
+from solvers.core.operators import Scaled
 from solvers.core.problem import Candidate, Problem, penalties, threshold
 from solvers.core.reductions import Reductions, solve_reduced
 from solvers.core.result import Result
@@ -32,6 +34,7 @@ class BarrierOptions(Reductions, total=False):
     tol: float
     polish: bool
     max_iter: int | None
+    callback: Callback | None
     n_jobs: int | None
 
 
@@ -59,11 +62,13 @@ def _solve(
     tol: float = 1e-7,
     polish: bool = True,
     max_iter: int | None = None,
+    callback: Callback | None = None,
+    labels: Array | None = None,
     n_jobs: int | None = None,
 ) -> Result:
     batch, bound = Batch.of(A, b, x0), threshold("max_residual", max_residual)
     double = batch.dictionary._in_double()
-    unit, (n, m) = double._unit, double.shape
+    (unit, norms), (n, m) = _normalised(double, labels), double.shape
     lams = penalties(1.0 if lam is None else lam, m)
     if bound < 0 and not lams.any():
         raise ValueError("lam must be above 0; without a penalty, use homotopy or omp")
@@ -77,28 +82,41 @@ def _solve(
         tol=amount("tol", tol),
         max_residual=bound,
         atoms_per_step=_POLISH_ATOMS_PER_STEP,
-        polisher=polisher if polish else None,
+        polisher=polisher if polish and labels is None else None,
+        labels=labels,
     )
     steps = step_limit(max_iter, method.default_max_iter, double.shape)
     gram = batch.gram_if_it_pays(unit, len(batch) * _LIKELY_STEPS, n_jobs) if m < 2 * n else None
     shared = UnitProblem(
-        unit, gram, double._inverse_norms, problem.tol, problem.nonnegative, not lams.all()
+        unit, gram, ratio(1.0, norms), problem.tol, problem.penalty, not lams.all()
     )
-    weights = lams * ratio(1.0, double.norms, 1.0)  # for a zero atom, any penalty will do
+    weights = lams * ratio(1.0, norms, 1.0)  # for a zero atom, any penalty will do
+    on_rows = batch.on_rows(callback)
 
     def solve_chunk(chunk: Chunk) -> Candidate:
         Atb, squared_norms = unit._correlate(chunk.signals), chunk.squared_norms[:, None]
-        starts = None if chunk.starts is None else chunk.starts * double.norms
+        starts = None if chunk.starts is None else chunk.starts * norms
         begin = partial(method, shared, Atb, squared_norms, chunk.observed)
         if bound >= 0:
-            search = find_root(begin, Atb, squared_norms, weights, starts, problem)
-            codes = search.run(*steps)
+            search = find_root(begin, chunk, Atb, weights, starts, problem)
+            codes = search.run(*steps, on_rows)
             return Candidate(codes, search.inner.duals(chunk.signals, chunk.observed))
         scales = np.ones_like(squared_norms)
         if lam is None:
-            peaks = row_peaks(Atb * double.norms)
+            peaks = row_peaks(problem.penalty.pooled(Atb * norms))
             scales = np.where(peaks > 0, _DEFAULT_LAM_FRACTION * peaks, 1.0)
-        codes = (iteration := begin(scales * weights, starts)).run(*steps)
+        codes = (iteration := begin(scales * weights, starts)).run(*steps, on_rows)
         return Candidate(codes, iteration.duals(chunk.signals, chunk.observed), scales[:, 0])
 
-    return batch.solve(problem, solve_chunk, n_jobs, dictionary=double)
+    chunk_size = len(batch) if callback else None
+    return batch.solve(problem, solve_chunk, n_jobs, chunk_size=chunk_size, dictionary=double)
+
+
+def _normalised(dictionary: Dictionary, labels: Array | None) -> tuple[Dictionary, Array]:
+    """The atoms over their norms, or over their group's root mean square; and those divisors."""
+    if labels is None:
+        return dictionary._unit, dictionary.norms
+    norms = np.sqrt(np.bincount(labels, dictionary.norms**2) / np.bincount(labels))[labels]
+    if dictionary._is_stored:
+        return Dictionary(dictionary.matrix * ratio(1.0, norms)), norms
+    return MatrixFree(Scaled(dictionary, ratio(1.0, norms)), np.float64), norms

@@ -33,7 +33,7 @@ def fista(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
     max_residual : float, optional
         Find the least ‖x‖₁ with ‖b − Ax‖ at most this, by root finding on the penalty. If `lam`
         is given too, the penalty falls no lower than that.
-    l2, mask, polish
+    l2, mask, groups, joint, polish
         As for `mpl`.
     nonnegative : bool, default False
         Keep x ≥ 0.
@@ -43,6 +43,8 @@ def fista(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
         The duality gap to reach, relative to the objective.
     max_iter : int, optional
         The most steps. Left out, it is 10,000, and polishing then goes on from there.
+    callback : callable, optional
+        Called after each step with the codes so far, which are shaped like `coef`.
     n_jobs : int, optional
 
     References

@@ -54,7 +54,7 @@ class _Gpsr(LassoIteration):
         slope_u, slope_v = penalties - self.correlations, penalties + self.correlations
         du = np.maximum(-self.step_size * slope_u, np.minimum(-self.x, 0))
         dv = np.maximum(-self.step_size * slope_v, np.minimum(self.x, 0))
-        if self.problem.nonnegative:
+        if self.problem.penalty.nonnegative:
             dv[:] = 0
         change = du - dv
         correlation_drop = self.normal(change)

@@ -142,11 +142,12 @@ def _make_problem(
 
 
 def _solve(batch: Batch, problem: Problem, max_iter: int, n_jobs: int | None) -> Result:
-    """Follow the path in compiled code; or with free atoms or no Gram rows, on a QR factor."""
+    """Follow the path in compiled code; or on a QR factor, if there are no Gram rows, or if free
+    atoms must keep their signs."""
     dictionary, limit = batch.dictionary._in_double(), batch.support_limit(problem.limit)
     gram = batch.gram_if_it_pays(dictionary, (len(batch) - 1) * limit / 2 + limit / 8, n_jobs)
     has_free_atoms = problem.lam is not None and not problem.lam.all()
-    if has_free_atoms or (dictionary._is_matrix_free and gram is None):
+    if (has_free_atoms and problem.nonnegative) or (dictionary._is_matrix_free and gram is None):
 
         def follow_each(chunk: Chunk) -> Candidate:
             each = [follow(dictionary, signal, problem, max_iter) for signal in chunk.signals]

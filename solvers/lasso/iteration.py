@@ -2,7 +2,7 @@
 
 They work in float64 on unit atoms, where min ½‖b − Ax‖² + λ‖x‖₁ becomes the same problem with
 a weight λ/‖atom‖ on each coefficient. That changes no answer, and makes their speed independent
-of the atoms' norms.
+of the atoms' norms. The atoms of a group share one scale.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,8 @@ import numpy as np
 from solvers.core.checks import Array
 from solvers.core.codes import Stop
 from solvers.core.dictionary import Dictionary
-from solvers.core.iteration import Iteration, ratio, row_dots, shrink
+from solvers.core.iteration import Iteration, ratio, row_dots
+from solvers.core.penalty import Penalty
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class UnitProblem:
     gram: Array | None
     inverse_norms: Array
     tol: float
-    nonnegative: bool
+    penalty: Penalty
     has_free_atoms: bool
 
 
@@ -55,7 +56,7 @@ class LassoIteration(Iteration):
         self.last_iterates: dict[int, Array] = {}
         self.warm = x0 is not None
         if x0 is not None:
-            self.x = np.maximum(x0, 0) if problem.nonnegative else x0
+            self.x = np.maximum(x0, 0) if problem.penalty.nonnegative else x0
             self.correlations = self.correlations_at(self.x)
         self.start()
 
@@ -97,7 +98,7 @@ class LassoIteration(Iteration):
     def duality_gap(self) -> tuple[Array, Array, Array]:
         """The gap to the dual point r / max(1, dual_norm), and the objective's two terms."""
         shrinkage = 1 / np.maximum(self.dual_norm(), 1)
-        penalty = row_dots(np.abs(self.x), self.weights)
+        penalty = row_dots(self.problem.penalty.terms(self.x), self.weights)
         overlap = row_dots(self.x, self.correlations)
         loss = np.maximum(self.squared_norm - row_dots(self.x, self.Atb) - overlap, 0) / 2
         return (1 - shrinkage) ** 2 * loss + penalty - shrinkage * overlap, loss, penalty
@@ -113,16 +114,14 @@ class LassoIteration(Iteration):
         return 1 + violations.max(axis=1, keepdims=True)
 
     def magnitudes(self, correlations: Array) -> Array:
-        return correlations if self.problem.nonnegative else np.abs(correlations)
+        return self.problem.penalty.magnitudes(correlations)
 
     def proximal_step(
         self, x: Array, correlations: Array, curvature: Array, lam_ratio: Array
     ) -> Array:
         """A gradient step from `x` of length 1/curvature, shrunk at `lam_ratio` times λ."""
         moved, threshold = x + correlations / curvature, self.weights * (lam_ratio / curvature)
-        if self.problem.nonnegative:
-            return np.maximum(moved - threshold, 0)
-        return shrink(moved, threshold)
+        return self.problem.penalty.proximal(moved, threshold)
 
     def normal(self, codes: Array) -> Array:
         """AᵀAx for each row x, over its signal's observed rows of A."""
@@ -145,7 +144,7 @@ class LassoIteration(Iteration):
             return lam_ratio
         lams = self.weights * lam_ratio
         outside = self.magnitudes(self.correlations) - lams
-        inside = self.correlations - lams * np.sign(self.x)
+        inside = self.correlations - lams * self.problem.penalty.signs(self.x)
         violation = np.where(self.x == 0, outside, np.abs(inside)) / self.violation_scales
         solved = violation.max(axis=1, keepdims=True) <= stage_tol * lam_ratio
         return np.where(solved, np.maximum(decay * lam_ratio, 1), lam_ratio)

@@ -2,20 +2,27 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.linalg import norm
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array, amount, count, real_array
+from solvers.core.codes import Stop, pack_codes
 from solvers.core.dictionary import Dictionary
+from solvers.core.gaps import lasso_bounds, lasso_gaps
 from solvers.core.interface import quietly, warn_of_failures
 from solvers.core.missing import drop_missing
+from solvers.core.penalty import GroupPenalty, Penalty
 from solvers.core.problem import Candidate, Problem
 from solvers.core.result import Result, gather, with_residuals
-from solvers.core.threads import interruptibly
+from solvers.core.structure import Layout, is_structured
+from solvers.core.threads import interruptibly, serial_blas, stop_if_interrupted
 from solvers.exact.active_set import solve_from
 from solvers.lasso.path_kernel import MAX_STEPS, follow_paths, make_rule
+from solvers.matching.group_master import GroupMaster
 from solvers.matching.mpl import mpl
 
 # The last default penalty over the first, as in scikit-learn.
@@ -25,6 +32,9 @@ _LAM_RANGE_IF_WIDE = 1e-2
 # The smallest eigenvalue that a tall problem's correlation matrix may have, if its Gram matrix is
 # to stand in for it. The objective's relative error is about 1e-16 over this.
 _MIN_EIGENVALUE = 1e-6
+# Sweeps for each penalty. Where these do not suffice, the exact steps of `mpl` are faster.
+_MAX_SWEEPS = 40
+_MAX_SWEPT_ATOMS = 4096  # whose Gram matrix takes 128 MiB
 
 
 class LassoPath(Result):
@@ -41,6 +51,8 @@ def lasso_path(
     *,
     l2: ArrayLike = 0.0,
     mask: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    joint: bool = False,
     nonnegative: bool = False,
     tol: float = 1e-8,
     polish: bool = True,
@@ -50,12 +62,13 @@ def lasso_path(
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ for each of many penalties.
 
     One homotopy passes through them all. Where its breakpoints would cost too many products with
-    A, and for the elastic net, `mpl` solves each from the code before it.
+    A, for groups and for the elastic net, `mpl` solves each from the code before it. The elastic
+    net of a tall A tries coordinate descent on its Gram matrix first.
 
     Parameters
     ----------
     A : array_like, sparse matrix or LinearOperator of shape (n, m), or Dictionary
-    b : array_like of shape (n,)
+    b : array_like of shape (n,), or with `joint` (n, p)
     lams : array_like, optional
         Penalties above 0, in any order.
     n_lams : int
@@ -63,7 +76,7 @@ def lasso_path(
         thousandth of that, or to a hundredth if A is wide.
     l2 : float, or array_like shaped like `lams`
         Adds ½·l2·‖x‖² to the objective.
-    mask, nonnegative, tol, polish, n_jobs
+    mask, groups, joint, nonnegative, tol, polish, n_jobs
         As for `mpl`.
     progress : callable, optional
         Called with the fraction of the work that is done.
@@ -71,7 +84,8 @@ def lasso_path(
     Returns
     -------
     Result
-        With `lams`, falling, and `coef` of shape (m, len(lams)).
+        With `lams`, falling, and `coef` of shape (m, len(lams)). With `joint`, the p codes of each
+        penalty are neighbours, so `coef.reshape(m, -1, p)` parts them.
 
     References
     ----------
@@ -84,29 +98,40 @@ def lasso_path(
     >>> path.lams, path.coef.tolist()
     (array([2. , 0.5]), [[1.0, 2.5], [0.0, 0.5]])
     """
-    given, signal = drop_missing(A, b, mask)
-    dictionary, signal = _compress(given, signal, n_jobs)
-    if lams is None:
-        lams = _default_lams(dictionary, signal, count("n_lams", n_lams), nonnegative)
-    falling, ridges = _sorted_penalties(lams, l2)
-    polisher, report = solve_from if polish else None, progress or (lambda fraction: None)
-    if not ridges.any() and _homotopy_pays(dictionary, len(falling), n_jobs):
-        weights = np.ones(dictionary.shape[1])
-        problem = Problem(
-            "lasso", weights, bool(nonnegative), amount("tol", tol), polisher=polisher
-        )
-        result = interruptibly(lambda: _follow(dictionary, signal, falling, problem))
-        report(1.0)
+    report = progress or (lambda fraction: None)
+    options: dict[str, Any] = {"nonnegative": nonnegative, "tol": tol, "polish": polish}
+    structure: dict[str, Any] = {"groups": groups, "joint": joint}
+    if is_structured(A, b, structure):
+        layout = Layout(A, b, mask, groups, joint)
+        dictionary, signal = drop_missing(layout.dictionary, layout.signals, layout.missing)
+        penalty: Penalty = GroupPenalty(layout.labels, nonnegative)
     else:
-        solve = partial(mpl, nonnegative=nonnegative, tol=tol, polish=polish, n_jobs=n_jobs)
-        result = _warm_starts(partial(solve, dictionary, signal), falling, ridges, report)
+        dictionary, signal = compressed(*drop_missing(A, b, mask), n_jobs)
+        penalty = Penalty(nonnegative)
+    if lams is None:
+        lams = _default_lams(dictionary, signal, count("n_lams", n_lams), penalty)
+    falling, ridges = _sorted_penalties(lams, l2)
+    solve = partial(mpl, dictionary, signal, n_jobs=n_jobs, **options)
+    weights, polisher = np.ones(dictionary.shape[1]), solve_from if polish else None
+    problem = Problem("lasso", weights, bool(nonnegative), amount("tol", tol), polisher=polisher)
+    if isinstance(penalty, GroupPenalty):
+        solve = partial(mpl, A, b, mask=mask, n_jobs=n_jobs, **structure, **options)
+        result = _warm_starts(solve, falling, ridges, report)
+    elif not ridges.any() and _homotopy_pays(dictionary, len(falling), n_jobs):
+        result = interruptibly(lambda: _follow(dictionary, signal, falling, problem))
+    elif _is_tall_and_small(dictionary):
+        with serial_blas():
+            result = _descend(solve, dictionary, signal, falling, ridges, problem)
+    else:
+        result = _warm_starts(solve, falling, ridges, report)
+    report(1.0)
     path = with_residuals(result, result.residual, LassoPath)
     path.lams = falling
     warn_of_failures("lasso_path", path)
     return path
 
 
-def _compress(dictionary: Dictionary, b: Array, n_jobs: int | None) -> tuple[Dictionary, Array]:
+def compressed(dictionary: Dictionary, b: Array, n_jobs: int | None) -> tuple[Dictionary, Array]:
     """For a tall A, a problem of m + 1 rows with the same objective: a Cholesky factor of [A, b].
 
     Neither the path nor its verification then takes another pass over A.
@@ -126,14 +151,13 @@ def _compress(dictionary: Dictionary, b: Array, n_jobs: int | None) -> tuple[Dic
     return Dictionary(factor[:, :m]), factor[:, m]
 
 
-def max_penalty(dictionary: Dictionary, signal: Array, nonnegative: bool) -> float:
+def max_penalty(dictionary: Dictionary, signal: Array, penalty: Penalty) -> float:
     """Where the path starts: the code is 0 at this penalty and above."""
-    correlations = dictionary._precise._correlate(signal[None])
-    return float(np.max(correlations if nonnegative else np.abs(correlations)))
+    return float(penalty.magnitudes(dictionary._precise._correlate(signal[None])).max())
 
 
-def _default_lams(dictionary: Dictionary, signal: Array, number: int, nonnegative: bool) -> Array:
-    top = max_penalty(dictionary, signal, nonnegative)
+def _default_lams(dictionary: Dictionary, signal: Array, number: int, penalty: Penalty) -> Array:
+    top = max_penalty(dictionary, signal, penalty)
     lowest = _LAM_RANGE if dictionary.shape[0] > dictionary.shape[1] else _LAM_RANGE_IF_WIDE
     return (top if top > 0 else 1.0) * np.geomspace(1, lowest, number)
 
@@ -164,9 +188,51 @@ def _warm_starts(
     for lam, l2 in zip(lams.tolist(), ridges.tolist(), strict=True):
         with quietly():
             results.append(solve(lam=lam, l2=l2, x0=start))
-        start = results[-1].sparse.toarray()[:, 0]  # unlike `coef`, it is not kept
-        report(len(results) / len(lams))
-    return gather(results, np.arange(len(results)), single=False)
+        start = results[-1].sparse.toarray()  # unlike `coef`, it is not kept
+        if len(results) < len(lams):
+            report(len(results) / len(lams))
+    return gather(results, np.arange(len(results) * np.size(results[0].residual)), single=False)
+
+
+def _is_tall_and_small(dictionary: Dictionary) -> bool:
+    n, m = dictionary.shape
+    return (
+        dictionary._is_stored and dictionary.dtype == np.float64 and m <= min(n, _MAX_SWEPT_ATOMS)
+    )
+
+
+def _descend(
+    solve: Callable[..., Result],
+    dictionary: Dictionary,
+    signal: Array,
+    lams: Array,
+    ridges: Array,
+    problem: Problem,
+) -> Result:
+    """Coordinate descent from each code to the next. `solve` goes on where a gap stays open."""
+    m, gram, Atb = dictionary.shape[1], dictionary.gram.copy(), dictionary._correlate(signal[None])
+    diagonal, x, codes = gram.diagonal().copy(), np.zeros((1, m)), np.empty((len(lams), m))
+    for i, (lam, l2) in enumerate(zip(lams, ridges, strict=True)):
+        stop_if_interrupted()
+        np.fill_diagonal(gram, diagonal + l2)
+        master = GroupMaster(gram, np.arange(m + 1), np.full(m, lam), problem.nonnegative)
+        accuracy = problem.tol / 4 * lam / (np.sqrt(gram.diagonal().max()) or 1)
+        master.sweep(x, Atb - x @ gram, accuracy, _MAX_SWEEPS)
+        codes[i] = x[0]
+    residuals, shrinkage = signal - dictionary._synthesize(codes), np.sqrt(ridges)[:, None] * codes
+    correlations = dictionary._correlate(residuals) - ridges[:, None] * codes
+    duals = np.hstack([residuals, -shrinkage])
+    signals = np.tile(np.pad(signal, (0, m)), (len(lams), 1))
+    bounds = lasso_bounds(
+        dictionary, signals, duals, np.ones(m), problem.penalty, lams, correlations
+    )
+    gaps = lasso_gaps(norm(duals, axis=1), lams * np.abs(codes).sum(axis=1), bounds)
+    steps, stops = np.ones(len(lams), np.int64), np.full(len(lams), Stop.OPTIMAL, np.int8)
+    results = [Result(pack_codes(codes, steps, stops), m, False, norm(residuals, axis=1), gaps)]
+    unsolved = np.flatnonzero(gaps > problem.tol)
+    with quietly():
+        results += [solve(lam=lams[i], l2=ridges[i], x0=codes[i]) for i in unsolved]
+    return gather(results, np.concatenate([np.arange(len(lams)), unsolved]), single=False)
 
 
 def _follow(dictionary: Dictionary, signal: Array, lams: Array, problem: Problem) -> Result:

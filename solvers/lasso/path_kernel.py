@@ -1,7 +1,7 @@
 """The homotopy path in compiled code, on a Cholesky factor of the support's Gram matrix.
 
-The penalties are λ·weights, with every weight above 0, and λ falls. Between breakpoints x and Aᵀr
-are linear in λ, and ‖r‖² is linear in λ².
+The penalties are λ·weights, and λ falls. Between breakpoints x and Aᵀr are linear in λ, and ‖r‖² is
+linear in λ². An atom of weight 0 is on the support from the start, and has no sign to keep.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from solvers.core.checks import Array
 from solvers.core.codes import Codes, Stop, empty_codes, trim_codes
 from solvers.core.dictionary import Dictionary
+from solvers.core.iteration import ratio
 from solvers.core.problem import Problem, squared
 from solvers.kernels.cholesky import (
     Factor,
@@ -74,7 +75,7 @@ def make_rule(given: Dictionary, problem: Problem, max_iter: int) -> Rule:
         limit_was_asked=problem.limit is not None,
         bound=squared(problem.max_residual),
         max_iter=max_iter,
-        resolution=given._given_rounding * float((double.norms / weights).max()),
+        resolution=given._given_rounding * float(ratio(double.norms, weights).max()),
         pivot_floor=_PIVOT_MARGIN * double._pivot_floor,
     )
 
@@ -126,14 +127,26 @@ def _follow_all(
 
 @step
 def _begin(path: _Path, Atb: Array, squared_norm: float, lam: float, rule: Rule) -> None:
-    """Start at x = 0, where the first atom is about to enter."""
-    copy(path.correlations, Atb)
+    """Start at the fit by the atoms of weight 0, where the first other one is about to enter."""
+    factor, correlations = path.factor, path.correlations
+    copy(correlations, Atb)
+    factor.size[0], path.at[0], path.at[1] = 0, lam, squared_norm
     for atom in range(Atb.size):
         path.states[atom] = _FREE
-        magnitude = Atb[atom] if rule.nonnegative else abs(Atb[atom])
-        if magnitude > lam * rule.weights[atom]:
-            lam = magnitude / rule.weights[atom]
-    path.factor.size[0], path.at[0], path.at[1] = 0, lam, squared_norm
+        if rule.weights[atom] == 0:
+            _enter(path, atom, rule)
+    size = factor.size[0]
+    if size:
+        _refit(path, Atb, rule)
+        gram_product(path.source, factor.atoms[:size], factor.coef, path.rates)
+        add_scaled(correlations, -1.0, path.rates)
+        for slot in range(size):
+            factor.signs[slot] = 0.0
+            path.at[1] -= factor.coef[slot] * Atb[factor.atoms[slot]]
+    for atom in range(Atb.size):
+        magnitude = correlations[atom] if rule.nonnegative else abs(correlations[atom])
+        if magnitude > path.at[0] * rule.weights[atom] and rule.weights[atom] > 0:
+            path.at[0] = magnitude / rule.weights[atom]
 
 
 @step
@@ -183,7 +196,7 @@ def _next_entry(path: _Path, lam: float, nearest: float, rule: Rule) -> tuple[in
         closing = weights[atom] - sign * rates[atom]
         fall = max(lam * weights[atom] - sign * correlations[atom], 0.0) / closing
         can_enter = (closing > _MIN_CLOSING_RATE * weights[atom]) & (path.states[atom] == _FREE)
-        falls[atom] = bits_of(abs(fall)) if can_enter else beyond
+        falls[atom] = bits_of(abs(fall)) if can_enter & (weights[atom] > 0) else beyond
         smallest = min(smallest, falls[atom])
     if smallest == beyond:
         return -1, nearest

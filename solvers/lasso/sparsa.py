@@ -55,7 +55,8 @@ class _Sparsa(LassoIteration):
     def step(self) -> None:
         x = self.proximal_step(self.x, self.correlations, self.curvature, self.lam_ratio)
         correlations, change = self.correlations_at(x), x - self.x
-        rise = self.lam_ratio * row_dots(np.abs(x) - np.abs(self.x), self.weights)
+        terms = self.problem.penalty.terms
+        rise = self.lam_ratio * row_dots(terms(x) - terms(self.x), self.weights)
         rise -= row_dots(change, self.correlations + correlations) / 2
         margin = _SUFFICIENT_DECREASE / 2 * self.curvature * row_dots(change, change)
         accepted = rise <= self.history.max(axis=1, keepdims=True) - margin

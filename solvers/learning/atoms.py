@@ -1,4 +1,7 @@
-"""Where atoms come from: random signals at first, and badly fitted ones later. Atoms are rows."""
+"""Where atoms come from: random signals at first, and badly fitted ones later. Atoms are rows.
+
+No entry of an atom is below `floor`, which is 0 or −∞.
+"""
 
 import numpy as np
 
@@ -12,9 +15,10 @@ _MIN_USAGE = 0.01
 _UPDATES_PER_SWAP = 4
 
 
-def initial_atoms(signals: Array, n_atoms: int, rng: np.random.Generator) -> Array:
+def initial_atoms(signals: Array, n_atoms: int, rng: np.random.Generator, floor: float) -> Array:
     """Random signals at unit norm, and random directions where those run out."""
     atoms = rng.standard_normal((n_atoms, signals.shape[1])).astype(signals.dtype)
+    atoms, signals = np.where(atoms < floor, -atoms, atoms), np.maximum(signals, floor, out=signals)
     chosen = rng.permutation(np.flatnonzero(signals.any(axis=1)))[:n_atoms]
     atoms[: len(chosen)] = signals[chosen]
     return unit_rows(atoms)
@@ -40,8 +44,9 @@ def atoms_to_replace(atoms: Array, usage: Array, error: float, n_updates: int) -
     return np.flatnonzero(is_poor)
 
 
-def replace_atoms(atoms: Array, indices: Array, residuals: Array) -> Array:
+def replace_atoms(atoms: Array, indices: Array, residuals: Array, floor: float) -> Array:
     """Turn these atoms into the largest residuals. Return those for which there was one."""
+    residuals = np.maximum(residuals, floor)
     errors = np.vecdot(residuals, residuals)
     replaced = indices[: np.count_nonzero(errors)]
     atoms[replaced] = unit_rows(residuals[np.argsort(-errors)[: len(replaced)]])

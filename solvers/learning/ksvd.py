@@ -24,8 +24,8 @@ _MIN_USES = 4
 class KSvd:
     """It updates `atoms`, which are rows, in place."""
 
-    def __init__(self, atoms: Array, coder: Coder) -> None:
-        self.atoms, self.coder, self.n_updates = atoms, coder, 0
+    def __init__(self, atoms: Array, coder: Coder, floor: float) -> None:
+        self.atoms, self.coder, self.floor, self.n_updates = atoms, coder, floor, 0
         self.batch_size = block_size(atoms.shape[1])
 
     def batches(self, block: Array) -> Iterator[Array]:
@@ -37,19 +37,27 @@ class KSvd:
         codes = result.sparse.tocsr()
         starts, users = codes.indptr.astype(np.int64), codes.indices.astype(np.int32, copy=False)
         weights = codes.data.astype(signals.dtype, copy=False)
-        _update(self.atoms, starts, users, weights, signals, np.empty_like(self.atoms[0]))
+        _update(
+            self.atoms, starts, users, weights, signals, np.empty_like(self.atoms[0]), self.floor
+        )
         self.n_updates += 1
         error = float(np.mean(result.residual**2))
         if may_replace:
             usage = codes.power(2).mean(axis=1)
             poor = atoms_to_replace(self.atoms, usage, error, self.n_updates)
-            replace_atoms(self.atoms, poor, signals)
+            replace_atoms(self.atoms, poor, signals, self.floor)
         return len(signals) * error / 2
 
 
 @kernel
 def _update(
-    atoms: Array, starts: Array, users: Array, weights: Array, residuals: Array, direction: Array
+    atoms: Array,
+    starts: Array,
+    users: Array,
+    weights: Array,
+    residuals: Array,
+    direction: Array,
+    floor: float,
 ) -> None:
     """`users` and `weights` hold each atom's signals and coefficients, from `starts`."""
     for j in range(len(atoms)):
@@ -58,12 +66,12 @@ def _update(
     for j in range(len(atoms)):
         atom, own = atoms[j], slice(starts[j], starts[j + 1])
         if own.stop - own.start >= _MIN_USES:
-            _refit_atom(atom, users[own], weights[own], residuals, direction)
+            _refit_atom(atom, users[own], weights[own], residuals, direction, floor)
 
 
 @step
 def _refit_atom(
-    atom: Array, users: Array, weights: Array, residuals: Array, direction: Array
+    atom: Array, users: Array, weights: Array, residuals: Array, direction: Array, floor: float
 ) -> None:
     scale = math.sqrt(dot(weights, weights))
     if scale == 0:
@@ -71,6 +79,8 @@ def _refit_atom(
     copy(direction, atom)
     for use in range(users.size):
         add_scaled(direction, weights[use] / scale / scale, residuals[users[use]])
+    for i in range(direction.size):
+        direction[i] = max(direction[i], floor)
     norm = math.sqrt(dot(direction, direction))
     if norm == 0:
         return
@@ -79,5 +89,5 @@ def _refit_atom(
     for use in range(users.size):
         residual = residuals[users[use]]
         add_scaled(residual, weights[use], atom)
-        add_scaled(residual, -dot(residual, direction), direction)
+        add_scaled(residual, -max(dot(residual, direction), floor), direction)
     copy(atom, direction)

@@ -47,6 +47,7 @@ def learn_dictionary(
     n_nonzero: int | None = None,
     lam: float | None = None,
     coder: Coder | None = None,
+    nonnegative: bool = False,
     init: ArrayLike | None = None,
     n_passes: int | None = None,
     rng: int | np.random.Generator | None = 0,
@@ -70,6 +71,8 @@ def learn_dictionary(
         For signals of unit norm, 1.2/√n is usual.
     coder : callable, optional
         Run K-SVD with this function of (A, B), which returns a `Result`.
+    nonnegative : bool, default False
+        Keep the atoms and the codes at or above 0, so that signals are sums of parts.
     init : array_like of shape (n, n_atoms), optional
         Atoms to refine. Without it, random signals are the start, and an atom that goes unused
         or duplicates another is replaced by a badly fitted signal's residual.
@@ -107,18 +110,21 @@ def learn_dictionary(
     if signals.ndim != 2 or 0 in signals.shape:
         raise ValueError(f"X must be a matrix with signals as columns, not shape {signals.shape}")
     generator, n_atoms = np.random.default_rng(rng), count("n_atoms", n_atoms)
+    floor = 0.0 if nonnegative else -math.inf
     if init is None:
-        atoms = initial_atoms(next(blocks(signals, generator)), n_atoms, generator)
+        atoms = initial_atoms(next(blocks(signals, generator)), n_atoms, generator, floor)
     else:
         atoms = _checked_atoms(init, len(signals), n_atoms)
         atoms = atoms.astype(real_array("X", signals[:, :1]).dtype)
+        if atoms.min() < floor:
+            raise ValueError("init must have no negative entry, with nonnegative=True")
     learner: KSvd | OnlineLearner
     if lam is not None:
-        learner = OnlineLearner(atoms, amount("lam", lam, positive=True), generator, n_jobs)
+        learner = OnlineLearner(atoms, amount("lam", lam, positive=True), floor, generator, n_jobs)
     else:
-        learner = KSvd(
-            atoms, coder or partial(omp, n_nonzero=count("n_nonzero", n_nonzero), n_jobs=n_jobs)
-        )
+        limit = None if coder else count("n_nonzero", n_nonzero)
+        coder = coder or partial(omp, n_nonzero=limit, nonnegative=nonnegative, n_jobs=n_jobs)
+        learner = KSvd(atoms, coder, floor)
     if n_passes is None:
         n_passes = math.ceil(_N_UPDATES / math.ceil(signals.shape[1] / learner.batch_size))
     objectives, done = np.zeros(count("n_passes", n_passes)), 0

@@ -45,9 +45,10 @@ class OnlineLearner:
     """It updates `atoms`, which are rows, in place."""
 
     def __init__(
-        self, atoms: Array, lam: float, rng: np.random.Generator, n_jobs: int | None
+        self, atoms: Array, lam: float, floor: float, rng: np.random.Generator, n_jobs: int | None
     ) -> None:
         self.atoms, self.lam, self.rng, self.n_jobs = atoms, lam, rng, n_jobs
+        self.floor = floor
         self.code_products = np.zeros((len(atoms), len(atoms)))  # Σxxᵀ
         self.signal_products = np.zeros(atoms.shape)  # Σxbᵀ
         self.n_updates, self.n_signals = 0, 0.0  # the second decays with the sums
@@ -64,9 +65,17 @@ class OnlineLearner:
         unit = float(np.abs(batch).max()) or 1.0  # keeps float32 in range
         signals = (batch / unit).astype(np.float32, copy=False)
         pieces = [signals[span] for span in spans(len(batch), _PIECE_SIZE)]
-        coded = thread_map(partial(_code, dictionary, self.lam / unit), pieces, self.n_jobs)
+        coded = thread_map(
+            partial(_code, dictionary, self.lam / unit, self.floor == 0), pieces, self.n_jobs
+        )
         self._add_to_sums(coded, len(batch), unit)
-        _update(self.atoms, self.code_products, self.signal_products, np.empty(batch.shape[1]))
+        _update(
+            self.atoms,
+            self.code_products,
+            self.signal_products,
+            np.empty(batch.shape[1]),
+            self.floor,
+        )
         squares = unit**2 * sum(piece.squared_residuals for piece in coded)
         codes = np.vstack([piece.codes for piece in coded])
         if may_replace:
@@ -87,25 +96,31 @@ class OnlineLearner:
             self.signal_products += np.float64(unit**2) * piece.signal_products
 
     def _replace(self, poor: Array, residuals: Array) -> None:
-        replaced = replace_atoms(self.atoms, poor, residuals)
+        replaced = replace_atoms(self.atoms, poor, residuals, self.floor)
         self.code_products[replaced] = self.code_products[:, replaced] = 0
         self.signal_products[replaced] = 0
 
 
-def _code(dictionary: Dictionary, lam: float, signals: Array) -> _Coded:
-    result = bmpl(dictionary, signals.T, lam=lam, tol=_CODING_TOL, polish=False)
+def _code(dictionary: Dictionary, lam: float, nonnegative: bool, signals: Array) -> _Coded:
+    result = bmpl(
+        dictionary, signals.T, lam=lam, nonnegative=nonnegative, tol=_CODING_TOL, polish=False
+    )
     codes, squares = result.coef.T, float(result.residual @ result.residual)
     return _Coded(codes, squares, codes.T @ codes, codes.T @ signals)
 
 
 @kernel
-def _update(atoms: Array, code_products: Array, signal_products: Array, best: Array) -> None:
+def _update(
+    atoms: Array, code_products: Array, signal_products: Array, best: Array, floor: float
+) -> None:
     """Set each atom in turn to the unit vector that fits best while the others stay."""
     for j in range(len(atoms)):
         copy(best, signal_products[j])
         for other in range(len(atoms)):
             if other != j and code_products[j, other] != 0:
                 add_scaled(best, -code_products[j, other], atoms[other])
+        for i in range(best.size):
+            best[i] = max(best[i], floor)
         norm = math.sqrt(dot(best, best))
         if norm > 0:
             for i in range(best.size):

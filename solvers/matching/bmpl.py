@@ -1,5 +1,6 @@
 """Batch-mode matching pursuit LASSO."""
 
+from functools import partial
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
@@ -44,7 +45,8 @@ def bmpl(
     array([[0. , 0. , 4.5],
            [1.5, 0. , 0. ]])
     """
-    return solve_reduced(_solve, A, b, n_jobs=n_jobs, **options)
+    solve = partial(_solve, stops_early=not options.get("l2"))
+    return solve_reduced(solve, A, b, n_jobs=n_jobs, **options)
 
 
 def _solve(A: Atoms, b: ArrayLike, *, n_jobs: int | None, **options: Any) -> Result:

@@ -65,7 +65,7 @@ def pursue_by_sweeps(
         correlations = dictionary._correlate(residual[None])[0]
         objective = residual @ residual / 2 + lam[support] @ np.abs(x[support])
         rows = signal[None], residual[None]
-        bound = lasso_bounds(dictionary, *rows, lam, problem.nonnegative, None, correlations[None])
+        bound = lasso_bounds(dictionary, *rows, lam, problem.penalty, None, correlations[None])
         if objective - bound[0] <= plan.tol * objective:
             stop = Stop.OPTIMAL
         elif slow_steps >= schedule.slow_steps and n_iter < plan.max_iter:

@@ -1,5 +1,6 @@
 """Matching pursuit LASSO over a dictionary too large for its Gram matrix."""
 
+from functools import partial
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
@@ -10,6 +11,8 @@ from solvers.core.interface import public
 from solvers.core.products import SMALL_FLOPS
 from solvers.core.reductions import solve_reduced
 from solvers.core.result import Result
+from solvers.core.structure import is_structured
+from solvers.matching.groups import solve_groups
 from solvers.matching.plan import Options, make_task
 from solvers.matching.with_gram import solve_with_gram
 from solvers.matching.without_gram import solve_without_gram
@@ -27,6 +30,7 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
     ----------
     A : array_like, sparse matrix or LinearOperator of shape (n, m), or Dictionary
     b : array_like of shape (n,) or (n, p)
+        If A or b is complex, so is the code, and the penalty is on each coefficient's modulus.
     lam : float or array_like of shape (m,), default 0
         Above 0, the solver runs to optimality unless one of the next four stops it sooner. With
         one per atom, 0 leaves an atom free, and infinity excludes it.
@@ -35,16 +39,22 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
     mask : array_like of bool, shaped like b, optional
         True marks a missing entry, which the fit and `residual` leave out. It may be NaN in b.
         A masked array as b is its own mask.
+    groups : array_like of shape (m,), optional
+        A label for each atom. The penalty becomes Σ lam·‖x_g‖₂, `lam` may hold one value for each
+        label in sorted order, and `n_nonzero` counts groups.
+    joint : bool, default False
+        Give all signals one support: the penalty is on the norms of the rows of X.
     n_nonzero : int, optional
-        Stop at this many atoms.
-    max_residual : float, optional
+        Stop at this many atoms. Without lam or min_gain, it goes on to twice as many, keeps those
+        that weigh most, and returns whichever of the two codes fits better.
+    max_residual : float or array_like of shape (p,), optional
         Stop once ‖b − Ax‖ is at most this.
     max_correlation : float, optional
         Stop once ‖Aᵀr‖∞ is at most this.
     min_gain : float, optional
-        Stop once a step lowers the objective by at most min_gain·ϱ·‖b‖². When lam is 0, signs
-        are free and nothing else would stop the solver, it is the paper's 1e-5, or up to 1e-4 for
-        a step that explains little more of the residual than random atoms would.
+        Stop once a step lowers the objective by at most min_gain·ϱ·‖b‖². When lam and l2 are 0,
+        signs are free and nothing else would stop the solver, it is the paper's 1e-5, or up to
+        1e-4 for a step that explains little more of the residual than random atoms would.
     atoms_per_step : int, "size" or "correlation", optional
         ϱ. "size" is ⌈n / (5·log m)⌉. "correlation" counts the atoms whose correlation with
         the signal is at least `eta` times the largest. The default is "size", or four times
@@ -74,7 +84,10 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
     >>> result.coef, result.reason
     (array([2., 0.]), 'optimal')
     """
-    return solve_reduced(_solve, A, b, breadth=1, n_jobs=n_jobs, **options)
+    if is_structured(A, b, dict(options)):
+        return solve_reduced(solve_groups, A, b, n_jobs=n_jobs, **options)
+    solve = partial(_solve, breadth=1, stops_early=not options.get("l2"))
+    return solve_reduced(solve, A, b, n_jobs=n_jobs, **options)
 
 
 @public
@@ -102,7 +115,8 @@ def smpl(
     >>> smpl([[1, 0, 0.6], [0, 1, 0.8]], [3, 4], lam=0.5).coef.round(3)
     array([0. , 0. , 4.5])
     """
-    return solve_reduced(_solve, A, b, breadth=count("omega", omega), n_jobs=n_jobs, **options)
+    solve = partial(_solve, breadth=count("omega", omega), stops_early=not options.get("l2"))
+    return solve_reduced(solve, A, b, n_jobs=n_jobs, **options)
 
 
 def _solve(A: Atoms, b: ArrayLike, *, breadth: int, n_jobs: int | None, **options: Any) -> Result:

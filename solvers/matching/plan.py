@@ -1,13 +1,24 @@
 """The options that MPL, SMPL and BMPL share, and their checked form."""
 
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.core.batch import Atoms, Batch
+from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array, amount, count
+from solvers.core.codes import (
+    Codes,
+    Stop,
+    dense_codes,
+    owners,
+    reorder_codes,
+    replace_codes,
+    sum_by_signal,
+    trim_codes,
+)
 from solvers.core.dictionary import Dictionary
 from solvers.core.measurement import ROUGH_TOL
 from solvers.core.problem import Problem, penalties, squared, threshold
@@ -81,6 +92,7 @@ class Task(NamedTuple):
     dictionary: Dictionary  # in the precision to work in
     problem: Problem
     plan: Plan
+    wider_limit: int  # how far past `n_nonzero` to go before pruning; 0 is not at all
 
 
 def make_task(
@@ -157,7 +169,28 @@ def make_task(
         pivot_floor=dictionary._pivot_floor,
         inverse_norms=dictionary._inverse_norms,
     )
-    return Task(batch, dictionary, problem, plan)
+    prunes = plan.limit_was_asked and not penalised and step_size != 1 and min_gain is None
+    wider_limit = min(2 * plan.limit + step_size, *shape) * (prunes and 0 < plan.limit < min(shape))
+    return Task(batch, dictionary, problem, plan, wider_limit)
+
+
+def pursue_and_prune(pursue: Callable[[Chunk, Plan], Codes], task: Task, chunk: Chunk) -> Codes:
+    """Steps of several atoms fill a support before all the right ones have been found.
+
+    So go on past the limit, keep the atoms that weigh most, and take that code if it fits better.
+    """
+    codes, (_, dictionary, _, plan, wider_limit) = pursue(chunk, task.plan), task
+    if not wider_limit or Stop.N_NONZERO not in codes.stops:
+        return codes
+    codes = pruned = trim_codes(codes)
+    for limit in (wider_limit, plan.limit):
+        starts, n_iter = dense_codes(pruned, dictionary.shape[1]), pruned.n_iter
+        pruned = trim_codes(pursue(chunk._replace(starts=starts), plan._replace(limit=limit)))
+        pruned.n_iter[:] += n_iter
+    Atb = dictionary._correlate(chunk.signals)
+    old, new = (sum_by_signal(x, x.weights * Atb[owners(x), x.atoms]) for x in (codes, pruned))
+    rows = np.flatnonzero((codes.stops == Stop.N_NONZERO) & (new > old))
+    return replace_codes(codes, rows, reorder_codes(pruned, rows))
 
 
 def _working_dictionary(given: Dictionary, problem: Problem) -> Dictionary:

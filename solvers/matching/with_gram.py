@@ -1,5 +1,6 @@
 """MPL on the whole Gram matrix, where one compiled loop codes every signal of a chunk."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import write_code
 from solvers.kernels.vectors import copy, largest
 from solvers.matching.master import Master, Workspace, new_workspace, solve_master
-from solvers.matching.plan import Plan, Task, start_scores, step_sizes
+from solvers.matching.plan import Plan, Task, pursue_and_prune, start_scores, step_sizes
 from solvers.matching.steps import (
     atoms_to_add,
     choose_atoms,
@@ -27,10 +28,10 @@ _NO_STARTS = np.empty((0, 0))
 
 
 def solve_with_gram(task: Task, gram: Array, n_jobs: int | None) -> Result:
-    batch, dictionary, problem, plan = task
+    batch, dictionary, problem, plan, _ = task
     m, dtype = dictionary.shape[1], dictionary.dtype
 
-    def solve_chunk(chunk: Chunk) -> Codes:
+    def pursue(chunk: Chunk, plan: Plan) -> Codes:
         signals, squared_norms, starts, _ = chunk
         Atb, factor = dictionary._correlate(signals), new_factor(plan.limit)
         codes = empty_codes(len(signals), plan.limit, dtype)
@@ -41,6 +42,7 @@ def solve_with_gram(task: Task, gram: Array, n_jobs: int | None) -> Result:
         return codes
 
     is_costly = plan.penalised or plan.nonnegative
+    solve_chunk = partial(pursue_and_prune, pursue, task)
     return batch.solve(problem, solve_chunk, n_jobs, is_costly=is_costly, dictionary=dictionary)
 
 

@@ -1,4 +1,6 @@
-"""MPL where each step takes a product with A: on working sets, or by coordinate descent."""
+"""MPL where each step takes a product with A: on working sets, by sweeps, or in the dual."""
+
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +12,8 @@ from solvers.core.operators import SparseMatrix
 from solvers.core.result import Result
 from solvers.core.threads import stop_if_interrupted
 from solvers.matching.coordinate_descent import pursue_by_sweeps
-from solvers.matching.plan import Plan, Task, step_sizes
+from solvers.matching.dual import solve_in_the_dual
+from solvers.matching.plan import Plan, Task, pursue_and_prune, step_sizes
 from solvers.matching.working_sets import WorkingSets
 
 # The memory for one chunk's copies of its chosen atoms. More signals make Aᵀr a faster product.
@@ -20,27 +23,52 @@ _MIN_LENGTH_FOR_SWEEPS = 1000
 
 
 def solve_without_gram(task: Task, n_jobs: int | None) -> Result:
-    batch, dictionary, problem, plan = task
-    if _sweeps_pay(task):
-        return batch.solve(
-            problem, lambda chunk: _sweep(task, chunk), n_jobs, chunk_size=1, dictionary=dictionary
-        )
+    batch, dictionary, problem, plan, _ = task
+    for pays, solve_one in (_sweeps_pay, _sweep), (_may_be_dense, _pursue_dense):
+        if pays(task):
+            solve_chunk = partial(solve_one, task)
+            return batch.solve(problem, solve_chunk, n_jobs, chunk_size=1, dictionary=dictionary)
     n, m = without_ridge(dictionary)[0].shape
     per_signal = (m + n * plan.breadth * min(plan.limit, 320)) * dictionary.dtype.itemsize
     return batch.solve(
         problem,
-        lambda chunk: _pursue(dictionary, chunk, plan),
+        partial(pursue_and_prune, partial(_pursue, dictionary), task),
         n_jobs,
         chunk_size=int(np.clip(_CHUNK_BYTES // per_signal, 1, 512)),
         dictionary=dictionary,
     )
 
 
+def _has_other_rule(plan: Plan) -> bool:
+    return plan.limit_was_asked or max(plan.bound, plan.max_correlation, plan.min_gain) >= 0
+
+
+def _may_be_dense(task: Task) -> bool:
+    """The elastic net's code over a wide A may have more atoms than A has rows."""
+    plain, l2 = without_ridge(task.dictionary)
+    is_wide = bool(l2) and 2 * plain.shape[0] < plain.shape[1]
+    return is_wide and plain._is_stored and not _has_other_rule(task.plan)
+
+
+def _pursue_dense(task: Task, chunk: Chunk) -> Codes:
+    """Go on in the dual, once the support is as large as the signal."""
+    _, dictionary, problem, plan, _ = task
+    plain, l2 = without_ridge(dictionary)
+    (n, m), starts, n_iter = plain.shape, chunk.starts, 0
+    if starts is None or np.count_nonzero(starts) < n:
+        codes = _pursue(dictionary, chunk, plan._replace(limit=n, limit_was_asked=True))
+        if codes.stops[0] != Stop.N_NONZERO:
+            return codes
+        starts, n_iter = dense_codes(codes, m), int(codes.n_iter[0])
+    signal, steps_left = chunk.signals[0, :n], plan.max_iter - n_iter
+    code = solve_in_the_dual(plain, l2, signal, starts[0], problem, max(steps_left, 0))
+    return codes_from([code._replace(n_iter=code.n_iter + n_iter)])
+
+
 def _sweeps_pay(task: Task) -> bool:
     """Coordinate descent keeps no rule but the optimum's, and shares no pass between signals."""
-    batch, dictionary, _, plan = task
-    other_rule = plan.limit_was_asked or max(plan.bound, plan.max_correlation, plan.min_gain) >= 0
-    if other_rule or not plan.penalised:
+    batch, dictionary, _, plan, _ = task
+    if _has_other_rule(plan) or not plan.penalised:
         return False
     if isinstance(map_of(dictionary), SparseMatrix):
         return True
@@ -51,7 +79,7 @@ def _sweeps_pay(task: Task) -> bool:
 
 def _sweep(task: Task, chunk: Chunk) -> Codes:
     """Solve one signal by coordinate descent, and go on exactly where that is slow."""
-    _, dictionary, problem, plan = task
+    _, dictionary, problem, plan, _ = task
     start = None if chunk.starts is None else chunk.starts[0]
     code = pursue_by_sweeps(dictionary, chunk.signals[0], start, problem, plan)
     codes = codes_from([code])

@@ -31,6 +31,8 @@ def dalm(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
         Move the last iterate to a vertex, and finish by pivots if it is short of the optimum.
     max_iter : int, optional
         The most steps. Left out, it is 10,000, and polishing then goes on from there.
+    callback : callable, optional
+        As for `fista`.
     n_jobs : int, optional
 
     References

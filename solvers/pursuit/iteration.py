@@ -13,7 +13,7 @@ from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array, amount
 from solvers.core.codes import Stop
 from solvers.core.dictionary import Dictionary
-from solvers.core.iteration import Iteration, row_dots, row_peaks, step_limit
+from solvers.core.iteration import Callback, Iteration, row_dots, row_peaks, step_limit
 from solvers.core.measurement import ROUGH_TOL
 from solvers.core.problem import Candidate, Problem
 from solvers.core.result import Result
@@ -31,6 +31,7 @@ class Options(TypedDict, total=False):
     tol: float
     polish: bool
     max_iter: int | None
+    callback: Callback | None
     n_jobs: int | None
 
 
@@ -71,6 +72,7 @@ def solve_pursuit(
     tol: float = 1e-6,
     polish: bool = True,
     max_iter: int | None = None,
+    callback: Callback | None = None,
     n_jobs: int | None = None,
 ) -> Result:
     batch = Batch.of(A, b)
@@ -86,11 +88,11 @@ def solve_pursuit(
             problem.tol * (_ROUGH_MARGIN if rough else _MARGIN), dictionary._given_rounding
         )
         iteration = method(dictionary, dictionary._least_norm(chunk.signals), target_gap)
-        codes = iteration.run(*steps)
+        codes = iteration.run(*steps, batch.on_rows(callback))
         if polish and not rough:
             codes.stops[codes.stops == Stop.OPTIMAL] = Stop.RUNNING
         correlations = np.array([iteration.last_duals[i] for i in range(len(chunk.signals))])
         return Candidate(codes, dictionary._multipliers(correlations).astype(np.float64))
 
-    chunk_size = method.signals_per_chunk
+    chunk_size = len(batch) if callback else method.signals_per_chunk
     return batch.solve(problem, solve_chunk, n_jobs, chunk_size=chunk_size, dictionary=dictionary)

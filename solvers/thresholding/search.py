@@ -138,7 +138,9 @@ def solve_sparse(
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
 ) -> Result:
-    batch = Batch.of(A, b)
+    batch = Batch.of(A, b).with_true_norms()
+    dictionary = batch.dictionary
+    dictionary = dictionary._in_double() if dictionary._is_matrix_free else dictionary
     limit = batch.support_limit(n_nonzero)
     sparsity = max(1, limit // 4) if n_nonzero is None else limit
     seed = int(np.random.default_rng(rng).integers(2**63))
@@ -153,12 +155,12 @@ def solve_sparse(
     )
 
     def solve_chunk(chunk: Chunk) -> Codes:
-        codes = method(batch.dictionary, chunk.signals, settings).run(max_iter)
+        codes = method(dictionary, chunk.signals, settings).run(max_iter)
         if open_ended:
             codes.stops[codes.stops == Stop.LOCAL_MINIMUM] = Stop.RUNNING
         return codes
 
-    return batch.solve(problem, solve_chunk, n_jobs)
+    return batch.solve(problem, solve_chunk, n_jobs, dictionary=dictionary)
 
 
 def _refit(dictionary: Dictionary, signal: Array, code: Code, problem: Problem) -> Code:

@@ -12,7 +12,7 @@ from solvers.core.result import Result
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import dot
 from solvers.thresholding.search import Options, Search, solve_sparse
-from solvers.thresholding.supports import Scratch, merge_support, new_scratch, prune
+from solvers.thresholding.supports import Scratch, merge_support, new_scratch, prune, sparse_atoms
 
 # η times the largest squared row norm on the merged support. Above 1, the recursion is unstable.
 _STEP = 0.5
@@ -31,7 +31,8 @@ def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 
     Parameters
     ----------
-    A : array_like of shape (n, m), or Dictionary
+    A : array_like, sparse matrix or LinearOperator of shape (n, m), or Dictionary
+        Over a sparse matrix, a step costs only as much as its row has nonzeros.
     b : array_like of shape (n,) or (n, p)
     n_nonzero : int, optional
         s; by default a quarter of the smaller side of A.
@@ -66,13 +67,16 @@ def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
 class _Srgsp(Search):
     def initial_step_scale(self) -> float:
         """Long steps on coherent atoms give coefficients that cancel until some are pruned."""
-        direction = self.unit.matrix[:, np.argmax(self.unit.norms > 0)][None]
+        direction = self.unit._atoms(np.argmax(self.unit.norms > 0, keepdims=True))
         for _ in range(3):  # the power method
             direction = self.unit._synthesize(self.unit._correlate(direction))
             direction /= (eigenvalue := float(np.linalg.norm(direction))) or 1
         return _MAX_SPECTRAL_FRACTION / max(eigenvalue / self.unit.shape[1], _MAX_SPECTRAL_FRACTION)
 
     def improve(self, correlations: Array) -> None:
+        if self.unit._is_matrix_free:
+            self._improve_over_sparse_rows(correlations)
+            return
         n, scratch = self.unit.shape[0], new_scratch(self.unit, self.settings.sparsity)
         block = np.zeros((n + 2, -(-scratch.support.size // 32) * 32), self.unit.dtype)
         _round(
@@ -84,6 +88,21 @@ class _Srgsp(Search):
             scratch,
             block,
         )
+
+    def _improve_over_sparse_rows(self, correlations: Array) -> None:
+        n, sparsity = self.unit.shape[0], self.settings.sparsity
+        rows = self.draw_rows(2 * n)
+        for x, gradient, scale in zip(self.x, correlations, self.step_scale, strict=True):
+            scores = np.where(x, np.inf, np.abs(gradient))
+            size = min(int(np.count_nonzero(x)) + 2 * sparsity, len(x))
+            support = np.argpartition(-scores, size - 1)[:size]
+            atoms, z = sparse_atoms(self.unit, support), x[support]
+            if max_squared_norm := atoms.power(2).sum(axis=1).max():
+                entries = atoms.indptr.astype(np.int64), atoms.indices.astype(np.int64), atoms.data
+                step_size, last = _STEP * scale / max_squared_norm, np.zeros(size, np.int64)
+                _recurse_lazily(*entries, rows, z, gradient[support], last, step_size, n)
+                z[np.argsort(-np.abs(z))[sparsity:]] = 0
+                x[support] = z
 
 
 @kernel
@@ -134,3 +153,29 @@ def _recurse(block: Array, rows: Array, z: Array, descent: Array, step_size: flo
         for j in range(z.size):
             z[j] += advance * descent[j]
             descent[j] -= overlap * sample[j]
+
+
+@kernel
+def _recurse_lazily(
+    starts: Array,
+    columns: Array,
+    values: Array,
+    rows: Array,
+    z: Array,
+    descent: Array,
+    last: Array,
+    step_size: float,
+    n: int,
+) -> None:
+    """The same steps, at the cost of each row's nonzeros. A coefficient catches up, from the step
+    that it had `last`, only when its gradient is about to change."""
+    for taken, row in enumerate(rows):
+        overlap = 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            overlap += step_size * values[entry] * descent[columns[entry]]
+        for entry in range(starts[row], starts[row + 1]):
+            j = columns[entry]
+            z[j] += (taken + 1 - last[j]) * step_size / n * descent[j]
+            descent[j], last[j] = descent[j] - overlap * values[entry], taken + 1
+    for j in range(z.size):
+        z[j] += (rows.size - last[j]) * step_size / n * descent[j]

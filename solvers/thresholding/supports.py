@@ -1,14 +1,18 @@
 """Choosing, pruning and fitting supports, for dense codes over unit atoms."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from solvers.core.checks import Array
-from solvers.core.dictionary import Dictionary
+from solvers.core.dictionary import Dictionary, map_of
+from solvers.core.operators import Scaled, SparseMatrix
 from solvers.kernels.cholesky import Factor, append, back_substitute, new_factor
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import clear, dot, largest
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Scratch(NamedTuple):
@@ -60,10 +64,25 @@ def fit(atoms: Array, signal: Array, support: Array, factor: Factor, floor: floa
     back_substitute(factor, factor.rhs, factor.coef)
 
 
+def sparse_atoms(unit: Dictionary, indices: Array) -> "csr_array":
+    """These columns of a matrix-free dictionary of unit atoms. Sparse ones are never made dense."""
+    from scipy.sparse import csr_array
+
+    scaled = map_of(unit)
+    if isinstance(scaled, Scaled) and isinstance(matrix := scaled.source, SparseMatrix):
+        return csr_array(matrix.columns[:, indices].multiply(scaled.factors[indices]))
+    return csr_array(unit._atoms(indices).T)
+
+
 def fit_supports(
     unit: Dictionary, signals: Array, codes: Array, sparsity: int, floor: float
 ) -> None:
     """Refit each code on its own support, in place."""
+    if unit._is_matrix_free:
+        for signal, x in zip(signals, codes, strict=True):
+            atoms = sparse_atoms(unit, support := np.flatnonzero(x))
+            x[support] = np.linalg.lstsq((atoms.T @ atoms).toarray(), atoms.T @ signal, floor)[0]
+        return
     scratch, factor = new_scratch(unit, sparsity), new_factor(sparsity)
     _fit_all(unit._by_atom, signals, codes, scratch, factor, floor)
 

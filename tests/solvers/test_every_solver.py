@@ -103,8 +103,8 @@ def test_bad_arguments_are_named(name):
     for atoms, signals, culprit in [
         (A * np.nan, B, "A"),
         (A, B + np.inf, "b"),
-        (A + 1j, B, "A"),
-        (A, B + 1j, "b"),
+        (A.astype(str), B, "A"),
+        (A, B.astype(str), "b"),
         (A, B[1:], "b"),
         (A[0], B, "A"),
     ]:
@@ -120,7 +120,7 @@ def test_threads_change_no_bit(name):
     assert_array_equal(one, two)
 
 
-@pytest.mark.parametrize("name", [name for name in ALL if name not in ("omp", "ridge")])
+@pytest.mark.parametrize("name", [name for name in ALL if name not in ("omp", "ormp", "ridge")])
 def test_giving_up_is_said_twice(name):
     A, B, _ = planted(k=15, noise=0.1)
     with pytest.warns(solvers.ConvergenceWarning, match=f"{name}.*max_iter"):

@@ -66,6 +66,7 @@ def test_basis_pursuit_ends_on_a_vertex_as_short_as_any_known(name, kind, dtype)
     for seed in SEEDS:
         A, b = awkward(kind, seed, dtype, noise=0)
         result, x = solved(name, A, b)
+        assert result.converged or (kind, dtype) == ("twins", np.float32)
         if result.converged:
             assert norm(b - A @ x) < 1e-4 * norm(b)
             assert np.count_nonzero(x) <= min(A.shape)
@@ -101,5 +102,5 @@ def test_with_no_limit_the_fit_is_the_best(name, kind, dtype):
         result, x = solved(name, A, b)
         unit = A / norm(A.astype(float), axis=0)
         best = np.linalg.lstsq(unit, b, rcond=1e-5 if dtype == np.float32 else 1e-10)[0]
-        if result.converged:
-            assert norm(b - A @ x) <= 1.001 * norm(b - unit @ best) + rounding(A, x)
+        assert result.converged
+        assert norm(b - A @ x) <= 1.001 * norm(b - unit @ best) + rounding(A, x)

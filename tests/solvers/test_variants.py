@@ -97,7 +97,7 @@ def test_masked_arrays_are_never_fitted_in_silence(name):
     (A, B), solver = uneven(30, 10), getattr(solvers, name)
     with pytest.raises(ValueError, match=r"^A has masked"):
         solver(np.ma.masked_greater(A, 0.3), B)
-    if name not in [*LASSO, "omp"]:
+    if name not in [*LASSO, "omp", "ormp"]:
         with pytest.raises(ValueError, match=r"^b has masked"):
             solver(A, np.ma.masked_greater(B, 0.3))
 

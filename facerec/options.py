@@ -7,7 +7,8 @@ from facerec.databases.catalogue import DATABASES
 from imaging.errors import InputError
 from solvers import SOLVERS
 
-FEATURES = ("auto", "learned", "gradient", "pixels")
+PROJECTIONS = ("eigenfaces", "randomfaces")
+FEATURES = ("auto", "learned", "gradient", "pixels", *PROJECTIONS)
 OCCLUSIONS = ("auto", "none", "cab", "reweighted")
 DEFAULT_THRESHOLD = 0.5
 # Of a stored face, in pixels.
@@ -23,8 +24,15 @@ class Training:
     downsample: float | None = None
     features: str = "auto"
     crop: bool = False
+    dimensions: int | None = None
 
     def __post_init__(self) -> None:
+        if self.dimensions is not None and (
+            self.features not in PROJECTIONS or self.dimensions < 2
+        ):
+            raise InputError(
+                f"dimensions must be at least 2, and go with {' or '.join(PROJECTIONS)}"
+            )
         if self.features not in FEATURES:
             raise InputError(
                 f"features must be one of {', '.join(FEATURES)}; not {self.features!r}"

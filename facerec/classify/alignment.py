@@ -11,8 +11,7 @@ from itertools import product
 import numpy as np
 
 import solvers
-from facerec.classify.coding import principal_rows
-from facerec.describe.features import GRADIENT
+from facerec.describe.features import GRADIENT, principal_rows
 from facerec.frames import composed, cut, frame_at
 from facerec.images import Size, contrast_normalised, resized
 from imaging.files.picture import Array

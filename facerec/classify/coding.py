@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import solvers
-from facerec.describe.features import Features
+from facerec.describe.features import Features, principal_rows, unit_rows
 from facerec.images import as_floats, subsample
 from imaging.files.picture import Array
 from solvers import SOLVERS, Dictionary, Result
@@ -42,6 +42,7 @@ class Atoms:
     dictionary: Dictionary  # a unit column for each face
     people: Array  # the number of each atom's person
     faces: Array  # (N, H, W), for the models of occlusion
+    basis: Array | None = None  # rows onto which the atoms were projected, and signals must be
 
     @property
     def rows(self) -> Array:
@@ -60,13 +61,6 @@ class Atoms:
         """Orthonormal rows that span most of the faces' variation, the strongest first."""
         sample = as_floats(subsample(self.faces, _MAX_SAMPLE))
         return principal_rows(sample.reshape(len(sample), -1), _EIGENFACES)
-
-
-def principal_rows(rows: Array, rank: int) -> Array:
-    """An orthonormal basis for the strongest directions of a few long rows."""
-    values, vectors = np.linalg.eigh((rows @ rows.T).astype(np.float64))
-    kept = np.flatnonzero(values > 1e-5 * values[-1])[::-1][:rank]
-    return (vectors[:, kept] / np.sqrt(values[kept])).T.astype(np.float32) @ rows
 
 
 def fits_by_person(vectors: Array, people: Array, weights: Array) -> tuple[Array, Array]:
@@ -129,6 +123,7 @@ def code_plain(
 ) -> list[Evidence]:
     """Code unit signals, one per row."""
     dictionary, solver = atoms.dictionary, solver or default_solver(len(atoms.people))
+    signals = signals if atoms.basis is None else unit_rows(signals @ atoms.basis.T)
     options = coding_options(solver, atoms.features, dictionary.shape)
     result = solvers.solve(dictionary, signals.T, method=solver, n_jobs=n_jobs, **options)
     codes, gram = list(codes_of(result)), cheap_gram(dictionary, n_jobs)
@@ -173,8 +168,8 @@ def coding_options(solver: str, features: Features, shape: tuple[int, int]) -> d
     """Embeddings get non-negative codes where the solver has them. With both signs, many photos of
     one person could add up to any stranger."""
     options = _stopping_options(solver, features, shape)
-    has_constraint = SOLVERS[solver].family not in ("thresholding", "dense") and solver != "l1ls"
-    if has_constraint and not features.uses_pixels:
+    is_signed = SOLVERS[solver].family in ("thresholding", "dense") or solver in ("l1ls", "ormp")
+    if not (is_signed or features.uses_pixels):
         options["nonnegative"] = True
     return options
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from facerec.classify.coding import Atoms, Evidence, code_plain
-from facerec.describe.features import Features
+from facerec.describe.features import Features, unit_rows
 from facerec.images import as_floats
 from facerec.match import Candidate, Label, Match
 from facerec.options import Query
@@ -57,7 +57,9 @@ class Enrolled:
 
     def atoms(self, features: Features, n_jobs: int | None) -> Atoms:
         vectors = features.vectors_of(self.faces, n_jobs, self.embeddings)
-        return Atoms(features, Dictionary(vectors.T), self.people, self.faces)
+        basis = features.basis_for(vectors) if features.dimensions else None
+        vectors = vectors if basis is None else unit_rows(vectors @ basis.T)
+        return Atoms(features, Dictionary(vectors.T), self.people, self.faces, basis)
 
 
 def calibrate(atoms: Atoms, n_jobs: int | None) -> float:

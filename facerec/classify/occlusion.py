@@ -14,10 +14,9 @@ from facerec.classify.coding import (
     coding_options,
     default_solver,
     fits_by_person,
-    principal_rows,
     residuals_by_person,
 )
-from facerec.describe.features import GRADIENT, PIXELS
+from facerec.describe.features import GRADIENT, PIXELS, principal_rows
 from imaging.files.picture import Array
 from solvers.runtime import thread_map
 

@@ -51,6 +51,9 @@ Downsample = Annotated[
     str | None, Option(metavar="1/4", help="That size, as a fraction of the faces' own.")
 ]
 Features = Annotated[str, Option(metavar="|".join(FEATURES), help="How a face is described.")]
+Dimensions = Annotated[
+    int | None, Option(metavar="N", help="Of eigenfaces and randomfaces. [default: 120]")
+]
 Crop = Annotated[bool, Option("--crop", help="Each image is one face, already cut out.")]
 Solver = Annotated[
     str | None,
@@ -83,6 +86,7 @@ def train(
     size: Size = None,
     downsample: Downsample = None,
     features: Features = "auto",
+    dimensions: Dimensions = None,
     crop: Crop = False,
     as_json: Json = False,
     jobs: Jobs = None,
@@ -90,7 +94,7 @@ def train(
 ) -> None:
     """Make a gallery from a folder of people, or from a database."""
     _require_one_source(folder, db, data)
-    training = _training(size, downsample, features, crop).for_database(db)
+    training = _training(size, downsample, features, crop, dimensions).for_database(db)
     from facerec.command import downloads, galleries
 
     downloads.offering_models(
@@ -190,6 +194,9 @@ def evaluate(
     folder: Folder = None,
     db: Db = None,
     data: Data = None,
+    test: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Enrol every photo, and probe with these.")
+    ] = None,
     protocol: Annotated[
         str,
         Option(
@@ -209,6 +216,7 @@ def evaluate(
     size: Size = None,
     downsample: Downsample = None,
     features: Features = "auto",
+    dimensions: Dimensions = None,
     crop: Crop = False,
     solver: Solver = None,
     occlusion: Occlusion = "auto",
@@ -225,7 +233,7 @@ def evaluate(
     """
     _require_one_source(folder, db, data)
     trainings = [
-        _training(*chosen, crop)
+        _training(*chosen, crop, dimensions)
         for chosen in product(_each(size), _each(downsample), features.split(","))
     ]
     queries = [
@@ -238,6 +246,9 @@ def evaluate(
     from facerec.evaluation.trials import Experiment
 
     checked(require_protocol, protocol, db)
+    if test and protocol != "half":
+        raise UsageError("--test gives the probes, so it takes no --protocol")
+    protocol = "test" if test else protocol
     damage = checked(Damage, corrupt, block, noise, misalign)
     is_fixed = protocol not in RANDOM_PROTOCOLS and not any((corrupt, block, noise, misalign))
     terminal.warn_of_no_effect(
@@ -247,7 +258,10 @@ def evaluate(
         }
     )
     photos = list(downloads.photos(folder, db, data))
-    experiment = Experiment(photos, db, protocol, damage, repeats, seed)
+    probes = list(downloads.photos(test, None, None)) if test else []
+    experiment = Experiment(
+        photos + probes, db, protocol, damage, repeats, seed, n_tests=len(probes)
+    )
     downloads.offering_models(lambda: evaluation.evaluate(experiment, trainings, queries, as_json))
 
 
@@ -294,10 +308,12 @@ def _require_one_source(folder: Path | None, db: str | None, data: Path | None) 
         raise UsageError(f"--db must be one of {', '.join(DATABASES)}; not {db!r}")
 
 
-def _training(size: str | None, downsample: str | None, features: str, crop: bool) -> Training:
+def _training(
+    size: str | None, downsample: str | None, features: str, crop: bool, dimensions: int | None
+) -> Training:
     sides = None if size is None else checked(parse_size, size)
     rate = None if downsample is None else checked(parse_rate, downsample)
-    return checked(Training, sides, rate, features, crop)
+    return checked(Training, sides, rate, features, crop, dimensions)
 
 
 def _each(listed: str | None) -> Sequence[str | None]:

@@ -5,7 +5,7 @@ To add a kind, write one more `Features`, and list it in `FOR_GALLERIES` and in 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -13,11 +13,12 @@ import numpy as np
 from facerec.describe.embeddings import embed
 from facerec.describe.gradients import orientation_fields
 from facerec.find.framing import FoundFace
-from facerec.images import as_floats, resized
+from facerec.images import as_floats, resized, subsample
 from imaging.files.picture import Array
 from solvers.runtime import spans, thread_map
 
 _FACES_AT_ONCE = 24  # their maps fit in the cache
+_MAX_EIGENFACE_SAMPLE = 2000  # faces, evenly spread, which bounds the time
 # Local cosines between a face's directions and its fit's: surely hidden, and surely not.
 _AGREEMENT = (0.1, 0.4)
 
@@ -36,10 +37,17 @@ class Features:
     threshold_limits: tuple[float, float]  # of a gallery's own threshold, over that prior
     fallbacks: tuple[str, ...] = ()  # what a gallery of this kind tries on a low-confidence face
     is_greedy: bool = False  # matching pursuit stops by its gain, as in MPL Part II, §V-B
+    # From the gallery's vectors and the `dimensions`: the rows onto which all are projected.
+    projection: Callable[[Array, int], Array] | None = None
+    dimensions: int | None = None
 
-    def __reduce__(self) -> str:
-        """Each is pickled as a reference to its constant below, and so stays the only one."""
-        return self.name.upper()
+    def __reduce__(self) -> tuple[object, ...]:
+        """By name, so that each constant below stays the only one of its kind."""
+        return features_named, (self.name, self.dimensions)
+
+    def basis_for(self, vectors: Array) -> Array:
+        assert self.projection
+        return self.projection(vectors, min(self.dimensions or 0, vectors.shape[1]))
 
     @property
     def uses_embeddings(self) -> bool:
@@ -124,11 +132,41 @@ JOINED = Features(
     prior_threshold=lambda _, faces: 0.2 + 0.004 * math.log(faces),
     threshold_limits=(1.0, 1.6),
 )
-FOR_GALLERIES = {each.name: each for each in (LEARNED, GRADIENT, PIXELS)}
+# The two projections of the pixels that Wright et al. compare.
+EIGENFACES = replace(
+    PIXELS,
+    name="eigenfaces",
+    penalty=0.005,
+    n_atoms=30,
+    fallbacks=(),
+    is_greedy=False,
+    projection=lambda rows, count: principal_rows(subsample(rows, _MAX_EIGENFACE_SAMPLE), count),
+    dimensions=120,
+)
+RANDOMFACES = replace(
+    EIGENFACES,
+    name="randomfaces",
+    projection=lambda rows, count: np.random.default_rng(0).standard_normal(
+        (count, rows.shape[1]), np.float32
+    ),
+)
+FOR_GALLERIES = {each.name: each for each in (LEARNED, GRADIENT, PIXELS, EIGENFACES, RANDOMFACES)}
+
+
+def features_named(name: str, dimensions: int | None = None) -> Features:
+    features = JOINED if name == JOINED.name else FOR_GALLERIES[name]
+    return replace(features, dimensions=dimensions) if dimensions else features
 
 
 def embeddings_of(faces: Sequence[FoundFace], n_jobs: int | None) -> Array:
     return embed([np.asarray(face.chip) for face in faces], n_jobs)
+
+
+def principal_rows(rows: Array, rank: int) -> Array:
+    """An orthonormal basis for the strongest directions of a few long rows."""
+    values, vectors = np.linalg.eigh((rows @ rows.T).astype(np.float64))
+    kept = np.flatnonzero(values > 1e-5 * values[-1])[::-1][:rank]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T.astype(np.float32) @ rows
 
 
 def unit_rows(rows: Array) -> Array:

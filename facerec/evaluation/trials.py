@@ -33,10 +33,12 @@ class Experiment:
     repeats: int = 1
     seed: int = 0
     every: int = 1  # use one probe in this many
+    n_tests: int = 0  # under the protocol "test", the last so many photos are the probes
 
     def run(self, training: Training, queries: Sequence[Query]) -> list[dict[str, Any]]:
         """One record for each query. Repeat i uses the seed `seed` + i."""
-        require_protocol(self.protocol, self.database)
+        if self.protocol != "test":
+            require_protocol(self.protocol, self.database)
         trials = [list(self._trial(training, queries, self.seed + i)) for i in range(self.repeats)]
         return [_summary(scores) for scores in zip(*trials, strict=True)]
 
@@ -44,7 +46,12 @@ class Experiment:
         self, training: Training, queries: Sequence[Query], seed: int
     ) -> Iterator[dict[str, Any]]:
         rng = np.random.default_rng(seed)
-        enrolled, probed = split(self.photos, self.protocol, self.database, rng)
+        if self.protocol == "test":
+            enrolled, probed = np.split(
+                np.arange(len(self.photos)), [len(self.photos) - self.n_tests]
+            )
+        else:
+            enrolled, probed = split(self.photos, self.protocol, self.database, rng)
         probed = probed[:: self.every]
         if not len(enrolled) or not len(probed):
             raise InputError(f"these photos are too few for the {self.protocol} protocol")
@@ -57,6 +64,8 @@ class Experiment:
             )
         probes = self._damaged([self.photos[i].pixels for i in probed], gallery, queries[0], rng)
         truth = [self.photos[i].label for i in probed]
+        if gallery.people.keys().isdisjoint(truth):
+            raise InputError("none of the probes is of a person who is enrolled")
         for query in queries:
             self._subjects(gallery, probes[:1], query)  # compile and factorise off the clock
             start = time.perf_counter()

@@ -58,6 +58,7 @@ class Gallery:
         size: tuple[int, int] | None = None,
         downsample: float | None = None,
         features: str = "auto",
+        dimensions: int | None = None,
         crop: bool = False,
         sources: Iterable[object] | None = None,
         boxes: Boxes | None = None,
@@ -79,10 +80,12 @@ class Gallery:
             Of the stored faces; by default, about 3,000 pixels.
         downsample : float, optional
             In place of `size`: a fraction of the faces' own width and height.
-        features : {"auto", "learned", "gradient", "pixels"}
+        features : {"auto", "learned", "gradient", "pixels", "eigenfaces", "randomfaces"}
             "learned" withstands pose, and needs the files of `facerec fetch models`. "gradient"
             withstands light and disguise on frontal faces. "pixels" is what the papers use.
             "auto" is "learned" if the files are there, and else "gradient".
+        dimensions : int, optional
+            Of the last two, which are projections of the pixels; by default 120.
         crop : bool
             Each image is one face, already cut out, so nothing is searched for.
         sources : iterable, optional
@@ -91,7 +94,7 @@ class Gallery:
             Where the person's face is in each image, in pixels; None where that is not known.
         n_jobs : int, optional
         """
-        training = Training(size, downsample, features, crop)
+        training = Training(size, downsample, features, crop, dimensions)
         if isinstance(images, Sequence | np.ndarray):
             labels = list(labels)
             if len(images) != len(labels):
@@ -122,7 +125,7 @@ class Gallery:
 
     @property
     def features(self) -> str:
-        """One of "learned", "gradient" and "pixels"."""
+        """Their name, as `from_images` takes it; never "auto"."""
         return self._contents.features.name
 
     @property

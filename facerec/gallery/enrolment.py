@@ -55,7 +55,9 @@ def enrol(
         if was_auto:
             require_models()
         features = "auto" if was_auto else contents.features.name
-        training = Training(contents.framing.size, None, features, are_crops)
+        training = Training(
+            contents.framing.size, None, features, are_crops, contents.features.dimensions
+        )
         return train(photos, training, n_jobs)
     if contents.features.uses_embeddings:
         require_models()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from facerec.describe.features import FOR_GALLERIES, GRADIENT, LEARNED, Features
+from facerec.describe.features import GRADIENT, LEARNED, Features, features_named
 from facerec.find import cascade, yunet
 from facerec.find.finder import Finder
 from facerec.find.framing import SMALL_IMAGE, Framing
@@ -45,7 +45,11 @@ CHIP_IN_FRAME = inverse(composed(yunet.SQUARE_IN_CHIP, _FRAME_IN_SQUARE))
 def set_up(images: Sequence[Array], training: Training) -> tuple[Features, Finder]:
     """The features, and a finder that cuts faces for them."""
     best = LEARNED if is_present(YUNET) and is_present(SFACE) else GRADIENT
-    features = FOR_GALLERIES.get(training.features, best)
+    features = (
+        best
+        if training.features == "auto"
+        else features_named(training.features, training.dimensions)
+    )
     if features.uses_embeddings:
         require_models()
     if training.crop or not _are_photos(subsample(images, _VOTING_IMAGES)):

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from facerec.describe.features import FOR_GALLERIES
+from facerec.describe.features import FOR_GALLERIES, features_named
 from facerec.find.framing import Framing
 from facerec.frames import width_of
 from facerec.gallery.contents import Contents, Entry, without
@@ -73,6 +73,7 @@ def write_gallery(path: Path, contents: Contents) -> None:
         "version": VERSION,
         "names": contents.names,
         "features": contents.features.name,
+        "dimensions": contents.features.dimensions,
         "thresholds": dict(contents.thresholds),
         "crop_size": contents.framing.crop_size,
         "square": None if square is None else square.tolist(),
@@ -164,6 +165,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> Array:
 def _checked(fields: Fields) -> Contents:
     faces, people, names = fields["faces"], fields["people"], tuple(fields["names"])
     qualities, digests = fields["qualities"], fields["digests"]
+    dimensions = fields.get("dimensions")
     consistent = (
         faces.dtype == np.uint16
         and faces.ndim == 3
@@ -176,11 +178,13 @@ def _checked(fields: Fields) -> Contents:
         and all(isinstance(name, str | int) for name in names)
         and len(set(names)) == len(names)
         and fields["features"] in FOR_GALLERIES
+        and (FOR_GALLERIES[fields["features"]].projection is None) == (dimensions is None)
+        and (dimensions is None or (type(dimensions) is int and dimensions > 1))
         and all(0 < threshold <= 1 for threshold in fields["thresholds"].values())
     )
     if not consistent:
         raise ValueError("inconsistent fields")
-    features, thresholds = FOR_GALLERIES[fields["features"]], fields["thresholds"]
+    features = features_named(fields["features"], dimensions)
     return Contents(
         faces,
         _embeddings(fields),
@@ -188,7 +192,7 @@ def _checked(fields: Fields) -> Contents:
         people,
         names,
         features,
-        thresholds,
+        fields["thresholds"],
         digests,
         _framing(fields),
     )

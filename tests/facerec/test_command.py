@@ -54,6 +54,25 @@ def test_names_stay_text_in_csv_and_on_the_terminal(facerec, people):
     assert "nearest" in lines[3]
 
 
+@pytest.mark.parametrize("features", ["eigenfaces", "randomfaces"])
+def test_a_projection_is_saved_with_its_dimensions_and_names_people(facerec, people, features):
+    facerec("train", "people", "--features", features, "--dimensions", 14)
+    facerec("enroll", "new", "probes/3.png")
+    assert Gallery.load("gallery.npz")._contents.features.dimensions == 14
+    records = facerec("identify", "probes", "--json", "--explain", "why").records
+    assert [x["faces"][0]["candidates"][0]["label"] for x in records] == [*NAMES, "new"]
+    assert facerec("train", "people", "--dimensions", 14).failed_with("eigenfaces", code=2)
+
+
+def test_a_test_folder_gives_the_probes_and_may_hold_strangers(facerec, people):
+    for number, name in enumerate([NAMES[0], NAMES[0], NAMES[2], "other"]):
+        Path("tests", name).mkdir(parents=True, exist_ok=True)
+        shutil.copy(f"probes/{number}.png", Path("tests", name))
+    (record,) = facerec("evaluate", "people", "--test", "tests", "--json").records
+    found = [round(record[key]) for key in ("gallery", "probes", "accuracy", "strangers_named")]
+    assert found == [15, 4, 67, 0]
+
+
 def test_removing_a_person_reaches_the_backup(facerec, people):
     facerec("train", "people")
     facerec("remove", "a,b")

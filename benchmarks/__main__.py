@@ -27,6 +27,8 @@ PAGES = {
     "dlib": "peers.embedding",
     "growth": "peers.growth",
     "commands": "peers.commands",
+    "wright": "papers.wright",
+    "mpl-1": "papers.mpl_1",
     "mpl": "papers.mpl",
     "l1-review": "papers.l1_review",
     "srgsp": "papers.srgsp",

@@ -5,12 +5,21 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
 DATA = Path(os.environ.get("SPARSIGHT_DATA", Path(__file__).parents[2] / "shared/data"))
 os.environ.setdefault("FACEREC_MODELS", str(DATA.absolute() / "models"))
+
+
+class Race(NamedTuple):
+    problem: str
+    peer: str
+    ours: Callable[[], Any]
+    theirs: Callable[[], Any]
+    objective: Callable[[Any], Any]  # of either side's result; lower is better
+    target: float = 1.0
 
 
 def timed(function: Callable[..., Any], *args: Any, repeats: int = 1, **options: Any) -> Any:

@@ -93,7 +93,7 @@ def recovery_curves(page: Page) -> None:
         X = sparse_codes(8192, k, trials, rng)
         B = A.matrix @ X + rng.uniform(-0.01, 0.01, (1024, trials))
         for name in ("omp", "mpl", "smpl"):
-            step = {} if name == "omp" else {"atoms_per_step": 14}
+            step = {} if name == "omp" else {"atoms_per_step": 14, "min_gain": 0}
             errors = unpolished.solve(A, B, method=name, **stop, **step).coef - X
             rates.setdefault(name, []).append(np.mean(np.sqrt((errors**2).mean(axis=0)) <= 1e-3))
     page.say("## Figure 4: recovery")
@@ -116,7 +116,7 @@ def batches(page: Page) -> None:
         B = A.matrix @ X + rng.normal(0, 0.05, (n, signals))
         runs = [
             timed(unpolished.omp, A, B, n_nonzero=k),
-            timed(unpolished.bmpl, A, B, n_nonzero=k, atoms_per_step=60, repeats=2),
+            timed(unpolished.bmpl, A, B, n_nonzero=k, atoms_per_step=60, min_gain=0, repeats=2),
         ]
         errors = [np.sqrt(np.mean((result.coef - X) ** 2)) for result, _ in runs]
         shown = [

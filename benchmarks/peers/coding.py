@@ -43,7 +43,7 @@ def face_batch(page: Page) -> None:
     )
     calls = {
         "`spams.omp`, 200 atoms": lambda: spams.omp(B, A, L=200, numThreads=2),
-        "`omp`, 200 atoms, float64": lambda: unpolished.omp(A, B, n_nonzero=200, n_jobs=2).sparse,
+        "`ormp`, 200 atoms, float64": lambda: unpolished.ormp(A, B, n_nonzero=200, n_jobs=2).sparse,
         "`spams.lasso`": lambda: spams.lasso(B, A, lambda1=_LAM, mode=2, numThreads=2),
         "`homotopy`, float64": lambda: unpolished.homotopy(A, B, lam=_LAM, n_jobs=2).sparse,
         "`bmpl`, float32": lambda: faces.bmpl(n_jobs=2).sparse,
@@ -66,7 +66,7 @@ def face_batch(page: Page) -> None:
     theirs, ours = (runs[name][0].toarray() for name in list(calls)[2:4])
     comparisons = {
         "The same problem": [
-            ("`omp` against `spams.omp`", omp / our_omp, 1),
+            ("`ormp` against `spams.omp`", omp / our_omp, 1),
             (f"`homotopy` against `spams.lasso`, λ = {_LAM}", lasso / homotopy, 1),
             ("`bmpl`, two threads against one", alone / single, 1.7),
         ],

@@ -1,8 +1,7 @@
 """Short races on the problems that people bring from SPAMS, spgl1, SciPy and scikit-learn."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import spams
@@ -13,7 +12,8 @@ from skimage import data
 from sklearn import linear_model
 
 import solvers
-from benchmarks.harness import Page, timed
+from benchmarks.harness import Page, Race, timed
+from benchmarks.peers import structured
 from benchmarks.peers.standalone import memory_map, without_polishing
 from benchmarks.problems import (
     gaussian_atoms,
@@ -28,15 +28,6 @@ from solvers.estimators import SparseRepresentationClassifier
 Generator = np.random.Generator
 
 
-class Race(NamedTuple):
-    problem: str
-    peer: str
-    ours: Callable[[], Any]
-    theirs: Callable[[], Any]
-    objective: Callable[[Any], Any]  # of either side's result; lower is better
-    target: float = 1.0
-
-
 def run(page: Page) -> None:
     page.say("# Solvers beside the libraries that they replace")
     page.say(
@@ -45,7 +36,7 @@ def run(page: Page) -> None:
         " peer's, as a fraction of it; a negative figure is a better result."
     )
     rows = []
-    for build in _RACES:
+    for build in _RACES + structured.RACES:
         race = build(np.random.default_rng(0), page.pick(1, 0.1))
         for warm_up in (race.ours, race.theirs):
             warm_up()

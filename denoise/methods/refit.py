@@ -108,7 +108,7 @@ def _refit_events(
 
 
 def _spots(views: list[_View], n_jobs: int | None) -> Array:
-    """The peaks that are significant, the highest first. Bright ones do not vouch for dark ones."""
+    """The peaks that are significant, the highest first. Bright and dark ones are tested apart."""
     peaks = np.concatenate(thread_map(_peaks, views, n_jobs))
     n_tests = len(views) * views[0].noisy.size
     spots = peaks[_significant(peaks["score"], n_tests) | _significant(-peaks["score"], n_tests)]

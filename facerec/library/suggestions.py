@@ -24,7 +24,7 @@ _STANDALONE_CONFIDENCE = 0.9
 # fewer look-alikes, and fewer true faces. It was chosen on LFW and AR; see the library benchmark.
 _MIN_MEDIAN_CONFIDENCE = 0.7
 # A keyword names a face that is in this fraction of the photos that carry it, and in two at least.
-_MIN_KEYWORD_SHARE = 0.6
+_MIN_KEYWORD_FRACTION = 0.6
 _MAX_KEYWORD_PHOTOS = 64  # whose faces are tried as that one
 KEYWORD_CONFIDENCE = 0.75
 _FACES_AT_ONCE = 1024
@@ -132,7 +132,7 @@ def by_keywords(
         own = faces[np.isin(faces.photos, list(keywords[person]))]
         own = own[np.array([person not in ruled_out.get(i, ()) for i in own.ids.tolist()], bool)]
         found = _recurring(own)
-        if len(found) >= max(2, _MIN_KEYWORD_SHARE * len(keywords[person])):
+        if len(found) >= max(2, _MIN_KEYWORD_FRACTION * len(keywords[person])):
             claims[person] = found
     counts = Counter(face for found in claims.values() for face in found.tolist())
     for person, found in claims.items():

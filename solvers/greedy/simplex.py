@@ -130,9 +130,9 @@ def _pursue(
         level = (squared_norm + rho) * total - overlap - rho  # of each aᵀ(Σu·b − Au) on the support
         entered, atom, best = atom, -1, level + rule.rounding * scale
         for j in range(Atb.size):
-            pull = total * Atb[j] - products[j]
-            if pull > best:
-                atom, best = j, pull
+            correlation = total * Atb[j] - products[j]
+            if correlation > best:
+                atom, best = j, correlation
         if atom < 0 or atom == entered:
             return n_iter, Stop.OPTIMAL.value
     return n_iter, Stop.STALLED.value

@@ -103,13 +103,13 @@ class GroupMaster(NamedTuple):
 
         t = ratio(norms, self.lam)
         code, spanned = np.split(ridge(t, np.vstack([Atb, self.gram])), [len(x)])
-        pulls = (Atb - code @ self.gram) * (is_usable & ~is_free[labels])
-        hessian = (self.gram - spanned @ self.gram) * (pulls.T @ pulls)
+        remaining = (Atb - code @ self.gram) * (is_usable & ~is_free[labels])
+        hessian = (self.gram - spanned @ self.gram) * (remaining.T @ remaining)
         hessian = np.add.reduceat(np.add.reduceat(hessian, self.starts[:-1]), self.starts[:-1], 1)
         scales = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1))
         values, vectors = np.linalg.eigh(hessian / scales / scales[:, None])
         roots = np.sqrt(np.maximum(values, _DAMPING))
-        gradient = (self.lam**2 - self.sums(pulls**2)) / (2 * scales)
+        gradient = (self.lam**2 - self.sums(remaining**2)) / (2 * scales)
         factor = (vectors * roots).T
         target = factor @ (t * scales) - gradient @ vectors / roots
         best = nnls(factor, target, maxiter=100 * len(t))[0] / scales * ~is_free

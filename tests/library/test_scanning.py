@@ -9,6 +9,7 @@ import pytest
 from PIL import Image
 
 from facerec import Gallery, Library
+from facerec.describe.features import LEARNED
 from facerec.library.scan import analysis
 from imaging import InputError
 from tests.library.album import counts, face, faces, photo_of, save, stems, tagged
@@ -144,7 +145,11 @@ def test_a_name_in_xmp_is_confirmed_until_the_user_says_otherwise(library, orl):
     assert counts(library)["Mum"] == 5
 
 
-def test_a_gallerys_people_are_known_and_named_as_identify_names_them(library, orl):
+def test_a_gallerys_people_are_known_and_named_as_identify_names_them(library, orl, monkeypatch):
+    """A library's threshold is that of a gallery whose people are not alike."""
+    monkeypatch.setattr(
+        "facerec.gallery.contents.calibrate", lambda *_: LEARNED.prior_threshold(2, 6)
+    )
     trained = [photo_of(orl[person, photo]) for person in (0, 1) for photo in (0, 8, 9)]
     (gallery := Gallery.from_images(trained, ["Ann"] * 3 + [7] * 3)).save("gallery.npz")
     library.scan("photos", model="gallery.npz")

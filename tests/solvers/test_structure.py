@@ -28,12 +28,14 @@ def problem(is_complex=False, coherence=0.0):
 
 def violation(A, B, X, lam, groups, l2=0.0, nonnegative=False):
     """Of the optimality conditions, for columns that share a support, relative to the penalty."""
-    pulls, worst = A.conj().T @ (B - A @ X) - l2 * X, 0
+    gradients, worst = A.conj().T @ (B - A @ X) - l2 * X, 0
     if nonnegative:
-        pulls = np.where(X > 0, pulls, np.maximum(pulls, 0))
+        gradients = np.where(X > 0, gradients, np.maximum(gradients, 0))
     for label, each in enumerate(np.broadcast_to(lam, groups.max() + 1)):
-        x, pull = X[groups == label], pulls[groups == label]
-        worst = max(worst, norm(pull - each * x / norm(x)) if x.any() else norm(pull) - each)
+        x, gradient = X[groups == label], gradients[groups == label]
+        worst = max(
+            worst, norm(gradient - each * x / norm(x)) if x.any() else norm(gradient) - each
+        )
     return worst / np.median(lam)
 
 

@@ -77,7 +77,11 @@ class Card {
     const isThere = state.overview.views[this.view].some(({ name }) => name === this.name);
     this.isSubmitted = true;
     const [kind, body] = isThere ? ["name", { old: this.name, new: typed }] : ["assign", { faces: idsIn(this.grid), to: typed }];
+    // The next name may be typed before this one is saved, so the focus moves on at once.
+    const next = (this.element.nextElementSibling ?? this.element.previousElementSibling)?.querySelector("input");
+    next?.focus();
     if (await decide(kind, body)) this.part(".naming").reset();
+    else if (next === document.activeElement && next.value === next.defaultValue) this.input.focus();
     this.isSubmitted = false;
     this.labelButton();
   }

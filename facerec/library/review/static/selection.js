@@ -120,8 +120,7 @@ list.addEventListener("focusin", ({ target }) => {
 events.addEventListener("leaving", ({ detail: card }) => {
   if (place?.card !== card) return;
   const next = card.nextElementSibling ?? card.previousElementSibling;
-  // Only a name that was just given leads on to the next field. Other typing must not land there.
-  place = next && { card: next, face: 0, wasTyping: place.wasTyping && card.querySelector("input").value !== "" };
+  place = next && { card: next, face: 0, wasTyping: false };
 });
 list.addEventListener("click", ({ target, shiftKey }) => {
   if (target.closest(".face")) toggle(target.closest(".face"), shiftKey);

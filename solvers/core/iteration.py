@@ -114,6 +114,12 @@ def step_to_boundary(values: Array, changes: Array) -> Array:
     return ratio(values, -changes, np.inf).min(axis=1, keepdims=True)
 
 
+def anderson_weights(moves: Array) -> Array:
+    """The affine combination of successive moves that is shortest. It may not be finite."""
+    weights = np.linalg.solve(moves @ moves.T, np.ones(len(moves)))
+    return weights / weights.sum()
+
+
 def next_momentum(t: Array | float) -> Array:
     """Nesterov's sequence."""
     return (1 + np.sqrt(1 + 4 * t * t)) / 2

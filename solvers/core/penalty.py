@@ -16,6 +16,10 @@ class Penalty:
     def __init__(self, nonnegative: bool) -> None:
         self.nonnegative = nonnegative
 
+    def feasible(self, rows: Array) -> Array:
+        """The nearest rows at which it is finite."""
+        return np.maximum(rows, 0) if self.nonnegative else rows
+
     def terms(self, x: Array) -> Array:
         """Each atom's part of the value, which is their sum weighted by λ."""
         return np.abs(x)
@@ -55,11 +59,13 @@ class GroupPenalty(Penalty):
         return x * ratio(1.0, self.norms(x))[:, self.labels]
 
     def pooled(self, correlations: Array) -> Array:
-        return self.norms(self._feasible(correlations)).take(self.labels, axis=1)
+        return self.norms(self.feasible(correlations)).take(self.labels, axis=1)
 
     def proximal(self, values: Array, thresholds: Array) -> Array:
         kept = np.maximum(1 - ratio(thresholds, self.pooled(values)), 0)
-        return kept * self._feasible(values)
+        return kept * self.feasible(values)
 
-    def _feasible(self, rows: Array) -> Array:
-        return np.maximum(rows, 0) if self.nonnegative else rows
+
+def group_scales(labels: Array, norms: Array) -> Array:
+    """The root mean square of each group's atoms' norms."""
+    return np.sqrt(np.bincount(labels, norms**2) / np.bincount(labels))

@@ -1,5 +1,6 @@
 """What every estimator shares."""
 
+from collections.abc import Callable
 from typing import Any
 
 from sklearn import exceptions
@@ -17,9 +18,12 @@ class EstimatorConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarn
 class SparseInputEstimator(BaseEstimator):
     """Tells scikit-learn that samples may be a sparse matrix."""
 
-    def _solve(self, A: Any, b: Any, **options: Any) -> Result:
+    def _solve(
+        self, *arguments: Any, function: Callable[..., Result] = solve, **options: Any
+    ) -> Result:
+        """Any warning names the estimator."""
         with quietly():
-            result = solve(A, b, **options)
+            result = function(*arguments, **options)
         warn_of_failures(type(self).__name__, result, EstimatorConvergenceWarning)
         return result
 

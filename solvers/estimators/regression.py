@@ -14,11 +14,10 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from solvers.core.checks import Array, amount, count, real_array
 from solvers.core.dictionary import Dictionary, MatrixFree
-from solvers.core.interface import quietly, warn_of_failures
 from solvers.core.operators import SparseMatrix
 from solvers.core.penalty import Penalty
 from solvers.core.threads import thread_map
-from solvers.estimators.base import EstimatorConvergenceWarning, SparseInputEstimator
+from solvers.estimators.base import SparseInputEstimator
 from solvers.lasso.path import compressed, lasso_path, max_penalty
 from solvers.registry import SOLVERS
 
@@ -298,16 +297,14 @@ class SparseRegressorCV(_Regressor):
         self, fold: _Design, X: Any, y: Array, weights: Array, alphas: Array, l1_ratio: float
     ) -> Array:
         """The mean squared error on held-out samples, for each alpha."""
-        with quietly():
-            path = lasso_path(
-                fold.dictionary,
-                fold.targets,
-                alphas * l1_ratio,
-                l2=alphas * (1 - l1_ratio),
-                nonnegative=self.positive,
-                n_jobs=self.n_jobs,
-            )
-        warn_of_failures(type(self).__name__, path, EstimatorConvergenceWarning)
-        coefs = path.coef
+        coefs = self._solve(
+            fold.dictionary,
+            fold.targets,
+            alphas * l1_ratio,
+            function=lasso_path,
+            l2=alphas * (1 - l1_ratio),
+            nonnegative=self.positive,
+            n_jobs=self.n_jobs,
+        ).coef
         residuals = X @ coefs + fold.intercepts(coefs) - y[:, None]
         return np.average(residuals**2, axis=0, weights=weights)

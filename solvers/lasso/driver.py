@@ -11,6 +11,7 @@ from solvers.core.checks import Array, amount
 from solvers.core.dictionary import Dictionary, MatrixFree
 from solvers.core.iteration import Callback, ratio, row_peaks, step_limit
 from solvers.core.operators import Scaled
+from solvers.core.penalty import group_scales
 from solvers.core.problem import Candidate, Problem, penalties, threshold
 from solvers.core.reductions import Reductions, solve_reduced
 from solvers.core.result import Result
@@ -116,7 +117,7 @@ def _normalised(dictionary: Dictionary, labels: Array | None) -> tuple[Dictionar
     """The atoms over their norms, or over their group's root mean square; and those divisors."""
     if labels is None:
         return dictionary._unit, dictionary.norms
-    norms = np.sqrt(np.bincount(labels, dictionary.norms**2) / np.bincount(labels))[labels]
+    norms = group_scales(labels, dictionary.norms)[labels]
     if dictionary._is_stored:
         return Dictionary(dictionary.matrix * ratio(1.0, norms)), norms
     return MatrixFree(Scaled(dictionary, ratio(1.0, norms)), np.float64), norms

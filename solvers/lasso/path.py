@@ -121,7 +121,7 @@ def lasso_path(
         result = interruptibly(lambda: _follow(dictionary, signal, falling, problem))
     elif _is_tall_and_small(dictionary):
         with serial_blas():
-            result = _descend(solve, dictionary, signal, falling, ridges, problem)
+            result = _descend(solve, dictionary, signal, falling, ridges, problem, report)
     else:
         result = _warm_starts(solve, falling, ridges, report)
     report(1.0)
@@ -208,12 +208,14 @@ def _descend(
     lams: Array,
     ridges: Array,
     problem: Problem,
+    report: Callable[[float], None],
 ) -> Result:
     """Coordinate descent from each code to the next. `solve` goes on where a gap stays open."""
     m, gram, Atb = dictionary.shape[1], dictionary.gram.copy(), dictionary._correlate(signal[None])
     diagonal, x, codes = gram.diagonal().copy(), np.zeros((1, m)), np.empty((len(lams), m))
     for i, (lam, l2) in enumerate(zip(lams, ridges, strict=True)):
         stop_if_interrupted()
+        report(i / len(lams))
         np.fill_diagonal(gram, diagonal + l2)
         master = GroupMaster(gram, np.arange(m + 1), np.full(m, lam), problem.nonnegative)
         accuracy = problem.tol / 4 * lam / (np.sqrt(gram.diagonal().max()) or 1)

@@ -1,15 +1,13 @@
 """Batch-mode matching pursuit LASSO."""
 
-from functools import partial
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms
 from solvers.core.interface import public
-from solvers.core.reductions import solve_reduced
 from solvers.core.result import Result
-from solvers.matching.plan import Options, Task, make_task
+from solvers.matching.plan import Options, Task, make_task, solve_pursuit
 from solvers.matching.with_gram import solve_with_gram
 from solvers.matching.without_gram import solve_without_gram
 
@@ -45,8 +43,7 @@ def bmpl(
     array([[0. , 0. , 4.5],
            [1.5, 0. , 0. ]])
     """
-    solve = partial(_solve, stops_early=not options.get("l2"))
-    return solve_reduced(solve, A, b, n_jobs=n_jobs, **options)
+    return solve_pursuit(_solve, A, b, n_jobs=n_jobs, **options)
 
 
 def _solve(A: Atoms, b: ArrayLike, *, n_jobs: int | None, **options: Any) -> Result:

@@ -15,6 +15,7 @@ from solvers.core.checks import Array
 from solvers.core.codes import Code, Stop
 from solvers.core.dictionary import Dictionary, map_of
 from solvers.core.gaps import lasso_bounds
+from solvers.core.iteration import anderson_weights
 from solvers.core.operators import SparseMatrix
 from solvers.core.problem import Problem
 from solvers.core.threads import stop_if_interrupted
@@ -114,8 +115,7 @@ def _solve_master(
         pool.sweep(correlations, lam, change, iterates)
         x, moves = iterates[-1].copy(), np.diff(iterates, axis=0)
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            weights = np.linalg.solve(moves @ moves.T, np.ones(_SWEEPS_PER_RUN))
-            guess = weights / weights.sum() @ iterates[1:]
+            guess = anderson_weights(moves) @ iterates[1:]
             guess = np.maximum(guess, 0) if pool.nonnegative else guess
             extra = pool.synthesize_change(guess - x)
             gain = correlations @ (guess - x) - extra @ (change + extra / 2)

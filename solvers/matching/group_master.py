@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.core.checks import Array, read_only
-from solvers.core.iteration import ratio
+from solvers.core.iteration import anderson_weights, ratio
 from solvers.core.threads import stop_if_interrupted
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import add_scaled
@@ -56,8 +56,7 @@ class GroupMaster(NamedTuple):
             states.append(np.stack([x, correlations]))
         moves = np.diff([state[0].ravel() for state in states], axis=0)
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            weights = np.linalg.solve(moves @ moves.T, np.ones(_SWEEPS_PER_RUN))
-            change, rise = np.tensordot(weights / weights.sum(), states[1:] - states[-1], 1)
+            change, rise = np.tensordot(anderson_weights(moves), states[1:] - states[-1], 1)
             if not self.nonnegative or np.all(x + change >= 0):
                 self._move_if_better(x, correlations, x + change, -rise)
         return False

@@ -13,12 +13,14 @@ from solvers.core.dictionary import Dictionary
 from solvers.core.elastic_net import without_ridge
 from solvers.core.gaps import lasso_bounds
 from solvers.core.iteration import ratio
+from solvers.core.penalty import group_scales
 from solvers.core.problem import Problem, penalties, threshold
 from solvers.core.result import Result
 from solvers.core.structure import unstacked
 from solvers.core.threads import stop_if_interrupted
 from solvers.exact.support import Support
 from solvers.matching.group_master import GroupMaster
+from solvers.matching.plan import TOL_MARGIN
 
 # A step adds this many groups, or as many as the support has. More takes fewer, costlier steps.
 _MIN_NEW_GROUPS = 16
@@ -26,13 +28,15 @@ _MIN_NEW_GROUPS = 16
 _ACCURACY = 0.03
 # The same, once every violating group is in the pool: sweeps cost far less than a pass over A.
 _LAST_ACCURACY = 1e-3
+# The same where a limit may return any step's code, which must be the best on its support.
+_RETURNED_ACCURACY = 1e-7
 # A larger pool has its Gram matrix in float32, until sweeps fail on it. That costs no accuracy:
 # they only find a change, and the next residual is computed in float64.
 _MIN_ROUGH_POOL = 512
 # Master problems that may end unsolved, before rounding errors are blamed.
 _MAX_FAILURES = 30
-# The fraction of `tol` that the steps aim at, which leaves the rest for rounding.
-_MARGIN = 0.9
+# Groups that are no longer wanted leave the pool once the others are under this fraction of it.
+_MIN_WANTED = 0.75
 
 
 def solve_groups(
@@ -91,8 +95,9 @@ class _Pursuit:
         self.labels = np.asarray(problem.labels)[:: self.width]
         self.order, self.sizes = np.argsort(self.labels, kind="stable"), np.bincount(self.labels)
         self.rounding = given._given_rounding
+        self.stops_early = problem.limit is not None or problem.max_residual >= 0
 
-    def _members(self, groups: ArrayLike) -> Array:
+    def members(self, groups: ArrayLike) -> Array:
         """The atoms of these groups, which must be sorted, group by group."""
         return self.order[np.isin(self.labels[self.order], groups, kind="table")]
 
@@ -118,7 +123,7 @@ class _Pursuit:
                 stop = Stop.RANK
             else:
                 is_taken[group := scores.argmax()], size = True, len(support)
-                for atom in self._members(group):
+                for atom in self.members(group):
                     support.add(atom, 1, self.rounding)
                 residuals = residuals - residuals @ support.q[:, size:] @ support.q[:, size:].T
                 n_iter += len(support) > size
@@ -128,20 +133,20 @@ class _Pursuit:
 
     def lasso(self, signal: Array, start: Array | None) -> tuple[Array, int, Stop]:
         dictionary, problem, signals = self.dictionary, self.problem, self._signals(signal)
-        lam = np.zeros(len(self.sizes))
+        lam, feasible = np.zeros(len(self.sizes)), problem.penalty.feasible
         lam[self.labels] = np.asarray(problem.lam)[:: self.width]
-        scales = np.sqrt(np.bincount(self.labels, dictionary.norms**2) / self.sizes + self.l2)
+        scales = np.sqrt(group_scales(self.labels, dictionary.norms) ** 2 + self.l2)
         fits_float32 = bool(np.all((scales < 1e12) & ((scales > 1e-12) | (scales == 0))))
+        rounding = dictionary._rounding / 8 * float(norm(signals))
         x = np.zeros((self.width, len(self.labels)))
         if start is not None:
-            x[:] = self._feasible(start.reshape(-1, self.width).T * (dictionary.norms > 0))
-        pool, groups = np.flatnonzero(x.any(axis=0)), np.arange(0)
-        atoms, n_failures, stop = dictionary._atoms(pool), 0, Stop.MAX_ITER
-        stops_early = problem.limit is not None or problem.max_residual >= 0
+            x[:] = feasible(start.reshape(-1, self.width).T * (dictionary.norms > 0))
+        pool, n_failures, stop = _Pool(self), 0, Stop.MAX_ITER
+        pool.hold(np.flatnonzero(self._norms(x)), fits_float32)
         for n_iter in range(self.max_iter + 1):
-            residuals, sizes = signals - x[:, pool] @ atoms, self._norms(x)
+            residuals, sizes = signals - x[:, pool.indices] @ pool.atoms, self._norms(x)
             correlations = dictionary._correlate(residuals) - self.l2 * x
-            support, magnitudes = np.flatnonzero(sizes), self._norms(self._feasible(correlations))
+            support, magnitudes = np.flatnonzero(sizes), self._norms(feasible(correlations))
             room = len(lam) if problem.limit is None else problem.limit - len(support)
             if self._is_optimal(signal, x, residuals, correlations, sizes, magnitudes, lam):
                 stop = Stop.OPTIMAL
@@ -151,33 +156,23 @@ class _Pursuit:
                 stop = Stop.STALLED
             if stop != Stop.MAX_ITER or n_iter == self.max_iter:
                 break
-            violations = ratio(magnitudes - lam, scales)
-            worst = max(violations.max(), -violations[support].min(initial=0))
-            violations[support] = 0
-            n_new = 1 if stops_early else max(_MIN_NEW_GROUPS, len(support))
-            violators = np.flatnonzero(violations > 0)
-            wanted = np.union1d(support, violators[np.argsort(-violations[violators])[:n_new]])
-            is_last = stops_early or len(violators) <= n_new
-            accuracy = worst * (_LAST_ACCURACY if is_last else _ACCURACY)
-            rounding = dictionary._rounding / 8 * float(norm(signals))
-            can_keep_pool = n_iter and not (stops_early or n_failures)
-            if not (can_keep_pool and np.isin(wanted, groups).all()):
-                atoms = dictionary._atoms(pool := self._members(groups := wanted))
-                is_rough = len(pool) > _MIN_ROUGH_POOL and fits_float32 and not n_failures
-                rounded = atoms.astype(np.float32) if is_rough else atoms
-                gram = rounded @ rounded.T
-                gram[np.diag_indices_from(gram)] += self.l2
-                starts = np.cumsum([0, *self.sizes[groups]])
-                master = GroupMaster(gram, starts, lam[groups], problem.nonnegative)
-            code, own = x.take(pool, axis=1), correlations.take(pool, axis=1)
-            n_failures += (
-                not master.solve(code, own, max(accuracy, rounding)) or accuracy < rounding
-            )
-            x[:, pool] = code
+            groups, accuracy = self._next_groups(ratio(magnitudes - lam, scales), support)
+            pool.hold(groups, fits_float32 and not n_failures)
+            master = GroupMaster(pool.gram, pool.starts, lam[pool.groups], problem.nonnegative)
+            code, own = x.take(pool.indices, axis=1), correlations.take(pool.indices, axis=1)
+            is_solved = master.solve(code, own, max(accuracy, rounding))
+            n_failures += not is_solved or accuracy < rounding
+            x[:, pool.indices] = code
         return x.T, n_iter, stop
 
-    def _feasible(self, rows: Array) -> Array:
-        return np.maximum(rows, 0) if self.problem.nonnegative else rows
+    def _next_groups(self, violations: Array, support: Array) -> tuple[Array, float]:
+        """The support and the groups that violate optimality most; and the accuracy to aim at."""
+        worst = max(violations.max(), -violations[support].min(initial=0))
+        violators = np.setdiff1d(np.flatnonzero(violations > 0), support, assume_unique=True)
+        n_new = 1 if self.stops_early else max(_MIN_NEW_GROUPS, len(support))
+        groups = np.union1d(support, violators[np.argsort(-violations[violators])[:n_new]])
+        accuracy = _LAST_ACCURACY if len(violators) <= n_new else _ACCURACY
+        return groups, worst * (_RETURNED_ACCURACY if self.stops_early else accuracy)
 
     def _is_optimal(
         self,
@@ -200,4 +195,41 @@ class _Pursuit:
         bound = lasso_bounds(
             self.whole, signal[None], dual[None], lams, problem.penalty, None, flat
         )
-        return bool(bound[0] >= (1 - _MARGIN * problem.tol) * (dual @ dual / 2 + lam @ sizes))
+        return bool(bound[0] >= (1 - TOL_MARGIN * problem.tol) * (dual @ dual / 2 + lam @ sizes))
+
+
+class _Pool:
+    """The groups of the master problem, in the order in which they came, with their Gram matrix."""
+
+    def __init__(self, pursuit: _Pursuit) -> None:
+        self.pursuit, self.groups, self.indices = pursuit, np.arange(0), np.arange(0)
+        self.atoms, self.gram = np.empty((0, pursuit.dictionary.shape[0])), np.empty((0, 0))
+
+    @property
+    def starts(self) -> Array:
+        return np.cumsum([0, *self.pursuit.sizes[self.groups]])
+
+    def hold(self, groups: Array, may_be_rough: bool) -> None:
+        """Gathering and multiplying atoms is most of the cost, so only new ones are. Others stay
+        while they are few, unless the pursuit counts its groups."""
+        is_wanted = np.isin(self.groups, groups)
+        if self.pursuit.stops_early or is_wanted.sum() < _MIN_WANTED * len(is_wanted):
+            kept = is_wanted.repeat(self.pursuit.sizes[self.groups])
+            self.groups, self.indices = self.groups[is_wanted], self.indices[kept]
+            self.atoms, self.gram = self.atoms[kept], self.gram[np.ix_(kept, kept)]
+        new = self.pursuit.members(new_groups := np.setdiff1d(groups, self.groups))
+        is_rough = may_be_rough and len(self.indices) + len(new) > _MIN_ROUGH_POOL
+        known = len(self.gram) if is_rough or self.gram.dtype == np.float64 else 0
+        if len(new):
+            self.groups, self.indices = np.r_[self.groups, new_groups], np.r_[self.indices, new]
+            self.atoms = np.vstack([self.atoms, self.pursuit.dictionary._atoms(new)])
+        if known < len(self.atoms):
+            self._extend_gram(known, self.atoms.astype(np.float32) if is_rough else self.atoms)
+
+    def _extend_gram(self, known: int, atoms: Array) -> None:
+        gram, old, new = np.empty((len(atoms),) * 2, atoms.dtype), atoms[:known], atoms[known:]
+        gram[:known, :known], gram[known:, known:] = self.gram[:known, :known], new @ new.T
+        gram[known:, :known] = cross = new @ old.T
+        gram[:known, known:] = cross.T
+        gram[(np.arange(known, len(gram)),) * 2] += self.pursuit.l2
+        self.gram = gram

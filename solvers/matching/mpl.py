@@ -13,7 +13,7 @@ from solvers.core.reductions import solve_reduced
 from solvers.core.result import Result
 from solvers.core.structure import is_structured
 from solvers.matching.groups import solve_groups
-from solvers.matching.plan import Options, make_task
+from solvers.matching.plan import Options, make_task, solve_pursuit
 from solvers.matching.with_gram import solve_with_gram
 from solvers.matching.without_gram import solve_without_gram
 
@@ -86,8 +86,7 @@ def mpl(A: Atoms, b: ArrayLike, *, n_jobs: int | None = None, **options: Unpack[
     """
     if is_structured(A, b, dict(options)):
         return solve_reduced(solve_groups, A, b, n_jobs=n_jobs, **options)
-    solve = partial(_solve, breadth=1, stops_early=not options.get("l2"))
-    return solve_reduced(solve, A, b, n_jobs=n_jobs, **options)
+    return solve_pursuit(partial(_solve, breadth=1), A, b, n_jobs=n_jobs, **options)
 
 
 @public
@@ -115,8 +114,8 @@ def smpl(
     >>> smpl([[1, 0, 0.6], [0, 1, 0.8]], [3, 4], lam=0.5).coef.round(3)
     array([0. , 0. , 4.5])
     """
-    solve = partial(_solve, breadth=count("omega", omega), stops_early=not options.get("l2"))
-    return solve_reduced(solve, A, b, n_jobs=n_jobs, **options)
+    solve = partial(_solve, breadth=count("omega", omega))
+    return solve_pursuit(solve, A, b, n_jobs=n_jobs, **options)
 
 
 def _solve(A: Atoms, b: ArrayLike, *, breadth: int, n_jobs: int | None, **options: Any) -> Result:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +23,8 @@ from solvers.core.codes import (
 from solvers.core.dictionary import Dictionary
 from solvers.core.measurement import ROUGH_TOL
 from solvers.core.problem import Problem, penalties, squared, threshold
-from solvers.core.reductions import Reductions
+from solvers.core.reductions import Reductions, solve_reduced
+from solvers.core.result import Result
 from solvers.exact.active_set import refit, solve_from
 
 # The early stop of Part II, equation 13.
@@ -30,14 +32,14 @@ PAPER_MIN_GAIN = 1e-5
 # By default, a step that seems to fit only noise stops the solver at up to this many times that.
 _NOISE_GAIN_FACTOR = 10
 # An atom seems to fit only noise if it explains at most this many dimensions of the residual.
-CHANCE = 4.0
+NOISE_DIMENSIONS = 4.0
 # r in ϱ = n / (r·log m), Part I, equation 23. More means more passes but fewer wrong atoms.
 _STEPS_TO_FILL = 5
 # On the way to the optimum, a wrong atom costs only a little time, and a pass over A much more.
 # So steps are this many times as large.
 _STEP_SIZE_FACTOR = 4
 # The fraction of `tol` that the steps aim at, which leaves the rest for rounding.
-_MARGIN = 0.9
+TOL_MARGIN = 0.9
 
 
 class Options(Reductions, total=False):
@@ -95,6 +97,12 @@ class Task(NamedTuple):
     wider_limit: int  # how far past `n_nonzero` to go before pruning; 0 is not at all
 
 
+def solve_pursuit(solve: Callable[..., Result], A: Atoms, b: ArrayLike, **options: Any) -> Result:
+    """`solve_reduced`, for a `solve` that calls `make_task`. A ridge regression has an optimum to
+    reach, so it gets no early stop."""
+    return solve_reduced(partial(solve, stops_early=not options.get("l2")), A, b, **options)
+
+
 def make_task(
     A: Atoms,
     b: ArrayLike,
@@ -150,7 +158,9 @@ def make_task(
     dictionary = _working_dictionary(batch.dictionary, problem)
     plan = Plan(
         lam=lams,
-        entry_thresholds=(lams * (1 + _MARGIN * problem.tol)).astype(dictionary.dtype, copy=False),
+        entry_thresholds=(lams * (1 + TOL_MARGIN * problem.tol)).astype(
+            dictionary.dtype, copy=False
+        ),
         penalised=penalised,
         nonnegative=problem.nonnegative,
         limit=batch.support_limit(n_nonzero),
@@ -163,7 +173,7 @@ def make_task(
         atoms_per_step=step_size,
         eta=float(eta),
         breadth=breadth,
-        tol=_MARGIN * problem.tol,
+        tol=TOL_MARGIN * problem.tol,
         max_iter=count("max_iter", max_iter),
         rounding=dictionary._rounding if penalised or nonnegative else batch.dictionary._rounding,
         pivot_floor=dictionary._pivot_floor,

@@ -8,7 +8,7 @@ from solvers.kernels.cholesky import Factor
 from solvers.kernels.jit import step
 from solvers.kernels.output import meets_bound
 from solvers.kernels.vectors import dot, largest
-from solvers.matching.plan import CHANCE, Plan
+from solvers.matching.plan import NOISE_DIMENSIONS, Plan
 
 
 @step
@@ -91,7 +91,7 @@ def stop_after_step(
             return Stop.RANK.value
     if plan.min_gain >= 0 and gain <= plan.min_gain * squared_norm:
         return Stop.MIN_GAIN.value
-    by_chance = 2 * gain * (plan.length - factor.size[0]) <= CHANCE * residual
+    by_chance = 2 * gain * (plan.length - factor.size[0]) <= NOISE_DIMENSIONS * residual
     if by_chance and plan.noise_gain >= 0 and gain <= plan.noise_gain * squared_norm:
         return Stop.MIN_GAIN.value
     return Stop.RUNNING.value

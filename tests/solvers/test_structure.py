@@ -116,6 +116,8 @@ def test_a_limit_counts_groups_in_the_lasso_too():
     A, B, _ = problem()
     result = solvers.mpl(A, B[:, 0], lam=0.01, groups=GROUPS, n_nonzero=3)
     assert (result.reason, set(GROUPS[result.coef != 0])) == ("n_nonzero", {2, 8, 9})
+    used = result.coef != 0
+    assert violation(A[:, used], B[:, :1], result.coef[used, None], 0.01, GROUPS[used]) < 1e-3
 
 
 def test_a_path_starts_at_zero_and_is_optimal_all_along():

@@ -9,6 +9,7 @@ from imaging.files.picture import Array
 from solvers.kernel_api import LANES, WIDE_REGISTERS, copy, load, splat, splat_at, step, store
 
 _FAR = np.float32(1e37)
+_OUTSIDE = np.float32(1e12)
 # Positions are dealt into this many classes, which must be at least a group's members.
 _CLASSES = 128
 
@@ -25,12 +26,19 @@ class Window(NamedTuple):
     near_bits: Array
     near_places: Array
     chosen: Array
+    margin: int  # around each frame of the guide
 
 
-def new_window(side: int, pages: int) -> Window:
+def new_window(side: int, pages: int, margin: int = 0) -> Window:
     distances = aligned(pages * side, side)
     lists = np.zeros((3, distances.size + 1), np.int32)
-    return Window(distances, distances.ravel().view(np.int32), np.zeros(_CLASSES, np.int32), *lists)
+    bits, minima = distances.ravel().view(np.int32), np.zeros(_CLASSES, np.int32)
+    return Window(distances, bits, minima, lists[0], lists[1], lists[2], margin)
+
+
+def with_margin(guide: Array, margin: int) -> Array:
+    """A window that follows a track may reach past a frame's edge. Nothing there will match."""
+    return np.pad(guide, [(0, 0), (margin, margin), (margin, margin)], constant_values=_OUTSIDE)
 
 
 def window_start(position: int, side: int, n_positions: int) -> int:
@@ -43,22 +51,30 @@ _window_start = step(window_start)
 
 @step
 def find_group(
-    guide: Array, reference: Corner, depth: int, patch: int, window: Window, corners: Array
+    guide: Array,
+    reference: Corner,
+    track: Array,
+    depth: int,
+    patch: int,
+    window: Window,
+    corners: Array,
 ) -> None:
     """Fill `corners` with the reference patch's, and those of the patches nearest to it.
 
-    `guide` is (pages, height, width), and must be large enough to hold the window.
+    `guide` is (pages, height, width), and must be large enough to hold the window. In page k, every
+    patch lies at its corner plus `track[k]`.
     """
-    (page, y, x), side = reference, window.distances.shape[1]
+    (page, y, x), side, margin = reference, window.distances.shape[1], window.margin
     n_pages = len(window.distances) // side
     front = _window_start(page, n_pages, len(guide) - depth + 1)
-    top = _window_start(y, side, guide.shape[1] - patch + 1)
-    left = _window_start(x, side, guide.shape[2] - patch + 1)
+    top = _window_start(y, side, guide.shape[1] - 2 * margin - patch + 1)
+    left = _window_start(x, side, guide.shape[2] - 2 * margin - patch + 1)
+    own = page, y + margin, x + margin
     for k in range(n_pages):
         for i in range(0, side, 4):
             for j in range(0, side, LANES):
-                sums = _measure(guide, reference, (front + k, top + i, left + j), depth, patch)
-                for row, lanes in enumerate(sums):
+                first = front + k, top + i + margin, left + j + margin
+                for row, lanes in enumerate(_measure(guide, own, first, track, depth, patch)):
                     store(window.distances, k * side + i + row, j, lanes)
     window.distances[(page - front) * side + y - top, x - left] = _FAR
     near = window.near_bits[: _shortlist(window, len(corners) - 1)]
@@ -71,14 +87,21 @@ def find_group(
 
 
 @step
+def _on_track(corner: Corner, layer: int, track: Array) -> Corner:
+    page = corner[0] + layer
+    return page, corner[1] + track[page, 0], corner[2] + track[page, 1]
+
+
+@step
 def _measure_in_registers(
-    guide: Array, reference: Corner, first: Corner, depth: int, patch: int
+    guide: Array, reference: Corner, first: Corner, track: Array, depth: int, patch: int
 ) -> tuple:
     """Squared distances to the 4×16 patches from `first` on, each image row loaded once."""
-    (page, y, x), (front, top, left) = reference, first
     a = b = c = d = splat(0)
     for k in range(depth):
-        own, other = guide[page + k], guide[front + k]
+        page, y, x = _on_track(reference, k, track)
+        front, top, left = _on_track(first, k, track)
+        own, other = guide[page], guide[front]
         for column in range(patch):
             at = left + column
             p, q, r = load(other, top, at), load(other, top + 1, at), load(other, top + 2, at)
@@ -92,13 +115,14 @@ def _measure_in_registers(
 
 @step
 def _measure_from_cache(
-    guide: Array, reference: Corner, first: Corner, depth: int, patch: int
+    guide: Array, reference: Corner, first: Corner, track: Array, depth: int, patch: int
 ) -> tuple:
     """The same distances, for a machine that has no registers to spare for image rows."""
-    (page, y, x), (front, top, left) = reference, first
     a = b = c = d = splat(0)
     for k in range(depth):
-        own, other = guide[page + k], guide[front + k]
+        page, y, x = _on_track(reference, k, track)
+        front, top, left = _on_track(first, k, track)
+        own, other = guide[page], guide[front]
         for row in range(top, top + patch):
             for column in range(patch):
                 at, wanted = left + column, splat_at(own, y + row - top, x + column)

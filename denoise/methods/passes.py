@@ -6,8 +6,17 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from denoise.methods.matching import Corner, Window, find_group, new_window, window_start
+from denoise.methods.matching import (
+    Corner,
+    Window,
+    find_group,
+    new_window,
+    window_start,
+    with_margin,
+)
+from denoise.methods.motion import Motion
 from denoise.methods.shrinkage import (
     Group,
     centre,
@@ -39,6 +48,8 @@ _MAX_BAND_ROWS = 160
 _TAPER = 0.6
 # An estimate is weighted by 1 / (the noise that it keeps + this). More makes weights more equal.
 _WEIGHT_DAMPING = 0.03
+# A pixel whose estimates weigh less than this, about half of one patch's, is in a gap.
+_MIN_WEIGHT = 4
 _RUN = LANES // 2
 
 
@@ -67,31 +78,34 @@ class _Images(NamedTuple):
     source: Array  # to apply it to
     variances: Array  # of the noise
     separate_pilot: bool
+    height: int
+    width: int
 
 
 class _Band(NamedTuple):
     """One task's reference patches and sums. The sums cover `height` image rows from `top` on."""
 
-    pages: Array
-    rows: Array
-    columns: Array
+    references: Array  # their pages, rows and columns
+    tracks: Array  # (references, pages, 2); or one that all share
     top: int
     height: int
     sums: Array  # (channels, pixels)
     corner_weights: Array  # the weight of the patches at each corner, for each set of planes
     corners: Array  # a group's, as pages, rows and columns
-    in_images: Array  # the same as offsets
+    in_images: Array  # (depth, members): the offsets of their layers, one in each page
     in_sums: Array
 
 
 class _Runs(NamedTuple):
-    """A patch through some planes, cut into runs of up to eight pixels that are each one load."""
+    """A patch's layer through some planes, in runs of up to eight pixels that are each one load."""
 
     in_group: Array  # where each starts
     in_images: Array
     in_sums: Array
     taper: Array  # its pixels' weights, and zeros past its end
+    layer_taper: Array
     n_planes: int
+    length: int  # of a layer
 
 
 def run_pass(
@@ -102,124 +116,132 @@ def run_pass(
     plan: Pass,
     shift: int,
     n_jobs: int | None,
+    motion: Motion | None = None,
 ) -> Array:
     """Denoise a (channels, pages, height, width) `source`, whose noise has these `variances`.
 
-    `shift` moves the grid of reference patches.
+    `shift` moves the grid of reference patches. They follow any `motion`; where that parts them,
+    as behind someone who walks by, those of the grid that stand still fill the gap.
     """
     channels, n_pages, height, width = source.shape
-    flat_source = with_slack(source).reshape(channels, -1)
+    flat_source, margin = with_slack(source).reshape(channels, -1), plan.window if motion else 0
     images = _Images(
-        np.ascontiguousarray(guide),
+        with_margin(guide, margin) if margin else np.ascontiguousarray(guide),
         flat_source if pilot is source else with_slack(pilot).reshape(channels, -1),
         flat_source,
         np.ascontiguousarray(variances).reshape(channels, -1),
         separate_pilot=pilot is not source,
+        height=height,
+        width=width,
     )
     pages = _grid(n_pages - plan.depth, plan.page_stride, shift)
     rows = _grid(height - plan.patch, plan.stride, shift)
     columns = _grid(width - plan.patch, plan.stride, 3 * shift)
     n_sets = 1 + (channels - 1) // plan.joint  # of planes that are shrunk as one
 
-    def run_band(span: slice) -> tuple[int, Array]:
-        top, last = (
-            window_start(y, plan.window, height - plan.patch + 1) for y in rows[span][[0, -1]]
-        )
-        shape = n_pages, last - top + plan.window + plan.patch - 1, width
+    def grid_of(span: slice) -> Array:
+        return np.stack(np.meshgrid(pages, rows[span], columns, indexing="ij"), -1).reshape(-1, 3)
+
+    def run_band(references: Array, motion: Motion | None) -> tuple[int, Array]:
+        tracks = _tracks(references, plan, motion, source.shape[1:])
+        top, bottom = _rows_reached(references, tracks, plan, height)
+        shape = n_pages, bottom - top, width
         totals = empty_with_slack((channels + n_sets, math.prod(shape)))
         totals.fill(0)
         band = _Band(
-            pages,
-            rows[span],
-            columns,
-            int(top),
-            height=int(shape[1]),
+            references,
+            tracks,
+            top,
+            height=bottom - top,
             sums=totals[:channels],
             corner_weights=totals[channels:],
             corners=np.empty((plan.members, 3), np.int64),
-            in_images=np.empty(plan.members, np.int64),
-            in_sums=np.empty(plan.members, np.int64),
+            in_images=np.empty((plan.depth, plan.members), np.int64),
+            in_sums=np.empty((plan.depth, plan.members), np.int64),
         )
         runs = tuple(_runs(plan, n, source.shape[1:], shape) for n in (1, plan.joint))
-        groups = tuple(
-            new_group(plan.members, n * plan.depth * plan.patch**2) for n in (1, plan.joint)
-        )
-        _shrink_band(images, plan, band, new_window(plan.window, plan.page_window), runs, groups)
-        return int(top), totals.reshape(-1, *shape)
+        groups = tuple(new_group(plan.members, plan.depth * each.length) for each in runs)
+        window = new_window(plan.window, plan.page_window, margin)
+        _shrink_band(images, plan, band, window, runs, groups)
+        return top, totals.reshape(-1, *shape)
 
     precompiler.wait()
     band_rows = min(max(height // _BANDS, _MIN_BAND_ROWS), _MAX_BAND_ROWS)
-    bands = thread_map(run_band, spans(len(rows), band_rows // plan.stride), n_jobs)
+    tasks = spans(len(rows), band_rows // plan.stride)
+    bands = thread_map(lambda span: run_band(grid_of(span), motion), tasks, n_jobs)
+    if motion:
+        has_gap = _has_gap(_summed(bands, slice(0, height), channels, channels + 1)[0], plan)
+        needed = [grid[has_gap[*grid.T]] for grid in map(grid_of, tasks)]
+        bands += thread_map(lambda x: run_band(x, None), [x for x in needed if len(x)], n_jobs)
     estimate = empty_with_slack(source.shape)
     thread_map(lambda span: _average(bands, span, plan, estimate), spans(height, band_rows), n_jobs)
     return estimate
 
 
+def _tracks(references: Array, plan: Pass, motion: Motion | None, shape: tuple[int, ...]) -> Array:
+    """Of (n, 3) reference patches, through the pages that their groups may reach."""
+    if not motion:
+        return np.zeros((1, shape[0], 2), np.int32)
+    tracks = []
+    for of_page in np.split(references, 1 + np.flatnonzero(np.diff(references[:, 0]))):
+        page, corners = int(of_page[0, 0]), of_page[:, 1:].astype(np.int32)
+        front = window_start(page, plan.page_window, shape[0] - plan.depth + 1)
+        reached = range(front, front + plan.page_window + plan.depth - 1)
+        tracks.append(motion.tracks(page, corners, plan.patch, reached, shape[1:]))
+    return np.concatenate(tracks)
+
+
+def _rows_reached(references: Array, tracks: Array, plan: Pass, height: int) -> tuple[int, int]:
+    """The start and the end of the rows that these patches' groups may lie in."""
+    rows, n_rows = references[:, 1], height - plan.patch + 1
+    tops = np.clip(rows - plan.window // 2, 0, n_rows - plan.window)
+    first, last = np.min(tops + tracks[..., 0].min(1)), np.max(tops + tracks[..., 0].max(1))
+    return max(int(first), 0), min(int(last) + plan.window + plan.patch - 1, height)
+
+
 @functools.lru_cache
 def _runs(plan: Pass, n_planes: int, image: tuple[int, ...], band: tuple[int, ...]) -> _Runs:
     """`image` and `band` are the shapes of one plane and of its sums."""
-    shape = n_planes, plan.depth, plan.patch, plan.patch
-    plane, page, row, column = np.indices(shape)[..., ::_RUN].reshape(4, -1)
+    plane, row, column = np.indices((n_planes, plan.patch, plan.patch))[..., ::_RUN].reshape(3, -1)
 
     def starts(pages: int, height: int, width: int) -> Array:
-        return np.asarray(((plane * pages + page) * height + row) * width + column)
+        return np.asarray((plane * pages * height + row) * width + column)
 
-    edge = _taper(plan.patch)
-    across = np.pad(edge, (0, _RUN))[column[:, None] + np.arange(_RUN)]
-    taper = (_taper(plan.depth)[page] * edge[row])[:, None] * across
-    return _Runs(starts(*shape[1:]), starts(*image), starts(*band), taper, n_planes)
+    edge, length = _taper(plan.patch), n_planes * plan.patch**2
+    taper = edge[row, None] * np.pad(edge, (0, _RUN))[column[:, None] + np.arange(_RUN)]
+    places = starts(1, plan.patch, plan.patch), starts(*image), starts(*band)
+    return _Runs(*places, taper, _taper(plan.depth), n_planes, length)
+
+
+def _summed(bands: list[tuple[int, Array]], rows: slice, first: int, stop: int | None) -> Array:
+    """Some rows of some totals. Each band gives its first row, and its sums and weights."""
+    *leading, _, width = bands[0][1][first:stop].shape
+    totals = np.zeros((*leading, rows.stop - rows.start, width), np.float32)
+    for top, own in bands:
+        start, end = max(top, rows.start), min(top + own.shape[2], rows.stop)
+        if start < end:
+            part = own[first:stop, :, start - top : end - top]
+            totals[:, :, start - rows.start : end - rows.start] += part
+    return totals
+
+
+def _has_gap(corner_weights: Array, plan: Pass) -> Array:
+    """For the still patch at each corner, whether any of its pixels has too few estimates."""
+    is_thin = (_pixel_weights(corner_weights[None], plan)[0] < _MIN_WEIGHT).view(np.uint8)
+    square = np.ones((plan.patch, plan.patch))
+    in_layer = np.array([cv2.dilate(page, square, anchor=(0, 0)) for page in is_thin])
+    return np.asarray(sliding_window_view(in_layer, plan.depth, axis=0).any(axis=-1))
 
 
 def _average(bands: list[tuple[int, Array]], rows: slice, plan: Pass, estimate: Array) -> None:
-    """Fill these rows of the estimate. Each band gives its first row, and its sums and weights."""
+    """Fill these rows of the estimate."""
     start = max(rows.start - plan.patch + 1, 0)  # of the first patches that reach them
-    channels, n_pages, _, width = estimate.shape
-    totals = np.zeros((len(bands[0][1]), n_pages, rows.stop - start, width), np.float32)
-    for top, its_totals in bands:
-        first, stop = max(top, start), min(top + its_totals.shape[2], rows.stop)
-        if first < stop:
-            totals[:, :, first - start : stop - start] += its_totals[:, :, first - top : stop - top]
+    channels, totals = len(estimate), _summed(bands, slice(start, rows.stop), 0, None)
     sums, corner_weights = totals[:channels], totals[channels:]
     weights, own = _pixel_weights(corner_weights, plan), slice(rows.start - start, None)
     for channel in range(channels):
         its_weights = weights[-(-channel // plan.joint), :, own]
         np.divide(sums[channel, :, own], its_weights, out=estimate[channel, :, rows])
-
-
-def run_component_pass(
-    guide: Array,
-    pilot: Array,
-    source: Array,
-    variances: Array,
-    plan: Pass,
-    shift: int,
-    n_jobs: int | None,
-) -> Array:
-    """As `run_pass`. It works on the principal components of the `guide`, the last estimate.
-
-    Pages that repeat each other, as spectral bands and a still scene do, are mixtures of a few
-    images. Rotating the stack onto those leaves only noise in the other components, and the noise
-    stays white. The components are then denoised as the channels of one image.
-    """
-    basis, shape = _principal_axes(guide), source.shape
-
-    def rotated(matrix: Array, planes: Array) -> Array:
-        return (matrix @ planes.reshape(-1, shape[1], guide[0].size)).reshape(-1, 1, *shape[2:])
-
-    components = rotated(basis, source)
-    pilot = components if pilot is source else rotated(basis, pilot)
-    guide, variances = rotated(basis[:1], guide)[0], rotated(basis**2, variances)
-    estimate = run_pass(guide, pilot, components, variances, plan, shift, n_jobs)
-    return rotated(basis.T, estimate).reshape(shape)
-
-
-def _principal_axes(pages: Array) -> Array:
-    """Orthonormal mixtures of the pages, as rows, in order of falling variance."""
-    rows = pages.reshape(len(pages), -1)
-    rows = rows - rows.mean(axis=1, keepdims=True)
-    return np.ascontiguousarray(
-        np.linalg.eigh((rows @ rows.T).astype(float))[1].T[::-1], np.float32
-    )
 
 
 def empty_with_slack(shape: tuple[int, ...]) -> Array:
@@ -254,11 +276,7 @@ def _pixel_weights(corner_weights: Array, plan: Pass) -> Array:
         cv2.sepFilter2D(
             corner_weights[page], -1, edge, edge, weights[page], anchor, 0, cv2.BORDER_CONSTANT
         )
-    if plan.depth > 1:
-        by_page = weights.reshape(-1, corner_weights[0, 0].size)
-        through, anchor = _taper(plan.depth)[:, None], (0, plan.depth - 1)
-        weights = cv2.filter2D(by_page, -1, through, anchor=anchor, borderType=cv2.BORDER_CONSTANT)
-    return np.asarray(weights.reshape(corner_weights.shape))
+    return weights
 
 
 @kernel
@@ -271,23 +289,33 @@ def _shrink_band(
     groups: tuple[Group, ...],
 ) -> None:
     """The first of the `runs` and `groups` is for the first plane, and the second for the rest."""
-    (height, width), corners = images.guide.shape[1:], band.corners
-    for page in band.pages:
-        for y in band.rows:
-            for x in band.columns:
-                is_inside = 0 < y < height - plan.patch and 0 < x < width - plan.patch
-                if is_inside and _is_covered(band, plan, (page, y, x), width):
-                    continue
-                find_group(images.guide, (page, y, x), plan.depth, plan.patch, window, corners)
-                for i in range(len(corners)):
-                    k, row, column = corners[i, 0], corners[i, 1], corners[i, 2]
-                    band.in_images[i] = (k * height + row) * width + column
-                    band.in_sums[i] = (k * band.height + row - band.top) * width + column
-                for number in range(len(band.corner_weights)):
-                    first, kind = max((number - 1) * plan.joint + 1, 0), min(number, 1)
-                    _shrink_group(images, first, band.in_images, runs[kind], plan, groups[kind])
-                    weights = band.corner_weights[number]
-                    _scatter(groups[kind], runs[kind], band.in_sums, band.sums[first:], weights)
+    last_row, last_column = images.height - plan.patch, images.width - plan.patch
+    for i in range(len(band.references)):
+        page, y, x = band.references[i, 0], band.references[i, 1], band.references[i, 2]
+        is_inside = 0 < y < last_row and 0 < x < last_column
+        if is_inside and _is_covered(band, plan, (page, y, x), images.width):
+            continue
+        track = band.tracks[min(i, len(band.tracks) - 1)]
+        find_group(images.guide, (page, y, x), track, plan.depth, plan.patch, window, band.corners)
+        _locate(images, plan, band, track)
+        for number in range(len(band.corner_weights)):
+            first, kind = max((number - 1) * plan.joint + 1, 0), min(number, 1)
+            _shrink_group(images, first, band.in_images, runs[kind], plan, groups[kind])
+            weights = band.corner_weights[number]
+            _scatter(groups[kind], runs[kind], band.in_sums, band.sums[first:], weights)
+
+
+@step
+def _locate(images: _Images, plan: Pass, band: _Band, track: Array) -> None:
+    """From the group's corners to the offsets of their layers."""
+    corners, height, width = band.corners, images.height, images.width
+    for layer in range(plan.depth):
+        for i in range(len(corners)):
+            page = corners[i, 0] + layer
+            row = max(min(corners[i, 1] + track[page, 0], height - plan.patch), 0)
+            column = max(min(corners[i, 2] + track[page, 1], width - plan.patch), 0)
+            band.in_images[layer, i] = (page * height + row) * width + column
+            band.in_sums[layer, i] = (page * band.height + row - band.top) * width + column
 
 
 @step
@@ -316,11 +344,11 @@ def _shrink_group(
     images: _Images, first: int, members: Array, runs: _Runs, plan: Pass, group: Group
 ) -> None:
     """Of the planes from the `first` on."""
-    length = runs.n_planes * plan.depth * plan.patch**2
+    length = plan.depth * runs.length
     _gather(images.pilot[first:], members, runs, group.patches)
     centre(group.patches, group.mean)
-    middle = plan.patch // 2 * (images.guide.shape[2] + 1)
-    variance = _mean_variance(images.variances[first:], members, runs, plan, middle)
+    middle = plan.patch // 2 * (images.width + 1)
+    variance = _mean_variance(images.variances[first:], members, runs, middle)
     limit = plan.flats[min(first, 1)] * variance
     flat = limit > 0 and squared_norm(group.patches, length) < limit
     if not flat:
@@ -335,32 +363,36 @@ def _shrink_group(
 
 
 @step
-def _mean_variance(variances: Array, members: Array, runs: _Runs, plan: Pass, middle: int) -> float:
-    """Of the noise at the `middle` of each page of each patch."""
-    pages, variance = runs.in_images[:: len(runs.in_images) // (runs.n_planes * plan.depth)], 0.0
-    for page in pages:
-        for member in members:
-            variance += variances[0, np.uintp(page + member + middle)]
-    return variance / (len(pages) * len(members))
+def _mean_variance(variances: Array, members: Array, runs: _Runs, middle: int) -> float:
+    """Of the noise at the `middle` of each layer of each patch."""
+    planes, variance = runs.in_images[:: len(runs.in_images) // runs.n_planes], 0.0
+    for plane in planes:
+        for layer in range(len(members)):
+            for member in members[layer]:
+                variance += variances[0, np.uintp(plane + member + middle)]
+    return variance / (len(planes) * members.size)
 
 
 @step
 def _gather(planes: Array, members: Array, runs: _Runs, patches: Array) -> None:
     """Surplus lanes are overwritten by the next run, or unused."""
-    for i in range(len(members)):
-        member = members[i]
-        for run in range(len(runs.in_group)):
-            lanes = load_half(planes, 0, member + runs.in_images[run])
-            store_half(patches, i, runs.in_group[run], lanes)
+    for i in range(len(patches)):
+        for layer in range(len(members)):
+            member, start = members[layer, i], layer * runs.length
+            for run in range(len(runs.in_group)):
+                lanes = load_half(planes, 0, member + runs.in_images[run])
+                store_half(patches, i, start + runs.in_group[run], lanes)
 
 
 @step
 def _scatter(group: Group, runs: _Runs, members: Array, sums: Array, corner_weights: Array) -> None:
-    for i in range(len(members)):
-        member, weight = members[i], 1 / (noise_kept(group.mixing, i) + _WEIGHT_DAMPING)
-        corner_weights[np.uintp(member)] += weight
-        for run in range(len(runs.in_group)):
-            at, start = runs.in_group[run], member + runs.in_sums[run]
-            estimate = load_half(group.estimates, i, at) + load_half(group.mean, 0, at)
-            weights = splat(weight) * load_half(runs.taper, run, 0)
-            store_half(sums, 0, start, load_half(sums, 0, start) + weights * estimate)
+    for i in range(len(group.estimates)):
+        of_patch = 1 / (noise_kept(group.mixing, i) + _WEIGHT_DAMPING)
+        for layer in range(len(members)):
+            member, weight = members[layer, i], of_patch * runs.layer_taper[layer]
+            corner_weights[np.uintp(member)] += weight
+            for run in range(len(runs.in_group)):
+                at, start = layer * runs.length + runs.in_group[run], member + runs.in_sums[run]
+                estimate = load_half(group.estimates, i, at) + load_half(group.mean, 0, at)
+                weights = splat(weight) * load_half(runs.taper, run, 0)
+                store_half(sums, 0, start, load_half(sums, 0, start) + weights * estimate)

@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise.methods.passes import Pass, empty_with_slack, run_component_pass, run_pass
+from denoise.methods.components import run_component_pass
+from denoise.methods.motion import Motion
+from denoise.methods.passes import Pass, empty_with_slack, run_pass
 from imaging.files.picture import Array
 
 MIN_WINDOW = 16
@@ -161,6 +163,7 @@ def refine(
     schedule: list[Stage],
     n_jobs: int | None,
     first: int = 0,
+    motion: Motion | None = None,
 ) -> Array:
     """Denoise (planes, pages, H, W) of white noise, which has these `variances` at the pixels.
 
@@ -178,7 +181,8 @@ def refine(
             source *= feedback
             source += estimate
         pilot = source if plan.steepenings else estimate
-        run = run_component_pass if plan.depth == 1 < noisy.shape[1] else run_pass
-        estimate = run(guide, pilot, source, variances, fitted, number, n_jobs)
+        arguments = guide, pilot, source, variances, fitted, number, n_jobs
+        on_components = plan.depth == 1 < noisy.shape[1]
+        estimate = run_component_pass(*arguments) if on_components else run_pass(*arguments, motion)
         guide = estimate[0]
     return estimate

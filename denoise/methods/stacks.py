@@ -8,8 +8,11 @@ The rows were found by a random search, for PSNR less a charge for time, on nine
 and 45: three MRI volumes, two films, and simulated nuclei and spectra. The benchmark uses others.
 """
 
+from typing import Any
+
 import numpy as np
 
+from denoise.methods.motion import motion_of
 from denoise.methods.schedules import GUIDE_BLUR, MIN_WINDOW, Row, refine, stage_of
 from imaging.files.picture import Array
 
@@ -47,6 +50,8 @@ _HALVED = {
         Row(4, 64, 4, 16, 0.41, 0, 0.15, pages=(4, 4, 9)),
     ],
 }
+# Moving frames have no components in common, so those rows get 3-D patches, with these fields.
+_IF_MOVING: dict[str, Any] = {"members": 32, "window": 16, "flat": 0.0, "pages": (4, 4, 7)}
 # Pages with a shorter side have no room to search for the largest patches.
 MIN_SIDE = MIN_WINDOW - 1 + max(np.max(row.patches) for rows in _FULL_SIZE.values() for row in rows)
 
@@ -67,12 +72,15 @@ def denoise_stack(
 
     gains = _equalising_gains(variances[0])[:, None, None]
     planes, variances = planes * gains, variances * gains**2
-    guide = gaussian_filter(planes[0], GUIDE_BLUR)
+    motion = motion_of(planes[0], variances[0], n_jobs)
+    guide = gaussian_filter(planes[0], GUIDE_BLUR, axes=(1, 2) if motion else None)
 
     def refined(name: str) -> Array:
         rows = (_HALVED if halved else _FULL_SIZE)[name]
+        if motion:
+            rows = [row._replace(**_IF_MOVING) if row.pages[0] == 1 else row for row in rows]
         stages = [stage_of(row, n_pages=planes.shape[1]) for row in rows]
-        return refine(planes, variances, guide, stages, n_jobs)
+        return refine(planes, variances, guide, stages, n_jobs, motion=motion)
 
     # The two schedules err differently, and their mean beats either.
     estimate = (refined("best") + refined("default")) / 2 if effort == "best" else refined(effort)

@@ -42,8 +42,8 @@ def mix(group, length, ridge, steepenings):
 
 
 @kernel
-def match(guide, reference, depth, patch, window, corners):
-    matching.find_group(guide, reference, depth, patch, window, corners)
+def match(guide, reference, track, depth, patch, window, corners):
+    matching.find_group(guide, reference, track, depth, patch, window, corners)
 
 
 @pytest.mark.parametrize("steepenings", [0, 2])
@@ -63,7 +63,7 @@ def test_a_group_is_shrunk_as_its_singular_values_say(steepenings):
 def test_a_group_is_the_nearest_patches_of_its_window(n_pages, depth, page):
     guide = noisy(np.tile(CAMERA[:37, :37], (n_pages, 1, 1)), 5).astype(np.float32)
     window, corners = matching.new_window(32, n_pages - depth + 1), np.empty((16, 3), np.int64)
-    match(guide, (page, 3, 30), depth, 6, window, corners)
+    match(guide, (page, 3, 30), np.zeros((n_pages, 2), np.int32), depth, 6, window, corners)
     patches = sliding_window_view(guide, (depth, 6, 6))
     distances = ((patches - patches[page, 3, 30]) ** 2).sum(axis=(3, 4, 5))
     assert set(corners @ [32 * 32, 32, 1]) == set(np.argsort(distances, axis=None)[:16])

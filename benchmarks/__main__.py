@@ -19,6 +19,7 @@ PAGES = {
     "real-noise": "peers.real_noise",
     "kept": "peers.kept",
     "stacks": "peers.stacks",
+    "series": "peers.series",
     "recognition": "peers.recognition",
     "everyday": "peers.everyday",
     "watchlists": "peers.watchlists",

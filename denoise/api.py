@@ -36,6 +36,8 @@ def denoise(
     chroma: float = 1.0,
     grain: float = 0.0,
     keep_impulses: bool = False,
+    cfa: str | None = None,
+    rician: bool = False,
     n_jobs: int | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Array:
@@ -46,7 +48,7 @@ def denoise(
     image : array_like of shape (H, W)
         With one more axis for each of `channel_axis` and `stack_axis`.
         NaN and infinite pixels, and the masked ones of a `numpy.ma` array, take no part and come
-        back as they were.
+        back as they were. A complex image's two parts are denoised as channels.
     sigma : float or array_like, optional
         The standard deviation of white noise, in the array's own units. An array gives it at each
         pixel or for each channel: it broadcasts to the image, or has the shape (H, W). Left out,
@@ -62,7 +64,8 @@ def denoise(
         codes the first guess of "nonlocal" too, but not with `fast`, not in colour without `best`,
         and not in pages that are denoised jointly.
     channel_axis : int, optional
-        The axis of the colours; -1 for RGB as most libraries store it.
+        The axis of the colours; -1 for RGB as most libraries store it. Five channels or more,
+        such as the volumes of a diffusion series, are denoised in their principal components.
     stack_axis : int, optional
         The axis of the pages: the slices of a volume, the frames of a film, or spectral bands.
     pages : {"auto", "joint", "separate"}
@@ -81,6 +84,11 @@ def denoise(
         The fraction of the removed noise to give back, in brightness alone, for a natural look.
     keep_impulses : bool
         Leave single bright or dark pixels as they are, for spots that are only one pixel wide.
+    cfa : str, optional
+        The image is a colour mosaic with this pattern, row by row from its first pixel: "RGGB",
+        or the 36 letters of X-Trans. The result is a mosaic too.
+    rician : bool
+        The values are magnitudes, as in MRI. The floor that noise adds to them is taken away.
     n_jobs : int, optional
         Threads; by default, one per core. The result does not depend on it.
     progress : callable, optional
@@ -112,15 +120,18 @@ def denoise(
     stds = None if sigma is None or np.isscalar(sigma) else np.asarray(sigma)
     level = cast(float | None, sigma) if stds is None else 1.0
     options = Options(
-        level, method, best, solver, strength, n_jobs, fast, chroma, keep_impulses, pages, grain
-    )
+        level, method, best, solver, strength, n_jobs, fast, chroma, keep_impulses, pages, grain,
+        cfa, rician,
+    )  # fmt: skip
     for sentence in options.without_effect():
         warnings.warn(sentence, stacklevel=2)
     if pages != "auto" and stack_axis is None:
         warnings.warn("pages has no effect without stack_axis", stacklevel=2)
-    array = _checked(image)
+    array = _checked(image, "fiuc")
     axes = Axes.of(array.shape, stack_axis, channel_axis)
     stack = axes.as_stack(array)
+    if rician and array.dtype.kind == "c":
+        raise InputError("rician is for magnitudes; complex values have no floor")
     if options.solver_is_idle_on_colour and stack.shape[3] == 3:
         warnings.warn(
             "solver has no effect on a colour image, without best or method", stacklevel=2
@@ -128,13 +139,17 @@ def denoise(
     absent = axes.as_stack(np.ma.getmaskarray(image)) if np.ma.isMA(image) else None
     holes = None if mask is None else axes.mask_as_stack(mask)
     noise_map = None if stds is None else axes.stds_as_stack(stds)
-    given = (
+    given: Iterator[Page] = (
         Page._make(
             None if each is None else each[number] for each in (stack, holes, absent, noise_map)
         )
         for number in range(len(stack))
     )
-    cleaned = _denoised(given, len(stack), options, progress)
+    if array.dtype.kind == "c":
+        parts = _denoised(map(_in_parts, given), len(stack), options, progress)
+        cleaned: Iterator[Array] = (x[..., ::2] + 1j * x[..., 1::2] for x in parts)
+    else:
+        cleaned = _denoised(given, len(stack), options, progress)
     if stack_axis is None:
         clean = next(cleaned)[None]
     else:
@@ -201,6 +216,14 @@ def _denoised(
         yield outcome.image
 
 
+def _in_parts(page: Page) -> Page:
+    """With each complex channel as two real ones."""
+    pixels, *marks = page
+    parts = np.stack([pixels.real, pixels.imag], axis=3).reshape(*pixels.shape[:2], -1)
+    shape = pixels.shape
+    return Page(parts, *(x if x is None else np.broadcast_to(x, shape).repeat(2, 2) for x in marks))
+
+
 def _normalised(image: ArrayLike, channel_axis: int | None) -> NormalisedImage:
     array = _checked(image)
     if array.ndim == 3 and channel_axis is None:
@@ -210,8 +233,8 @@ def _normalised(image: ArrayLike, channel_axis: int | None) -> NormalisedImage:
     return NormalisedImage.of(axes.as_stack(array)[0], absent)
 
 
-def _checked(image: ArrayLike) -> Array:
+def _checked(image: ArrayLike, kinds: str = "fiu") -> Array:
     array = np.asarray(image)
-    if array.dtype.kind not in "fiu":
+    if array.dtype.kind not in kinds:
         raise TypeError(f"image must hold integers or floats, not {array.dtype}")
     return array

@@ -55,13 +55,18 @@ class NormalisedImage:
     spans: Array
 
     @classmethod
-    def of(cls, image: Array, *unknowns: Array | None) -> "NormalisedImage":
-        """Of an (H, W, C) image, without its NaN and infinite pixels and those marked unknown."""
+    def of(cls, image: Array, *unknowns: Array | None, period: int = 1) -> "NormalisedImage":
+        """Of an (H, W, C) image, without its NaN and infinite pixels and those marked unknown.
+
+        In a mosaic whose pattern has this `period`, they are filled from their own colour.
+        """
         marks = [marked for marked in unknowns if marked is not None and marked.any()]
         if image.dtype.kind == "f" and not (np.isfinite(image.min()) and np.isfinite(image.max())):
             marks.append(~np.isfinite(image))
         unknown = np.broadcast_to(reduce(np.logical_or, marks) if marks else False, image.shape)
-        pixels = _smoothly_filled(image, unknown) if marks else image
+        pixels = image.copy() if marks else image
+        for site in sites(period) if marks else ():
+            _fill_smoothly(pixels[site], unknown[site])
         channels = np.moveaxis(pixels, 2, 0)
         lows, highs = np.array([usual_range(channel) for channel in channels]).T
         varying = np.flatnonzero(highs > lows)
@@ -136,6 +141,11 @@ class NormalisedImage:
         return planes
 
 
+def sites(period: int) -> list[Window]:
+    """The pixels at each place in a mosaic's pattern, row by row."""
+    return [np.s_[y::period, x::period] for y, x in np.ndindex(period, period)]
+
+
 def usual_range(channel: Array) -> tuple[float, float]:
     """The least and the greatest value of an (H, W) channel, but for outliers, as the whiskers of a
     box plot are. Flat areas, such as masks and blown highlights, have no say in what is usual."""
@@ -193,14 +203,12 @@ def _spread_crops(pixels: Array) -> Array:
     return pixels
 
 
-def _smoothly_filled(image: Array, unknown: Array) -> Array:
-    pixels = image.copy()
+def _fill_smoothly(pixels: Array, unknown: Array) -> None:
     for channel, holes in zip(np.moveaxis(pixels, 2, 0), np.moveaxis(unknown, 2, 0), strict=True):
         known = channel[~holes]
         if not known.size:
             channel[:] = 0
             continue
         fill = smooth_fill(channel, holes)[holes]
-        fill = fill if image.dtype.kind == "f" else np.rint(fill)
+        fill = fill if pixels.dtype.kind == "f" else np.rint(fill)
         channel[holes] = np.clip(fill, known.min(), known.max())  # so that a constant stays one
-    return pixels

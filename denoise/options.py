@@ -29,6 +29,8 @@ class Options:
     keep_impulses: bool = False
     pages: str = "auto"
     grain: float = 0.0
+    cfa: str | None = None
+    rician: bool = False
     unrounded: bool = False  # integers come out as floats
 
     def __post_init__(self) -> None:
@@ -51,13 +53,31 @@ class Options:
                 raise InputError(f"{name} must be a finite number, at least 0; not {value!r}")
         if not (isinstance(self.grain, Real) and 0 <= float(self.grain) <= 1):
             raise InputError(f"grain must be a fraction from 0 to 1; not {self.grain!r}")
+        if self.cfa is not None and not _is_pattern(self.cfa):
+            raise InputError(
+                "cfa must be a square of the letters R, G and B, row by row, such as RGGB;"
+                f" not {self.cfa!r}"
+            )
+        if self.cfa and self.rician:
+            raise InputError("choose cfa or rician, not both")
+
+    @property
+    def joins_pages(self) -> bool:
+        return self.pages != "separate" and self.method == "nonlocal"
+
+    @property
+    def period(self) -> int:
+        """The side of the mosaic's pattern; 1 if there is none."""
+        return math.isqrt(len(self.cfa or "G"))
 
     def without_effect(self, spelled: Callable[[str], str] = str) -> list[str]:
         """A sentence on each option that the others leave idle, with their names `spelled`."""
         fast, sigma = spelled("fast"), spelled("sigma")
         reasons = {
             "solver": self.fast and f"with {fast}, which codes no patches over a dictionary",
-            "keep_impulses": self.sigma is not None and f"with {sigma}, since none are sought",
+            "keep_impulses": (self.sigma is not None or self.cfa)
+            and f"with {spelled('cfa') if self.cfa else sigma}, since none are sought",
+            "rician": self.sigma == 0 and f"when {sigma} is 0",
             "strength": self.sigma == 0 and f"when {sigma} is 0",
             "grain": self.sigma == 0 and f"when {sigma} is 0",
             "chroma": self.sigma == 0 and f"when {sigma} is 0",
@@ -79,3 +99,8 @@ class Options:
     @property
     def effort(self) -> str:
         return "fast" if self.fast else "best" if self.best else "default"
+
+
+def _is_pattern(cfa: object) -> bool:
+    is_square = isinstance(cfa, str) and math.isqrt(len(cfa)) ** 2 == len(cfa)
+    return is_square and set(str(cfa).upper()) == set("RGB")

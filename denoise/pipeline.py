@@ -13,7 +13,7 @@ from denoise.methods import scales
 from denoise.methods.denoiser import Denoiser
 from denoise.methods.patches import PATCH, dct_dictionary, learn_atoms, training_patches
 from denoise.methods.tiles import map_tiles
-from denoise.noise import estimator
+from denoise.noise import channels, estimator, mosaics
 from denoise.noise.estimator import NoiseEstimate
 from denoise.noise.report import NoiseReport, rms
 from denoise.options import Options
@@ -55,11 +55,13 @@ def run(
     if any(page.mask is not None and page.mask.all() for page in pages):
         raise InputError("the mask marks every pixel, which leaves none to fill them in from")
     n_channels = pages[0].pixels.shape[2]
+    if options.cfa and (n_channels > 1 or min(pages[0].pixels.shape[:2]) < options.period):
+        raise InputError("a colour mosaic must be one grey image, no smaller than its pattern")
     if options.sigma is None and n_channels > 1 and all(map(_is_grey, pages)):
         firsts = [Page._make(x if x is None else x[..., :1] for x in page) for page in pages]
         return [_repeated(grey, n_channels) for grey in run(firsts, options, progress)]
     start = time.perf_counter()
-    given = [NormalisedImage.of(page.pixels, page.mask, page.absent) for page in pages]
+    given = [NormalisedImage.of(x.pixels, x.mask, x.absent, period=options.period) for x in pages]
     # A patch that a solver gives up on is still a fair estimate, and one of 64 for each pixel.
     with serial_blas(), quietly():
         noises = noise_of(given, options, _noise_maps(pages, given))
@@ -84,6 +86,12 @@ def noise_of(
         noises = estimator.known_noise(pages, sigma)
         if maps and sigma:
             noises = estimator.mapped_noise(pages, [sigma * each for each in maps])
+        if options.cfa:
+            noises = [mosaics.with_pattern(noise, options.cfa) for noise in noises]
+    elif options.cfa:
+        noises = mosaics.estimate(pages, options.cfa)
+    elif channels.are_many(pages):
+        noises = channels.estimate(pages, options.n_jobs)
     else:
         noises = estimator.estimate(pages, options.n_jobs)
 
@@ -92,7 +100,7 @@ def noise_of(
         model = noise.model.scaled(strength, options.chroma) if noise.model else None
         return replace(noise, report=report, model=model)
 
-    return list(map(scaled, noises))
+    return list(map(scaled, channels.on_principal_axes(noises)))
 
 
 def dictionary_for(noise: NoiseEstimate, options: Options) -> Dictionary:
@@ -132,8 +140,9 @@ def _repeated(grey: Outcome, n_channels: int) -> Outcome:
 
 
 def _holes(page: Page, noise: NoiseEstimate, options: Options) -> Array:
-    """The pixels to inpaint by sparse coding."""
-    mask = np.broadcast_to(False if page.mask is None else page.mask, page.pixels.shape)
+    """The pixels to inpaint by sparse coding. A mosaic would fade, so it keeps a smooth fill."""
+    marks = False if page.mask is None or options.cfa else page.mask
+    mask = np.broadcast_to(marks, page.pixels.shape)
     has_many = noise.report.impulses > _MAX_INTERPOLATED_IMPULSES and not options.fast
     return mask | noise.impulses if has_many else mask
 
@@ -152,7 +161,7 @@ def _denoised(
     if not (has_work and len(first.image.varying)):
         return [noise.image.pixels.astype(dtype) for noise in noises]
     sigma, is_colour = _sigma_of_255(first.image, first.report), len(first.image.varying) == 3
-    denoiser = Denoiser(options, dictionary, sigma, is_colour)
+    denoiser = Denoiser(options, dictionary, sigma, is_colour or bool(options.cfa))
     shape = *first.image.size, len(noises) * pixels.shape[2]
     at_once = min(thread_count(options.n_jobs), _MAX_TILES_AT_ONCE) if shape[2] <= 3 else 1
     tile = partial(denoised_tile, noises=noises, holes=holes, denoiser=denoiser)

@@ -11,9 +11,11 @@ from denoise.image import NormalisedImage, Window
 from denoise.methods import photons, scales
 from denoise.methods.denoiser import Denoiser
 from denoise.methods.inpainting import inpaint, thresholds_for
-from denoise.methods.refit import refit
+from denoise.methods.mosaics import colour_in
+from denoise.methods.refit import refit, refit_across_planes
 from denoise.noise.estimator import NoiseEstimate
 from denoise.noise.model import NoiseModel
+from denoise.noise.rician import without_floor
 from imaging.files.picture import Array
 from solvers.runtime import thread_count, thread_map
 
@@ -26,12 +28,18 @@ def denoised_tile(
     given = [image.channels(window) for image in images]
     pages = list(map(partial(_repaired, window, denoiser), given, noises, holes))
     if models := [noise.model for noise in noises if noise.model]:
-        model, noisy = models[0], pages  # the pages' models differ only in their levels
+        # The pages' models differ only in their levels.
+        model, noisy = models[0].seen_from(window), pages
         levels = _as_pages([each.levels_in(window) for each in models])
         pages = photons.with_binning(noisy, model, levels, partial(_denoised, denoiser=denoiser))
         if grain := denoiser.options.grain:
             pairs = zip(noisy, pages, strict=True)
             pages = [new + grain * _grain(old - new, images[0], model) for old, new in pairs]
+        if denoiser.options.rician:
+            is_told = denoiser.options.sigma is not None
+            pages = [
+                without_floor(*pair, window, is_told) for pair in zip(pages, noises, strict=True)
+            ]
     changes = zip(images, pages, given, strict=True)
     results = [image.changed(window, new - old) for image, new, old in changes]
     return np.dstack(results) if len(results) > 1 else results[0]
@@ -54,6 +62,10 @@ def _denoised(
 def _noise_in(planes: Array, levels: Array, model: NoiseModel, denoiser: Denoiser) -> Array:
     """What to take from stabilised (planes, pages, h, w)."""
     options = denoiser.options
+    if model.pattern is not None:
+        planes = planes - colour_in(
+            planes[0], levels[0] * model.spectra[0], model.pattern, denoiser
+        )
     if options.method == "dct" and options.sigma is not None:  # exactly as in the papers
         return np.asarray(planes - denoiser(planes, levels, 0))
 
@@ -65,6 +77,10 @@ def _noise_in(planes: Array, levels: Array, model: NoiseModel, denoiser: Denoise
         refit(noisy, removed, spectra, its_levels, model.heavy_tails, options.n_jobs)
         return removed
 
+    if model.rank is not None:
+        removed = np.concatenate([of_some(slice(model.rank)), planes[model.rank :]])
+        refit_across_planes(removed, model.basis, model.spectra, levels, options.n_jobs)
+        return removed
     if model.related:
         return of_some(slice(None))
     return np.concatenate([of_some(slice(i, i + 1)) for i in range(len(planes))])

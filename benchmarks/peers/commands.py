@@ -17,6 +17,7 @@ from benchmarks.harness import Page, timed
 from benchmarks.problems import photos
 from imaging import Picture, write_image
 from imaging.files.picture import Array
+from tests.imaging.cameras import exposed, mosaic, write_dng
 
 # A child's peak memory starts at its parent's, so a small process stands in between.
 _WATCHER = """import resource, subprocess, sys
@@ -110,6 +111,11 @@ def image_size(page: Page) -> list:
         page.check(
             f"{small[0]}, for four times the pixels", large[-2] / small[-2], 4.4, at_most=True
         )
+    if not page.quick:
+        light = np.tile(mosaic("RGGB"), (21, 27))[:4000, :6000]
+        write_dng("large.dng", exposed(light))
+        rows.append(["`denoise`", "A RAW file of 24 megapixels", *cost("denoise large.dng")])
+        page.check("denoise of RAW, MB", rows[-1][-1], 1500, at_most=True)
     return rows
 
 

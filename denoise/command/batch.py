@@ -2,15 +2,16 @@
 
 import io
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
-from denoise.command.job import Job, Progress, Report, process
+from denoise.command.job import Progress, Report, process
 from denoise.command.paths import Plan
 from denoise.command.pictures import Settings
+from denoise.command.sources import Job
 from denoise.methods.passes import precompiler
 from denoise.options import Options
 from denoise.stacks.slabs import SLAB_PAGES
@@ -46,18 +47,21 @@ def run(plan: Plan, count: int, settings: Settings, scheduler: str | None, as_js
         show((done + skipped + pages / n_pages) / count, f"Denoising{page}")
 
     with _compiling_ahead(settings.options, scheduler), terminal.progress_bar("Denoising") as show:
-        for report in _reports(jobs(), settings, advance, scheduler):
+        for report in _reports(jobs(), plan, settings, advance, scheduler):
             if error := report.record.get("error") or _write(report):
                 terminal.report_failure(report.record["input"], error, as_json)
                 failed += 1
             else:
                 _print(report, plan.extras, as_json)
-                hints |= _hints(report) | _idle_options(report, settings)
+                hints |= _hints(report) | _idle_options(report, settings, plan.is_sequence)
             done += 1
             advance()
     for hint in sorted(hints):
         terminal.note(hint)
     if plan.is_batch:
+        if others := Counter(kind.name for _, kind in plan.convertibles()):
+            passed = ", ".join(terminal.counted(number, name) for name, number in others.items())
+            terminal.note(f"Passed over: {passed}. Name one to see how to convert it.")
         terminal.note(f"{done - failed} denoised, {skipped} skipped, {failed} failed.")
     elif skipped:
         terminal.note("Skipped: the output exists.")
@@ -65,16 +69,26 @@ def run(plan: Plan, count: int, settings: Settings, scheduler: str | None, as_js
 
 
 def _reports(
-    jobs: Iterator[Job], settings: Settings, progress: Progress, scheduler: str | None
+    jobs: Iterator[Job], plan: Plan, settings: Settings, progress: Progress, scheduler: str | None
 ) -> Iterator[Report]:
-    """On a cluster, a file goes to one worker whole, and a large stack to all in slabs."""
-    from_here = partial(process, progress=progress, scheduler=scheduler)
+    """On a cluster, a file goes to one worker whole; a large stack or a sequence, in slabs."""
+    if plan.is_sequence:
+        yield from process(settings, list(jobs), progress, scheduler)
+        return
+
+    def from_here(settings: Settings, job: Job) -> list[Report]:
+        return list(process(settings, [job], progress, scheduler))
+
     for stays, some in itertools.groupby(jobs, lambda job: not scheduler or _is_large_stack(job)):
         if stays:
-            reports = run_batch(from_here, settings, ([job] for job in some))
+            reports = run_batch(from_here, settings, some)
         else:
-            reports = run_batch(process, settings, ([_packed(job)] for job in some), scheduler)
+            reports = run_batch(_process_on_worker, settings, map(_packed, some), scheduler)
         yield from itertools.chain.from_iterable(reports)
+
+
+def _process_on_worker(settings: Settings, job: Job) -> list[Report]:
+    return list(process(settings, [job]))
 
 
 def _compiling_ahead(options: Options, scheduler: str | None) -> AbstractContextManager[None]:
@@ -106,6 +120,8 @@ def _print(report: Report, extras: Iterable[Path], as_json: bool) -> None:
     if report.measures and "pages" in record:
         how = _how_joined(report.measures.n_joint, record["pages"], report.axis)
         terminal.say(f"  {record['pages']} pages, {how}; the scores are their means")
+    elif record["joint"]:
+        terminal.say("  Denoised jointly with its neighbours")
     if report.measures and report.measures.change:
         terminal.say(_CHANGE.format(*report.measures.change))
     else:
@@ -122,8 +138,9 @@ _CHANGE = "  Amount of change, against the input: PSNR {:.2f} dB   SSIM {:.3f}"
 def _how_joined(n_joint: int, n_pages: int, axis: str) -> str:
     if not n_joint:
         return "denoised separately"
-    some = f"{n_joint} of them " * (n_joint < n_pages)
-    return f"{some}denoised jointly" + f" along {axis}" * axis.isalpha() * (axis != PAGE)
+    words = "denoised jointly" if n_joint == n_pages else f"{n_joint} of them denoised jointly"
+    is_named = axis != PAGE and axis.replace(" ", "").isalpha()
+    return f"{words} along {axis}" if is_named else words
 
 
 def _linked_files(source: Path) -> set[str]:
@@ -170,16 +187,17 @@ def _write(report: Report) -> str | None:
     return None
 
 
-def _idle_options(report: Report, settings: Settings) -> set[str]:
+def _idle_options(report: Report, settings: Settings, is_sequence: bool) -> set[str]:
     """Hints on the options that this input gave nothing to do."""
     record, options = report.record, settings.options
     idle = {
         "--quality has no effect on an output that is not JPEG, HEIC or AVIF.": settings.quality
         and not report.is_lossy,
         "--pages has no effect on an image of one page.": options.pages != "auto"
-        and "pages" not in record,
+        and not ("pages" in record or is_sequence),
         "--chroma has no effect on a grey image.": options.chroma != 1
-        and len(record["noise"]["sigmas"]) == 1,
+        and report.measures
+        and report.measures.is_grey,
         "--solver has no effect on a colour image, without --best or --method.": (
             options.solver_is_idle_on_colour and len(record["noise"]["sigmas"]) == 3
         ),

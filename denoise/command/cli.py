@@ -24,7 +24,8 @@ _DEMO_SIGMA = 25.0
 )
 def command(
     inputs: Annotated[
-        list[Path] | None, Argument(metavar="IMAGE|FOLDER", help="The noisy images or stacks.")
+        list[Path] | None,
+        Argument(metavar="IMAGE|FOLDER", help="Noisy images, RAW files or stacks."),
     ] = None,
     output: Annotated[
         str | None,
@@ -83,6 +84,16 @@ def command(
             help="Whether a stack's pages help each other; auto measures how related they are.",
         ),
     ] = "auto",
+    sequence: Annotated[
+        bool, Option("--sequence", help="The inputs are the frames of one clip or burst.")
+    ] = False,
+    cfa: Annotated[
+        str | None,
+        Option(metavar="PATTERN", help="A grey image is a colour mosaic, such as RGGB."),
+    ] = None,
+    rician: Annotated[
+        bool, Option("--rician", help="The values are magnitudes, as in MRI: remove their floor.")
+    ] = False,
     mask: Annotated[
         Path | None, Option(metavar="MASK.png", help="Fill in the pixels where this is not black.")
     ] = None,
@@ -144,6 +155,8 @@ def command(
         keep_impulses,
         pages,
         grain,
+        cfa,
+        rician,
     )
     if add_noise and (reference or sigma is None):
         raise UsageError("--add-noise needs --sigma or --std, and takes the place of --reference")
@@ -160,7 +173,12 @@ def command(
         inputs, output, compare = [_save_sample(folder)], None, compare or folder / "denoise.png"
     figures = {"compare": compare, "atoms": atoms, "noise-map": noise_map}
     wanted = {flag: path for flag, path in figures.items() if path}
-    plan = Plan(inputs, output, recursive, skip_existing, reference, wanted, stds, save_std)
+    plan = Plan(
+        inputs, output, recursive, skip_existing, reference, wanted, stds, save_std, sequence
+    )
+    terminal.warn_of_no_effect(
+        {"--sequence has no effect on one file": sequence and not plan.is_batch}
+    )
     if plan.is_batch and (plan.extras or (reference and not reference.is_dir())):
         raise UsageError(
             "--compare, --atoms, --noise-map, --save-std and a --reference file go with a"

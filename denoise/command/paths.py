@@ -7,7 +7,18 @@ from pathlib import Path
 
 from imaging.errors import InputError
 from imaging.files.atomic import require_writable
-from imaging.files.formats import format_of_name, images_in, split_extension
+from imaging.files.formats import (
+    RAW,
+    Convertible,
+    conversion_advice,
+    convertible,
+    format_of_content,
+    format_of_name,
+    head_of,
+    images_in,
+    is_system_file,
+    split_extension,
+)
 
 _MARK = ".denoised"
 
@@ -24,6 +35,7 @@ class Plan:
     figures: Mapping[str, Path] = field(default_factory=dict)  # by the flag that asks for each
     stds: Path | None = None
     saved_stds: Path | None = None
+    is_sequence: bool = False
 
     @property
     def is_batch(self) -> bool:
@@ -35,6 +47,13 @@ class Plan:
         return [*self.figures.values(), *filter(None, [self.saved_stds])]
 
     def __iter__(self) -> Iterator[tuple[Path, Path]]:
+        if not self.is_sequence:
+            return self._pairs()
+        from natsort import natsorted, ns
+
+        return iter(natsorted(self._pairs(), lambda pair: pair[0], alg=ns.PATH | ns.IGNORECASE))
+
+    def _pairs(self) -> Iterator[tuple[Path, Path]]:
         # A shell's *.png also matches an earlier run's outputs. Named alone, they are meant.
         fresh = [given for given in self.inputs if given.is_dir() or not is_output(given)]
         for given in fresh or self.inputs:
@@ -46,7 +65,8 @@ class Plan:
                     yield source, self._output_for(source, source.parent.relative_to(given))
 
     def _output_for(self, source: Path, subfolder: Path) -> Path:
-        name = _MARK.join(split_extension(source))
+        stem, extension = split_extension(source)
+        name = stem + _MARK + (".dng" if format_of_name(source) is RAW else extension)
         if self.output is None:
             return source.parent / name
         output = Path(self.output)
@@ -56,6 +76,15 @@ class Plan:
         if not format_of_name(output) and output.suffix != source.suffix:
             raise InputError(f"{output}: no image format has this extension; try .png")
         return output
+
+    def convertibles(self) -> Iterator[tuple[Path, Convertible]]:
+        """The videos and DICOM files in the folders."""
+        for folder in filter(Path.is_dir, self.inputs):
+            for path in sorted(folder.rglob("*") if self.recursive else folder.iterdir()):
+                if path.is_file() and not (format_of_name(path) or is_system_file(path.name)):
+                    head = head_of(path)
+                    if not format_of_content(head) and (kind := convertible(path, head)):
+                        yield path, kind
 
     def reference_for(self, source: Path) -> Path | None:
         if self.reference is None or not self.reference.is_dir():
@@ -106,6 +135,8 @@ class Plan:
                 reserve(output)
                 folders.add(output.parent)
         if not count:
+            for other in self.convertibles():
+                raise InputError(conversion_advice(*other))
             hint = "" if self.recursive else "; --recursive looks in subfolders"
             raise InputError(f"{self.inputs[0]}: no images here{hint}")
         for folder in folders:

@@ -45,6 +45,7 @@ class Measures:
     change: tuple[float, ...] | None  # PSNR and SSIM against the input
     looks_clean: bool
     is_deep: bool  # `--sigma` is not in the file's own values
+    is_grey: bool
     n_joint: int  # pages that were denoised jointly
 
 
@@ -83,6 +84,7 @@ def prepared(
 ) -> NoisyPicture:
     """The reference, the image of `--std` and the mask must be of the picture's size."""
     page, options = page_of(picture, settings.mask), settings.options
+    options = replace(options, cfa=options.cfa or picture.metadata.get("cfa"))
     white, dtype = white_level(_present(page.pixels, page.absent)), page.pixels.dtype
     unit = 1.0 if dtype.kind == "f" else white / 255
     clean = _comparable(reference, picture) if reference else None
@@ -130,6 +132,7 @@ def measured(noisy: NoisyPicture, outcome: Outcome, settings: Settings) -> Measu
         else None,
         looks_clean,
         unit * factor != 1 and not settings.is_physical,
+        before.shape[2] == 1 and not options.cfa,
         int(outcome.joint),
     )
 
@@ -174,6 +177,7 @@ def pooled(pages: list[Measures]) -> Measures:
         means([page.change for page in pages]),
         all(page.looks_clean for page in pages),
         median.is_deep,
+        median.is_grey,
         sum(page.n_joint for page in pages),
     )
 

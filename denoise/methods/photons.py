@@ -34,7 +34,7 @@ def with_binning(
     """Denoise each page's (C, h, w) channels, in bins where their photons are too few."""
     estimates = denoiser(noisy, model, levels)
     photon = np.array([each.photon for each in model.stabilisers], np.float32)[:, None, None]
-    if not photon.all() or min(levels.shape[2:]) < 2 * _MIN_SIDE:
+    if not photon.all() or model.pattern is not None or min(levels.shape[2:]) < 2 * _MIN_SIDE:
         return estimates
     weights = [_own_weights(each * min(len(noisy), _MAX_PAGES) / photon) for each in estimates]
     if np.mean(weights) > 1 - _MIN_DIM_FRACTION:

@@ -21,7 +21,7 @@ import cv2
 import numpy as np
 from scipy.special import ndtr
 
-from denoise.noise.spectrum import variance_under_blur
+from denoise.noise.spectrum import dct_matrix, variance_under_blur
 from imaging.files.picture import Array
 from solvers.runtime import thread_map
 
@@ -47,6 +47,8 @@ _SPOT_ORDER = 2
 # this fraction of its height. A higher order keeps a sharper edge, and more noise.
 _OUTLINE_ORDER = 6
 _MIN_COURSE = 0.25
+# A slow course has the lowest of every this many frequencies.
+_SLOW = 6
 
 _ANGLES = np.arange(16) * np.pi / 8
 _RING = np.array([np.sin(_ANGLES), np.cos(_ANGLES)])
@@ -90,6 +92,46 @@ def refit(
     removed += (after - before)[:, None]
 
 
+def refit_across_planes(
+    removed: Array, basis: Array, spectra: Array, levels: Array, n_jobs: int | None
+) -> None:
+    """The same for spots that are too faint in any one of many planes, but not in all together.
+
+    Such is a small region's time course, where the `basis` mixes the volumes of a series into
+    planes. A spot may lie in one frame or in three, and its course may be slow or of any kind.
+    """
+    removed -= removed.mean(axis=(2, 3), keepdims=True)
+    n_frames, spectrum = removed.shape[1], spectra.mean(axis=0)
+    runs = [range(k, k + n) for n in (1, 3) for k in range(n_frames - n + 1)]
+    slow = np.float32(dct_matrix(len(basis))[: -(-len(basis) // _SLOW)] @ basis.T)
+
+    def spots_in(run: range) -> Array:
+        planes, variances = removed[:, run].sum(axis=1), levels[0, run].sum(axis=0)
+        views = planes, np.tensordot(slow, planes, 1)
+        peaks = np.concatenate([_peaks_of_energy(each, spectrum, variances) for each in views])
+        return np.asarray(peaks[_significant(peaks["score"], 2 * len(runs) * levels[0, 0].size)])
+
+    found = thread_map(spots_in, runs, n_jobs)
+    for k in range(n_frames):
+        spots = np.concatenate([own for run, own in zip(runs, found, strict=True) if k in run])
+        frame = removed[:, k : k + 1]
+        _put_back(spots[np.argsort(-spots["score"], kind="stable")], frame, frame)
+
+
+def _peaks_of_energy(planes: Array, spectrum: Array, levels: Array) -> Array:
+    """Under noise alone, the planes' squared scores sum to a χ², whose cube root is about normal
+    (Wilson and Hilferty, 1931)."""
+    found, spread = [np.zeros(0, _PEAK)], 2 / (9 * len(planes))
+    for width, step, (variances, *images) in _pyramid(levels, *planes):
+        blur, taps, gain = _matched_filter(width, step, spectrum)
+        energy = np.mean([cv2.sepFilter2D(each, -1, taps, taps) ** 2 for each in images], axis=0)
+        scores = (np.cbrt(energy / (gain**2 * variances + 1e-30)) - 1 + spread) / math.sqrt(spread)
+        places = _extremes(np.maximum(scores, 0), _MIN_SCORE, math.ceil(1.5 * blur))
+        y, x = (step * each + step // 2 for each in np.divmod(places, scores.shape[1]))
+        found.append(np.rec.fromarrays([y, x, np.full(len(y), width), scores.take(places)], _PEAK))
+    return np.concatenate(found)
+
+
 def _refit_spots(
     noisy: Array, removed: Array, levels: Array, spectra: Array, n_jobs: int | None
 ) -> None:
@@ -128,14 +170,20 @@ def _peaks(view: _View) -> Array:
     found = [np.zeros(0, _PEAK)]
     pyramid = _pyramid(view.noisy, view.removed, np.sqrt(view.levels))
     for width, step, (noisy, removed, stds) in pyramid:
-        blur = math.sqrt(width**2 - (step**2 - 1) / 12) / step
-        taps = cv2.getGaussianKernel(2 * math.ceil(2.5 * blur) + 1, blur, cv2.CV_32F)
+        blur, taps, gain = _matched_filter(width, step, view.spectrum)
         signal, lost = (cv2.sepFilter2D(each, -1, taps, taps) for each in (noisy, removed))
-        gain = float(np.sum(taps**2)) / step * math.sqrt(variance_under_blur(view.spectrum, width))
         places, scores = _peaks_at_one_width(signal, lost, gain, stds, blur)
         y, x = (step * each + step // 2 for each in places)
         found.append(np.rec.fromarrays([y, x, np.full(len(y), width), scores], _PEAK))
     return np.concatenate(found)
+
+
+def _matched_filter(width: float, step: int, spectrum: Array) -> tuple[float, Array, float]:
+    """For an image in bins of `step`: its width in them, its taps, and the noise that it leaves."""
+    blur = math.sqrt(width**2 - (step**2 - 1) / 12) / step
+    taps = cv2.getGaussianKernel(2 * math.ceil(2.5 * blur) + 1, blur, cv2.CV_32F)
+    gain = float(np.sum(taps**2)) / step * math.sqrt(variance_under_blur(spectrum, width))
+    return blur, taps, gain
 
 
 def _pyramid(*images: Array) -> Iterator[tuple[float, int, tuple[Array, ...]]]:
@@ -179,7 +227,7 @@ def _peaks_at_one_width(
     return np.divmod(places, width), heights / (gain * stds.take(places) + 1e-30)
 
 
-def _extremes(values: Array, thresholds: Array, margin: int) -> Array:
+def _extremes(values: Array, thresholds: Array | float, margin: int) -> Array:
     """The flat indices of the local maxima of the values' sizes."""
     sizes = np.abs(values)
     is_peak = sizes > thresholds

@@ -13,8 +13,8 @@ from solvers.runtime import spans, thread_stream
 # Larger tiles waste less on margins, and take more memory.
 TILE_SIDE = 896
 # With many channels or pages, tiles shrink to this many samples, or until they have this side.
-_MAX_TILE_SAMPLES = 2**24
-_MIN_TILE_SIDE = 256
+MAX_TILE_SAMPLES = 2**24
+MIN_TILE_SIDE = 256
 # Each tile sees this far past its own span. The inner half of the margin is cross-faded.
 _MARGIN = 32
 _FADE = _MARGIN // 2
@@ -37,7 +37,7 @@ def map_tiles(
     Several tiles may run `at_once`, so that one's serial steps overlap another's passes.
     """
     height, width, channels = shape
-    side = min(TILE_SIDE, max(math.isqrt(_MAX_TILE_SAMPLES // channels), _MIN_TILE_SIDE))
+    side = min(TILE_SIDE, max(math.isqrt(MAX_TILE_SAMPLES // channels), MIN_TILE_SIDE))
     out = np.empty(shape, dtype)
     # The row of tiles that is being summed. It starts with the last row's part in their fade.
     band = np.zeros((0, width, channels), np.result_type(dtype, np.float32))

@@ -89,7 +89,7 @@ def mapped_noise(pages: Pages, stds: Sequence[Array]) -> list[NoiseEstimate]:
         model = replace(noise.model, levels=levels, levels_are_per_pixel=True)
         cells = [-(-side // CELL) for side in reversed(noise.image.size)]
         by_cell = np.array([cv2.resize(x, cells, interpolation=cv2.INTER_AREA) for x in variances])
-        report = _reported(noise.report, noise.image, its_usual, by_cell)
+        report = reported(noise.report, noise.image, its_usual, by_cell)
         return NoiseEstimate(noise.image, report, model)
 
     noises = known_noise(pages, np.sqrt(usual) * pages[0].spans)
@@ -122,7 +122,7 @@ def estimate(
         noisy = [_some_channels(page, np.delete(range(len(page.varying)), clean)) for page in pages]
         return estimate(noisy, n_jobs, seek_impulses=False)
     random = _random_noise(pages, [each.cells for each in found])
-    return list(map(_with_stripes, random, [each.stripes for each in found]))
+    return list(map(with_stripes, random, [each.stripes for each in found]))
 
 
 class _Measured(NamedTuple):
@@ -146,12 +146,12 @@ def _clean_channels(image: NormalisedImage, found: _Measured, n_jobs: int | None
     return [
         i
         for i in np.flatnonzero(sigmas < _QUIET_CHANNEL * sigmas.max()).tolist()
-        if sigmas[i] <= _smallest_sigmas(image)[i]
+        if sigmas[i] <= smallest_sigmas(image)[i]
         or not _shows_noise(_measure_group(image, found.stripes, slice(i, i + 1), n_jobs))
     ]
 
 
-def _smallest_sigmas(image: NormalisedImage) -> Array:
+def smallest_sigmas(image: NormalisedImage) -> Array:
     """For each channel, the noise that is worth removing."""
     if image.pixels.dtype.kind == "f":
         return np.full(len(image.spans), _MIN_RELATIVE_SIGMA)
@@ -167,7 +167,7 @@ def _with_impulses(noise: NoiseEstimate, impulses: Array | None) -> NoiseEstimat
     return replace(noise, report=replace(noise.report, impulses=fraction), impulses=impulses)
 
 
-def _with_stripes(noise: NoiseEstimate, stripes: Stripes) -> NoiseEstimate:
+def with_stripes(noise: NoiseEstimate, stripes: Stripes) -> NoiseEstimate:
     sigma = rms(stripes.sigmas * noise.image.spans)
     report = replace(noise.report, stripes=sigma)
     return replace(noise, report=report, stripes=stripes if sigma else None)
@@ -236,7 +236,7 @@ def _random_noise(pages: Pages, measured: list[Cells]) -> list[NoiseEstimate]:
         return no_noise(pages)
     limits = _tightest([[clipping_limits(channel) for channel in page.sample] for page in pages])
     model = fit_model(cells, limits, image.has_related_channels())
-    smallest = _smallest_sigmas(image)
+    smallest = smallest_sigmas(image)
     if np.all(np.sqrt([s.variances[VALUES <= 1].max() for s in model.stabilisers]) <= smallest):
         return no_noise(pages)
     traits = NoiseReport(
@@ -258,10 +258,10 @@ def _random_noise(pages: Pages, measured: list[Cells]) -> list[NoiseEstimate]:
 def _with_levels(report: NoiseReport, image: NormalisedImage, cells: Cells) -> NoiseReport:
     weights = cells.known + 1e-6
     usual = np.tensordot(variance_of(winsorised(cells.channel_powers)), weights / weights.sum(), 2)
-    return _reported(report, image, usual, variance_of(cells.channel_powers))
+    return reported(report, image, usual, variance_of(cells.channel_powers))
 
 
-def _reported(
+def reported(
     report: NoiseReport, image: NormalisedImage, usual: Array, by_cell: Array
 ) -> NoiseReport:
     """With each channel's usual variance, and its variance in each cell."""

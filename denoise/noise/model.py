@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from denoise.image import Window
+from denoise.image import Window, sites
 from denoise.noise.network import per_pixel
 from denoise.noise.spectrum import dct_matrix
 from denoise.noise.stabiliser import Limits, Stabiliser
@@ -19,7 +19,7 @@ class NoiseModel:
 
     Attributes
     ----------
-    stabilisers : tuple, one per channel
+    stabilisers : tuple, one per channel, or per colour of a mosaic
     basis : ndarray of shape (planes, channels)
         The plane with the most detail comes first. Channels that repeat each other share a plane.
     spectra : ndarray of shape (planes, GRID, GRID)
@@ -31,6 +31,10 @@ class NoiseModel:
         Whether the channels show one scene. If not, each is a plane, and is denoised by itself.
     heavy_tails : float
         The probability that the noise has more outliers than a Gaussian, even when stabilised.
+    pattern : ndarray of shape (p, p), optional
+        If the one channel is a mosaic: 0, 1 and 2 where it has red, green and blue.
+    rank : int, optional
+        If the planes are principal components: how many of them hold more than noise.
     """
 
     stabilisers: tuple[Stabiliser, ...]
@@ -40,6 +44,8 @@ class NoiseModel:
     related: bool = True
     heavy_tails: float = 0.0
     levels_are_per_pixel: bool = False
+    pattern: Array | None = None
+    rank: int | None = None
 
     @classmethod
     def white(cls, sigmas: Array, limits: list[Limits], related: bool) -> "NoiseModel":
@@ -51,9 +57,22 @@ class NoiseModel:
     def scaled(self, strength: float, chroma: float) -> "NoiseModel":
         """With the standard deviation times `strength`, and in the colours also times `chroma`."""
         levels = self.levels.copy()
-        if self.related:
+        if self.related and self.rank is None:
             levels[1:] *= chroma**2
         return replace(self, spectra=strength**2 * self.spectra, levels=levels)
+
+    def seen_from(self, window: Window) -> "NoiseModel":
+        """With any pattern starting at the window's corner."""
+        if self.pattern is None:
+            return self
+        shifts = [-span.start for span in window]
+        return replace(self, pattern=np.roll(self.pattern, shifts, (0, 1)))
+
+    def rotated(self, basis: Array, rank: int) -> "NoiseModel":
+        """For other orthonormal mixtures of the channels."""
+        shares = ((basis @ self.basis.T) ** 2).astype(np.float32)
+        spectra, levels = (np.tensordot(shares, x, 1) for x in (self.spectra, self.levels))
+        return replace(self, basis=basis, spectra=spectra, levels=levels, rank=rank)
 
     def levels_in(self, window: Window) -> Array:
         """The (planes, h, w) levels at the pixels of a window."""
@@ -65,8 +84,10 @@ class NoiseModel:
         return np.full(shape, self.levels, np.float32)
 
     def stabilise(self, channels: Array) -> Array:
-        pairs = zip(self.stabilisers, channels, strict=True)
-        return np.array([stabiliser.forward(channel) for stabiliser, channel in pairs], np.float32)
+        stabilised = np.empty(channels.shape, np.float32)
+        for stabiliser, part in self._parts(channels):
+            stabilised[part] = stabiliser.forward(channels[part])
+        return stabilised
 
     def planes(self, stabilised: Array) -> Array:
         """Of (channels, ...) values. They have zero mean, which float32 holds best."""
@@ -79,10 +100,19 @@ class NoiseModel:
         """The channels, less the noise that was removed from their stabilised planes."""
         estimates = stabilised - _mix(np.linalg.pinv(self.basis), removed)
 
-        def restored(i: int) -> Array:
-            return self.stabilisers[i].inverse(estimates[i], channels[i])
+        def restore(pair: tuple[Stabiliser, tuple]) -> None:
+            stabiliser, part = pair
+            estimates[part] = stabiliser.inverse(estimates[part], channels[part])
 
-        return np.array(thread_map(restored, range(len(channels)), n_jobs), np.float32)
+        thread_map(restore, self._parts(channels), n_jobs)
+        return estimates
+
+    def _parts(self, channels: Array) -> list[tuple[Stabiliser, tuple]]:
+        """Each stabiliser, with the index of the (h, w) values that it is for."""
+        if self.pattern is None:
+            return [(stabiliser, (i,)) for i, stabiliser in enumerate(self.stabilisers)]
+        pairs = zip(self.pattern.flat, sites(len(self.pattern)), strict=True)
+        return [(self.stabilisers[colour], (0, *site)) for colour, site in pairs]
 
 
 def grey_first(sigmas: Array) -> Array:

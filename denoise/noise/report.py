@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from denoise.image import Window
 from denoise.noise.network import per_pixel
 from imaging.files.picture import Array
 
@@ -14,6 +15,8 @@ from imaging.files.picture import Array
 _MIN_CORRELATION = 0.15
 # From this ratio of two standard deviations on, the description tells them apart.
 _MIN_RATIO = 1.3
+# Of more channels than this, it gives only the range.
+_MAX_LISTED = 6
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class NoiseReport:
         if self._levels is None or not self.sigma:
             return np.full(self._size, self.sigma, np.float32)
         shares = np.divide(self.sigmas, self.sigma) ** 2 / len(self.sigmas)
-        return _stds(self.sigma, np.tensordot(shares, self._levels, 1), self._size)
+        return _stds(self.sigma, np.tensordot(shares, self._levels, 1), _whole(self))
 
     def __str__(self) -> str:
         traits = self._random_noise() if self.sigma else []
@@ -74,9 +77,11 @@ class NoiseReport:
     def _random_noise(self) -> list[str]:
         unequal = max(self.sigmas) > _MIN_RATIO * min(self.sigmas)
         level = " / ".join(f"{sigma:.3g}" for sigma in (self.sigmas if unequal else [self.sigma]))
+        if unequal and len(self.sigmas) > _MAX_LISTED:
+            level = f"{min(self.sigmas):.3g} to {max(self.sigmas):.3g}"
         correlated = self.correlation >= _MIN_CORRELATION
         traits = {
-            f"σ {level}" + " by channel" * unequal: True,
+            f"σ {level} by channel" if unequal else f"σ {level}": True,
             "white": not correlated,
             f"spatially correlated (ρ {self.correlation:.2f})": correlated,
             "signal-dependent": self.signal_dependent,
@@ -90,16 +95,22 @@ def rms(values: Collection[float]) -> float:
     return math.hypot(*values) / math.sqrt(len(values))
 
 
-def stds_of(report: NoiseReport) -> Array:
-    """The (H, W, C) standard deviation of each sample."""
+def stds_of(report: NoiseReport, window: Window | None = None) -> Array:
+    """The (h, w, C) standard deviation of each sample, in a window or in the whole image."""
+    window = window or _whole(report)
     if report._levels is None:
-        return np.full((*report._size, len(report.sigmas)), report.sigmas, np.float32)
+        size = (span.stop - span.start for span in window)
+        return np.full((*size, len(report.sigmas)), report.sigmas, np.float32)
     pairs = zip(report.sigmas, report._levels, strict=True)
-    return np.dstack([_stds(*pair, report._size) for pair in pairs])
+    return np.dstack([_stds(*pair, window) for pair in pairs])
 
 
-def _stds(sigma: float, levels: Array, size: tuple[int, int]) -> Array:
-    return np.asarray(sigma * np.sqrt(per_pixel(levels, np.s_[0 : size[0], 0 : size[1]])))
+def _whole(report: NoiseReport) -> Window:
+    return np.s_[0 : report._size[0], 0 : report._size[1]]
+
+
+def _stds(sigma: float, levels: Array, window: Window) -> Array:
+    return np.asarray(sigma * np.sqrt(per_pixel(levels, window)))
 
 
 def rescaled(report: NoiseReport, factor: float) -> NoiseReport:

@@ -4,13 +4,28 @@ from collections.abc import Callable
 
 import numpy as np
 
+from denoise.noise.channels import MIN_FOR_COMPONENTS
 from denoise.pipeline import Page
 from denoise.stacks.similarity import correlation, detail_of
 from denoise.stacks.slabs import SLAB_PAGES
-from imaging.files.stack import CHANNEL, PAGE, POSITION, Stack
+from imaging.files.stack import CHANNEL, PAGE, POSITION, TIME, Stack
+from solvers.runtime import spans
 
 # Each axis is judged on the middle two pages of this many lines along it.
 _SAMPLED_LINES = 3
+# Volumes that are denoised together. More help each other more, and take more memory.
+_MAX_VOLUMES = 128
+
+
+def volume_groups(series: Stack) -> list[list[int]]:
+    """For each slice of a series, the pages of the volumes that are denoised as its channels.
+
+    There are none if the volumes are too few to have principal components.
+    """
+    lines = series.lines_along(TIME)
+    if len(lines[0]) < MIN_FOR_COMPONENTS:
+        return []
+    return [line[span] for span in spans(len(lines[0]), _MAX_VOLUMES) for line in lines]
 
 
 def joint_axis(stack: Stack, page_at: Callable[[int], Page], must_join: bool) -> str:

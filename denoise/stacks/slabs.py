@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise import pipeline
-from denoise.methods.tiles import rounded
+from denoise.methods.tiles import MAX_TILE_SAMPLES, MIN_TILE_SIDE, rounded
 from denoise.options import Options
 from denoise.pipeline import Outcome, Page
 from denoise.stacks.similarity import MIN_CORRELATION, Detail, correlation, detail_of
@@ -38,7 +38,7 @@ class DenoisedSlab(NamedTuple):
 
 def slabs_of(pages: Iterable[Page], options: Options) -> Iterator[Slab]:
     """A slab ends where the next page is unrelated, as at a cut in a film; or when it is full."""
-    if options.pages == "separate" or options.method != "nonlocal":
+    if not options.joins_pages:
         yield from (Slab([page], options) for page in pages)
         return
     waiting: list[Page] = []
@@ -52,12 +52,19 @@ def slabs_of(pages: Iterable[Page], options: Options) -> Iterator[Slab]:
                 waiting = []
         waiting.append(page)
         previous = detail
-        length = min(SLAB_PAGES, max(_MAX_SLAB_SAMPLES // page.pixels.size, _MIN_SLAB_PAGES))
+        length = _slab_length(*page.pixels.shape)
         if len(waiting) > length + _OVERLAP:  # so that the next slab is more than its overlap
             yield Slab(waiting[:length], options, _OVERLAP)
             waiting = waiting[length - _OVERLAP :]
     if waiting:
         yield Slab(waiting, options)
+
+
+def _slab_length(height: int, width: int, channels: int) -> int:
+    """The slab must fit in memory, and so must its smallest tile, many times over."""
+    of_tile = MAX_TILE_SAMPLES // (min(height * width, MIN_TILE_SIDE**2) * channels)
+    longest = min(_MAX_SLAB_SAMPLES // (height * width * channels), of_tile, SLAB_PAGES)
+    return max(longest, _MIN_SLAB_PAGES)
 
 
 def _same_form(first: Page, second: Page) -> bool:

@@ -11,7 +11,7 @@ from facerec.library.api import Library
 from facerec.library.records import Person, Photo, Scan
 from imaging.commands import terminal
 from imaging.commands.terminal import counted
-from imaging.errors import InputError
+from imaging.errors import InputError, extra
 
 _FACE_COLUMNS = ["id", "label", "group", "confirmed", "confidence", "x", "y", "width", "height"]
 
@@ -54,13 +54,15 @@ def scan(
         away = counted(report.offline, "photo")
         terminal.warn(f"kept {away} whose drive or folder is missing or empty")
     others = {
-        "camera RAW file": report.raw,
         "video": report.videos,
         "PDF": report.pdfs,
         "linked folder": report.linked_folders,
     }
     if passed := [counted(count, kind) for kind, count in others.items() if count]:
         terminal.note(f"Not scanned: {', '.join(passed)}.")
+    if report.raw:
+        files = counted(report.raw, "camera RAW file")
+        terminal.note(f"Not scanned: {files}. RAW needs {extra('raw')}.")
     if len(everyone) > n_named:
         terminal.note("To name them, run `facerec library review`.")
     return not report.errors

@@ -86,7 +86,7 @@ class Scan:
     unchanged: int = 0
     removed: int = 0
     offline: int = 0  # kept, since the whole drive or scanned folder is away
-    raw: int = 0  # camera RAW files, which are passed over, as the next three are
+    raw: int = 0  # camera RAW files that were passed over, for want of the raw extra
     videos: int = 0
     pdfs: int = 0
     linked_folders: int = 0

@@ -109,6 +109,7 @@ def read_pages(file: BinaryIO, name: str) -> Stack:
         original = source_metadata("FITS", {}, parts, lost=lost, layout=image)
         metadata = {"original": original, "scaling": _scaling(header), "left_alone": others}
         metadata["row_order"] = order
+        metadata["cfa"] = _pattern_of({**hdus[0].header, **header}) if not _is_rgb(header) else None
         pages = [[0, 1, 2]] if _is_rgb(header) else [[i] for i in range(image.planes.n_pages)]
         readers += [partial(_picture, opened, metadata, planes) for planes in pages]
         axes.append({} if _is_rgb(header) else image.planes.axes)
@@ -137,6 +138,17 @@ def _is_rgb(header: Any) -> bool:
     sides = [header[f"NAXIS{i + 1}"] for i in range(header["NAXIS"])]
     is_unexplained = str(header.get("CTYPE3", "")).strip().upper() in ("", "RGB", "COLOR")
     return sides[2:] == [3] and min(sides) > 1 and is_unexplained
+
+
+def _pattern_of(cards: dict[str, Any]) -> str | None:
+    """A colour camera's mosaic, from the first pixel of the upright picture."""
+    letters = str(cards.get("BAYERPAT", "")).strip().upper()
+    if len(letters) not in (4, 36) or set(letters) != set("RGB"):
+        return None
+    offsets = [cards.get(f"{axis}BAYROFF") for axis in "YX"]
+    shifts = [-int(each) if isinstance(each, int | float) else 0 for each in offsets]
+    square = np.reshape(list(letters), (math.isqrt(len(letters)), -1))
+    return "".join(np.roll(square, shifts, (0, 1)).flat)
 
 
 def _picture(opened: _Opened, metadata: dict[str, Any], planes: list[int]) -> Picture:
@@ -302,7 +314,7 @@ def _bytes_between(file: BinaryIO, start: int, stop: int) -> bytes:
 
 
 def _parsed(header: bytes) -> Any:
-    """The cards that have values, mended as astropy mends them. The others are only ever copied."""
+    """The cards that have values, as astropy repairs them. The others are only ever copied."""
     cards = filter(_VALUE_CARD.match, _cards(header.replace(b"\0", b" ")))
     parsed = fits.Header.fromstring(b"".join(cards))
     for card in parsed.cards:

@@ -4,6 +4,7 @@ import importlib
 import os
 import pkgutil
 import re
+import shlex
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -41,7 +42,7 @@ class Format:
     A format of one image has `reader(content)`, which returns the samples and their metadata, and
     `writer(samples, metadata)`, which returns the content. A format that `holds_stacks` has
     `reader(file, name)`, which returns a `Stack`, and `writer(file, pictures, target)`, which
-    returns the names of what was lost.
+    returns the names of what was lost. RAW has the reader of a stack, and the writer of one image.
     """
 
     name: str
@@ -72,13 +73,16 @@ class Format:
 
     def load(self, function: str) -> Callable[..., Any]:
         """One of the format's functions, such as its `reader`."""
-        if self.extra:
-            try:
-                importlib.import_module(self.extra.library)
-            except ImportError:
-                needs = f"{self.extra.needed_for} needs {extra(self.extra.name)}"
-                raise InputError(needs) from None
+        if self.extra and not self.is_installed:
+            raise InputError(f"{self.extra.needed_for} needs {extra(self.extra.name)}")
         return pkgutil.resolve_name(f"imaging.files.{function}")
+
+    @property
+    def is_installed(self) -> bool:
+        try:
+            return not self.extra or bool(importlib.import_module(self.extra.library))
+        except ImportError:
+            return False
 
 
 @dataclass(frozen=True)
@@ -95,8 +99,11 @@ class Target:
 _TABLE = (
     RAW := Format(
         "RAW",
-        "3fr arw cr2 cr3 dng erf iiq kdc mrw nef nrw orf pef raf rw2 rwl sr2 srw x3f",
-        rb"II\*\0....CR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD-RAW|FOVb|\0MRM|....ftypcrx ",
+        "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf"
+        " srw x3f",
+        rb"II\*\0....CR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD-RAW|FOVb|\0MRM|....ftypcrx |II....HEAPCCDR",
+        "raw:read_pages", "dng:encode", main_image_reader="raw:read_preview",
+        extra=Extra("raw", "rawpy", "camera RAW"), types=("uint16",), holds_alpha=False,
     ),
     Format(
         "PNG", "png", rb"\x89PNG",
@@ -163,6 +170,41 @@ FORMATS = {kind.name: kind for kind in _TABLE}
 _BY_SUFFIX = {suffix: kind for kind in _TABLE for suffix in kind.suffixes.split()}
 
 
+class Convertible(NamedTuple):
+    """A kind of file that another program turns into one of ours."""
+
+    name: str
+    suffixes: str
+    signature: bytes
+    command: str
+
+
+VIDEO = Convertible(
+    "video",
+    "3gp avi flv m2ts m4v mkv mov mp4 mpeg mpg mts ser webm wmv",
+    rb"....(ftyp|moov|mdat)|\x1aE\xdf\xa3|RIFF....AVI |\0\0\x01[\xb3\xba]|FLV\x01|0&\xb2u",
+    "`ffmpeg -i {file} frame%05d.png` makes frames, for `denoise --sequence`",
+)
+DICOM = Convertible(
+    "DICOM file", "dcm dicom ima", rb".{128}DICM", "`dcm2niix {folder}` makes NIfTI files"
+)
+
+
+def convertible(name: str | PurePath, head: bytes) -> Convertible | None:
+    """For a file that is in none of our formats."""
+    for kind in VIDEO, DICOM:
+        is_named = PurePath(name).suffix[1:].lower() in kind.suffixes.split()
+        if is_named or re.match(kind.signature, head, re.S):
+            return kind
+    return None
+
+
+def conversion_advice(name: str | PurePath, kind: Convertible) -> str:
+    path = PurePath(name)
+    command = kind.command.format(file=shlex.quote(str(path)), folder=shlex.quote(str(path.parent)))
+    return f"{name}: a {kind.name}; {command}"
+
+
 def format_of_content(head: bytes) -> Format | None:
     kinds: Iterable[Format] = _TABLE
     if head.startswith(GZIP):
@@ -217,7 +259,7 @@ def images_in(
         if is_folder:
             if recursive:
                 yield from images_in(path, recursive=True, on_error=on_error, is_wanted=is_wanted)
-        elif format_of_name(name) or (path.is_file() and _starts_like_an_image(path)):
+        elif format_of_name(name) or (path.is_file() and format_of_content(head_of(path))):
             yield path
 
 
@@ -234,9 +276,10 @@ def images_among(paths: Iterable[Path], *, recursive: bool = False) -> Iterator[
         yield from images
 
 
-def _starts_like_an_image(path: Path) -> bool:
+def head_of(path: Path) -> bytes:
+    """A file's first bytes; none if it cannot be read."""
     try:
         with path.open("rb") as file:
-            return format_of_content(file.read(HEAD_BYTES)) is not None
+            return file.read(HEAD_BYTES)
     except OSError:
-        return False
+        return b""

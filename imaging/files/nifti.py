@@ -1,4 +1,7 @@
-"""NIfTI-1 and NIfTI-2 in one file. A page is a slice, and the header is copied as it is."""
+"""NIfTI-1 and NIfTI-2 in one file. A page is a slice, and the header is copied as it is.
+
+The real and the imaginary part of complex voxels are two channels.
+"""
 
 import io
 from collections.abc import Iterable
@@ -42,7 +45,9 @@ def read_pages(file: BinaryIO, name: str) -> Stack:
     layout = _Layout(file.read(planes.offset), planes)
     original = source_metadata("NIFTI", {}, [Part(0, None, name=_HEADER)], layout=layout)
 
-    meaning = {"scaling": _scaling(header), "intent": _INTENTS.get(int(header["intent_code"]))}
+    meaning: dict[str, Any] = {"scaling": _scaling(header)}
+    meaning["intent"] = _INTENTS.get(int(header["intent_code"]))
+    meaning["is_complex"] = planes.shape[2] == 2
 
     def read(index: int) -> Picture:
         page = planes.read(file, index)
@@ -69,6 +74,8 @@ def _planes_of(header: Any) -> Planes:
     dtype, channels = header.get_data_dtype(), 1
     if dtype.names == ("R", "G", "B"):
         dtype, channels = np.dtype(np.uint8), 3
+    if dtype.kind == "c":
+        dtype, channels = np.dtype(f"{dtype.byteorder}f{dtype.itemsize // 2}"), 2
     if dtype.kind not in "iuf" or dtype.itemsize > 8:
         kind = header.get_value_label("datatype")
         raise InputError(f"{kind} voxels are not supported; save them as floats")
@@ -86,7 +93,7 @@ def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> 
         layout = metadata.layout
         if layout and layout.planes.matches(planes):
             if layout.planes.dtype.name != planes.dtype.name:
-                layout = _retyped(layout, planes.dtype, scaling_of(picture))
+                layout = _retyped(layout, _voxel_type(planes), scaling_of(picture))
         else:
             metadata.lost += [_HEADER] * bool(layout)
             with encoding(name, "NIFTI"):
@@ -97,7 +104,12 @@ def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> 
     return metadata.lost + ["the no-data value"] * (picture.no_data is not None)
 
 
-def _retyped(layout: _Layout, dtype: np.dtype, scaling: tuple[float, float]) -> _Layout:
+def _voxel_type(planes: Planes) -> np.dtype | str:
+    by_channels = {2: f"complex{16 * planes.dtype.itemsize}", 3: "RGB"}
+    return by_channels.get(planes.shape[2], planes.dtype)
+
+
+def _retyped(layout: _Layout, dtype: np.dtype | str, scaling: tuple[float, float]) -> _Layout:
     header = _header_in(io.BytesIO(layout.header))
     header.set_data_dtype(dtype)
     header.set_slope_inter(*scaling)
@@ -106,10 +118,10 @@ def _retyped(layout: _Layout, dtype: np.dtype, scaling: tuple[float, float]) -> 
 
 
 def _new_header(planes: Planes) -> bytes:
-    height, width, channels = planes.shape
+    height, width, _ = planes.shape
     shape = width, height, planes.n_pages
     header = nibabel.Nifti2Header() if max(shape) > _MAX_NIFTI1_SIDE else nibabel.Nifti1Header()
-    header.set_data_dtype("RGB" if channels == 3 else planes.dtype)
+    header.set_data_dtype(_voxel_type(planes))
     header.set_data_shape(shape)
     header.set_data_offset(header.single_vox_offset)
     return bytes(header.binaryblock.ljust(header.single_vox_offset, b"\0"))

@@ -10,7 +10,6 @@ from imaging.files.metadata.transfer import SourceMetadata
 
 Array: TypeAlias = NDArray[Any]
 
-RAW_ADVICE = "a camera RAW file; develop it to TIFF or PNG first, with darktable or the like"
 ANIMATION_ADVICE = "save the frame that you want as its own file"
 
 

@@ -21,13 +21,17 @@ from imaging.files.formats import (
     RAW,
     TIFF,
     Format,
+    conversion_advice,
+    convertible,
     format_of_content,
     format_of_name,
 )
-from imaging.files.picture import RAW_ADVICE, Array, Picture, picture_of
+from imaging.files.metadata import ifd
+from imaging.files.picture import Array, Picture, picture_of
 from imaging.files.samples import upright
 from imaging.files.sizes import pillow_allowing, require_size_limit
 from imaging.files.stack import STACK_ADVICE, Stack, StackError
+from imaging.files.tiff.tags import DNG_VERSION
 
 # Past this many bytes, a file may not expand to more than this many times its size. Images with any
 # noise expand two to ten times, and a decompression bomb a thousand.
@@ -42,6 +46,8 @@ for _library in ("tifffile", "imagecodecs"):  # they log what our one line will 
 
 def read_image(path: str | os.PathLike[str]) -> Picture:
     """Read an image at its full depth and upright, whatever its extension says.
+
+    Of a camera RAW file, that is its preview; `read_stack` gives what its sensor counted.
 
     Raises
     ------
@@ -123,7 +129,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """An image file's content. Of anything else, only enough for `decode_image` to refuse it."""
     with open_file(path) as file:
         if not (kind := format_of_content(head := file.read(HEAD_BYTES))):
-            return head
+            return head + file.read() if format_of_name(os.fspath(path)) is RAW else head
         with _explained(os.fspath(path), kind):
             _checked_size(file, kind)
         file.seek(0)
@@ -158,13 +164,22 @@ def visible_pixels(picture: Picture, name: str) -> Array:
 def format_of_file(file: BinaryIO, name: str) -> Format:
     file.seek(0)
     kind = format_of_content(head := file.read(HEAD_BYTES))
-    if kind is RAW or (format_of_name(name) is RAW and kind in (TIFF, None)):
-        raise InputError(f"{name}: {RAW_ADVICE}")
+    if head and kind in (TIFF, None) and (format_of_name(name) is RAW or (kind and _is_dng(file))):
+        return RAW
+    if kind is None and head and (other := convertible(name, head)):
+        raise InputError(conversion_advice(name, other))
     if kind is None:
         raise InputError(
             f"{name}: {'not an image in a known format' if head else 'the file is empty'}"
         )
     return kind
+
+
+def _is_dng(tiff: BinaryIO) -> bool:
+    tiff.seek(0)
+    variant = ifd.Variant.of(head := tiff.read(16))
+    first = ifd.first_offset(tiff, variant) if len(head) == 16 else 0
+    return any(x.tag == DNG_VERSION for x in ifd.read_directory(tiff, first, variant, ()).fields)
 
 
 def one_picture(file: BinaryIO, name: str) -> Picture:
@@ -188,7 +203,7 @@ def one_picture(file: BinaryIO, name: str) -> Picture:
 
 def stored_pages(file: BinaryIO, name: str) -> Stack:
     """What `read_stack` yields."""
-    if not (kind := format_of_file(file, name)).holds_stacks:
+    if not (kind := format_of_file(file, name)).holds_stacks and kind is not RAW:
         return Stack.of(one_picture(file, name))
     with _explained(name, kind):
         pages = kind.load(kind.reader)(file, name)

@@ -1,6 +1,7 @@
 """The pages of a file, and where each lies along the file's axes."""
 
 import io
+import itertools
 import pickle
 import tempfile
 from collections import defaultdict
@@ -68,6 +69,25 @@ class Stack(Sequence[Picture]):
                 lines[others].append((at.get(axis, 0), number))
         return [[number for _, number in sorted(line)] for line in lines.values()]
 
+    def joined(self, groups: Sequence[Sequence[int]], axis: str) -> "Stack":
+        """With each group of pages, which lie along this axis, as the channels of one picture."""
+
+        def read(index: int) -> Picture:
+            parts = [self.read(number) for number in groups[index]]
+            return replace(parts[0], pixels=np.dstack([part.pixels for part in parts]))
+
+        renamed = {axis: f"{POSITION} in {axis}"}
+        firsts = (self.coordinates[group[0]] for group in groups)
+        return Stack(read, [{renamed.get(name, name): at[name] for name in at} for at in firsts])
+
+
+def parted(picture: Picture, count: int) -> list[Picture]:
+    """The pictures that `Stack.joined` made into one."""
+    if count == 1:
+        return [picture]
+    parts = np.split(picture.pixels, count, axis=2)
+    return [replace(picture, pixels=x[..., 0] if x.shape[2] == 1 else x) for x in parts]
+
 
 def coordinates_of(arrays: Iterable[Mapping[str, int]]) -> list[Coordinates]:
     """Of the pages of arrays that follow each other, each at a position of its own.
@@ -81,10 +101,13 @@ def coordinates_of(arrays: Iterable[Mapping[str, int]]) -> list[Coordinates]:
     ]
 
 
-def in_file_order(numbered: Iterable[tuple[int, Picture]]) -> Iterator[Picture]:
+def in_file_order(
+    numbered: Iterable[tuple[int, Picture]], numbers: Iterable[int] | None = None
+) -> Iterator[Picture]:
     """Pixels that come early wait in a temporary file, so that memory does not grow."""
+    order = iter(numbers or itertools.count())
     with ExitStack() as cleanup:
-        spool, early, due = None, {}, 0
+        spool, early, due = None, {}, next(order)
         for number, picture in numbered:
             if number != due:
                 spool = spool or cleanup.enter_context(tempfile.TemporaryFile())
@@ -93,10 +116,10 @@ def in_file_order(numbered: Iterable[tuple[int, Picture]]) -> Iterator[Picture]:
                 pickle.dump((picture.pixels, picture.alpha), spool)
                 continue
             yield picture
-            due += 1
+            due = next(order, -1)
             while spool and due in early:
                 bare, offset = early.pop(due)
                 spool.seek(offset)
                 pixels, alpha = pickle.load(spool)
                 yield replace(bare, pixels=pixels, alpha=alpha)
-                due += 1
+                due = next(order, -1)

@@ -68,7 +68,10 @@ def _write(pictures: Iterable[Picture], target: Target) -> None:
 def require_fit(picture: Picture, target: Target) -> None:
     """Refuse a format that would lose part of the pixels."""
     if target.format is RAW:
-        raise InputError(f"{target.name}: camera RAW cannot be written; use .png or .tif")
+        if format_of_name(target.name) is RAW and not target.name.lower().endswith(".dng"):
+            raise InputError(f"{target.name}: camera RAW can be written only as .dng")
+        if not metadata_for(picture.metadata, "RAW").layout:
+            raise InputError(f"{target.name}: only a camera RAW file makes a DNG; use .png or .tif")
     if not target.format.holds_any_samples and (refusal := _refusal(picture, target.format)):
         raise InputError(f"{target.name}: {target.format} cannot hold {refusal}")
 
@@ -79,7 +82,10 @@ def _refusal(picture: Picture, kind: Format) -> str | None:
     is_deeper = dtype == np.uint16 and FORMATS.get(picture.format, TIFF).max_bits > kind.max_bits
     if dtype.name not in kind.types or is_deeper:
         return f"{dtype} pixels; use .tif"
-    if channels not in ((1, 3) if dtype.name in kind.colour_types else (1,)):
+    is_complex = picture.metadata.get("is_complex") and kind.name == picture.format
+    if is_complex and dtype.kind != "f":
+        return "complex integers; leave out --depth"
+    if not is_complex and channels not in ((1, 3) if dtype.name in kind.colour_types else (1,)):
         return f"{channels} bands; use .tif"
     if picture.alpha is not None and not kind.holds_alpha:
         return "transparency; use .png or .tif"

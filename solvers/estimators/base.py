@@ -8,7 +8,6 @@ from sklearn.base import BaseEstimator
 
 from solvers.core.interface import quietly, warn_of_failures
 from solvers.core.result import ConvergenceWarning, Result
-from solvers.registry import solve
 
 
 class EstimatorConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -18,9 +17,7 @@ class EstimatorConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarn
 class SparseInputEstimator(BaseEstimator):
     """Tells scikit-learn that samples may be a sparse matrix."""
 
-    def _solve(
-        self, *arguments: Any, function: Callable[..., Result] = solve, **options: Any
-    ) -> Result:
+    def _solve(self, function: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
         """Any warning names the estimator."""
         with quietly():
             result = function(*arguments, **options)

@@ -16,7 +16,7 @@ from solvers.core.checks import Array
 from solvers.core.result import Result
 from solvers.estimators.base import SparseInputEstimator
 from solvers.learning.learn import learn_dictionary
-from solvers.registry import SOLVERS, load
+from solvers.registry import SOLVERS, load, solve
 
 _SAMPLES = {"dtype": [np.float64, np.float32], "accept_sparse": "csr"}
 # For unit signals over unit atoms. Less fits more closely, with more atoms.
@@ -61,7 +61,7 @@ class _Coding(SparseInputEstimator):
         if self.nonnegative:
             options["nonnegative"] = True
         call: dict[str, Any] = {"method": self._method(options), "n_jobs": self.n_jobs}
-        return self._solve(atoms.T, _dense(signals).T, **call, **options)
+        return self._solve(solve, atoms.T, _dense(signals).T, **call, **options)
 
 
 def _dense(rows: Any) -> Array:
@@ -224,7 +224,9 @@ class DictionaryLearner(_Transformer):
         return options | {"nonnegative": self.nonnegative}
 
     def _code(self, atoms: Array, signals: Array) -> Result:
-        return self._solve(atoms.T, _dense(signals).T, n_jobs=self.n_jobs, **self._sparsity())
+        return self._solve(
+            solve, atoms.T, _dense(signals).T, n_jobs=self.n_jobs, **self._sparsity()
+        )
 
 
 class SparseRepresentationClassifier(ClassifierMixin, _Coding):

@@ -19,7 +19,7 @@ from solvers.core.penalty import Penalty
 from solvers.core.threads import thread_map
 from solvers.estimators.base import SparseInputEstimator
 from solvers.lasso.path import compressed, lasso_path, max_penalty
-from solvers.registry import SOLVERS
+from solvers.registry import SOLVERS, solve
 
 _SAMPLES = {"dtype": [np.float64, np.float32], "accept_sparse": ["csr", "csc"]}
 
@@ -98,7 +98,7 @@ class _Regressor(RegressorMixin, SparseInputEstimator):
         if family == "matching" and not alpha:  # it would stop early, as a greedy solver
             options["min_gain"] = 0.0
         options |= {"method": self.solver, "n_jobs": self.n_jobs}
-        result = self._solve(design.dictionary, design.targets, **options)
+        result = self._solve(solve, design.dictionary, design.targets, **options)
         self.dual_gap_ = np.nan if result.gap is None else result.gap
         self.coef_, self.n_iter_ = result.coef.T.astype(dtype), result.n_iter
         self.intercept_ = design.intercepts(result.coef).astype(dtype)
@@ -298,10 +298,10 @@ class SparseRegressorCV(_Regressor):
     ) -> Array:
         """The mean squared error on held-out samples, for each alpha."""
         coefs = self._solve(
+            lasso_path,
             fold.dictionary,
             fold.targets,
             alphas * l1_ratio,
-            function=lasso_path,
             l2=alphas * (1 - l1_ratio),
             nonnegative=self.positive,
             n_jobs=self.n_jobs,

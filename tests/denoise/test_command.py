@@ -13,8 +13,9 @@ from skimage.data import astronaut, camera
 from denoise import denoise as denoise_array
 from denoise import psnr
 from denoise.command.cli import app
-from denoise.command.job import Job, process
+from denoise.command.job import process
 from denoise.command.pictures import Settings
+from denoise.command.sources import Job
 from denoise.options import Options
 from imaging import Picture, read_image, write_image
 

@@ -127,7 +127,7 @@ def test_a_tiff_becomes_a_bigtiff_only_if_it_must(monkeypatch, n_pages, is_big):
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="it needs a device that is always full")
-@pytest.mark.parametrize("kind", [kind for kind in FORMATS.values() if kind.writer], ids=str)
+@pytest.mark.parametrize("kind", [x for x in FORMATS.values() if x.name != "RAW"], ids=str)
 def test_a_full_disk_is_called_that(kind):
     picture = Picture(np.random.default_rng(0).integers(0, 256, (200, 200), np.uint8))
 

@@ -227,5 +227,5 @@ def test_without_its_extra_a_format_says_what_to_install(command, monkeypatch, n
 def test_what_is_no_image_is_refused_by_name(command):
     fits.writeto("a.fits", np.arange(9.0))
     assert command(app, "a.fits").failed_with("holds no image")
-    nibabel.Nifti1Image(NOISY.astype(np.complex64), AFFINE).to_filename("a.nii")
-    assert command(app, "a.nii").failed_with("complex64 voxels")
+    nibabel.Nifti1Image(np.zeros((4, 4), [(x, "u1") for x in "RGBA"]), AFFINE).to_filename("a.nii")
+    assert command(app, "a.nii").failed_with("RGBA voxels")

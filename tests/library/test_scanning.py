@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from facerec import Gallery, Library
 from facerec.describe.features import LEARNED
 from facerec.library.scan import analysis
 from imaging import InputError
+from tests.imaging.cameras import write_dng
 from tests.library.album import counts, face, faces, photo_of, save, stems, tagged
 
 GROUPS = {"group-1": 5, "group-2": 4, "group-3": 3}
@@ -100,17 +102,36 @@ def test_the_photos_of_an_unplugged_drive_stay(library, facerec, no_analysis, mo
     assert library.scan("photos").unchanged == 13
 
 
+def test_a_raw_file_is_scanned_by_its_preview_and_is_one_photo_with_its_jpeg(library, orl):
+    save("preview.png", orl[4, 0])
+    preview = np.asarray(Image.open("preview.png").convert("RGB"))
+    write_dng("photos/shot.dng", np.full((120, 120), 0.2), preview=preview)
+    assert library.scan("photos").new == 1
+    library.assign([face(library, "shot").id], "Eve")
+    for change, path in [
+        (lambda: shutil.copy("preview.png", "photos/shot.png"), "shot.png"),
+        (Path("photos/shot.png").unlink, "shot.dng"),
+    ]:
+        change()
+        library.scan("photos")
+        assert [each.input.name for each in library.find("Eve")] == [path]
+        assert len(library.find()) == 14
+
+
+def test_without_its_extra_raw_is_counted(library, facerec, monkeypatch):
+    write_dng("photos/shot.dng", np.full((120, 120), 0.2))
+    monkeypatch.setitem(sys.modules, "rawpy", None)
+    ran = facerec("scan", "photos")
+    assert (ran.code, "1 camera RAW file. RAW needs the raw extra" in ran.err) == (0, True)
+
+
 def test_a_bad_file_is_reported_and_the_scan_goes_on(library, facerec, orl):
     Path("photos/a.jpg").write_bytes(b"\xff\xd8\xff spoilt")
     Path("photos/b.nef").write_bytes(b"II*\0")
     Path("photos/c.png").symlink_to("nowhere")
     save(os.fsdecode(b"photos/caf\xe9 [red].png"), orl[0, 7])
     ran = facerec("scan", "photos", "absent")
-    assert (ran.code, ran.err.count("error:"), "Not scanned: 1 camera RAW" in ran.err) == (
-        1,
-        3,
-        True,
-    )
+    assert (ran.code, ran.err.count("error:")) == (1, 4)
     assert counts(library)["group-1"] == 6
     assert all(Path(record["input"]).exists() for record in facerec("find", "--json").records)
 

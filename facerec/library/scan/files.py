@@ -11,10 +11,9 @@ from facerec.library.export.links import exported_in
 from facerec.library.index import Db, Index
 from facerec.library.records import Scan
 from imaging.errors import explain
-from imaging.files.formats import RAW, format_of_name, images_in
+from imaging.files.formats import RAW, VIDEO, format_of_name, images_in
 from imaging.files.metadata.companions import Folder
 
-_VIDEOS = {".3gp", ".avi", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4", ".mpg", ".mts", ".webm", ".wmv"}
 # The folders of an Apple Photos library that hold the user's own files. The rest are derived.
 _APPLE_ORIGINALS = "originals", "masters"
 
@@ -75,10 +74,14 @@ def files_in(
             return False
         if path.parent.suffix == ".photoslibrary":
             return path.name.lower() in _APPLE_ORIGINALS
-        if kind := format_of_name(path):
-            report.raw += kind is RAW
-            return kind is not RAW
-        report.videos += path.suffix.lower() in _VIDEOS
+        if (kind := format_of_name(path)) is RAW:
+            if listed(path.parent).has_stand_in(path.name):
+                return False
+            report.raw += not RAW.is_installed
+            return RAW.is_installed
+        if kind:
+            return True
+        report.videos += path.suffix[1:].lower() in VIDEO.suffixes.split()
         report.pdfs += path.suffix.lower() == ".pdf"
         report.linked_folders += path.is_symlink() and path.is_dir()
         return not _has_no_media(path)
@@ -101,6 +104,21 @@ def files_in(
                     File(bytes(path), *stamps, bytes(root), bytes(mount_of(path.parent))),
                     companions,
                 )
+
+
+def replaced_twins(new: Iterable[bytes], unseen: Iterable[bytes]) -> dict[bytes, bytes]:
+    """For a new file, the path of the same photo that it now stands in for: its RAW file, or the
+    JPEG that was deleted beside it."""
+
+    def stem(path: bytes) -> bytes:
+        return path.rpartition(b".")[0].lower()
+
+    def is_raw(path: bytes) -> bool:
+        return format_of_name(os.fsdecode(path)) is RAW
+
+    by_stem = {stem(path): path for path in unseen}
+    pairs = ((path, by_stem.get(stem(path))) for path in new)
+    return {path: old for path, old in pairs if old and (is_raw(path) or is_raw(old))}
 
 
 def _has_no_media(folder: Path) -> bool:

@@ -17,6 +17,7 @@ from facerec.library.scan.files import (
     gone_and_offline,
     has_a_file,
     is_known_folder,
+    replaced_twins,
 )
 from facerec.library.scan.tags import copy_own_tags, read_tags
 from imaging.commands.batch import run_batch
@@ -59,6 +60,7 @@ class Scanner:
     _photos: dict[bytes, int] = field(default_factory=dict)  # by the digest of a file's content
     _orientations: dict[bytes, int] = field(default_factory=dict)  # by the same
     _without_pixels: set[bytes] = field(default_factory=set)  # such digests, from version 1
+    _twins: dict[bytes, bytes] = field(default_factory=dict)  # the paths that new ones replace
 
     def run(self, inputs: Sequence[Path], scheduler: str | None, n_jobs: int | None) -> Scan:
         with self.index.reading() as db:
@@ -71,6 +73,7 @@ class Scanner:
         present = [path for path in inputs if path not in offline]
         found = files_in(present, self.exclusions, self.report, self._fail)
         files = {file.path: (file, companions) for file, companions in found}
+        self._twins = replaced_twins(files.keys() - known.keys(), known.keys() - files.keys())
         tasks = []
         for file, companions in files.values():
             row = known.get(file.path)
@@ -125,7 +128,8 @@ class Scanner:
 
     def _store(self, db: Db, task: _Task) -> None:
         path, *details = task.file
-        before = db.execute("SELECT photo, content FROM files WHERE path = ?", [path]).fetchone()
+        old = self._twins.get(path, path)
+        before = db.execute("SELECT photo, content FROM files WHERE path = ?", [old]).fetchone()
         photo, is_known = self._photos.get(task.digest), True
         if task.analysis:
             photo, is_known = store.photo_for(db, photo, task.digest, task.analysis)
@@ -142,6 +146,8 @@ class Scanner:
             self._orientations[task.digest] = task.analysis.orientation
         row = [path, photo, *details, task.digest, self._orientations[task.digest]]
         db.execute("REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)", row)
+        if old != path:
+            store.remove_files(db, [old])
         read_tags(db, path, task.companions, task.analysis.xmp if task.analysis else None)
 
     def _count(self, db: Db, at_its_path: int | None, with_its_pixels: int | None) -> None:

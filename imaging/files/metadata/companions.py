@@ -32,7 +32,13 @@ class Folder:
     def companions(self, photo: str) -> list[Path]:
         """The one that counts most comes first."""
         others = self._first(*_PICASA), self._first(*_takeout_names(photo))
-        return [*self.sidecars(photo), *filter(None, others)]
+        raws = [name for name in self._namesakes(photo) if format_of_name(name) is RAW]
+        of_raws = [self._first(sidecar_names(name)[0]) for name in raws]
+        return [*self.sidecars(photo), *filter(None, [*of_raws, *others])]
+
+    def has_stand_in(self, raw: str) -> bool:
+        """Whether a RAW file's photo is here as a JPEG or the like, or as an earlier RAW file."""
+        return any(format_of_name(name) is not RAW or name < raw for name in self._namesakes(raw))
 
     def sidecars(self, photo: str) -> list[Path]:
         """`STEM.xmp` counts if it says that it is for this file, or if no other could be meant.

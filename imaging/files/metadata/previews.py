@@ -68,6 +68,10 @@ def without_other_images(picture: Picture) -> Picture:
     return replace(picture, metadata=picture.metadata | values | {"original": original})
 
 
+def without_jpegs(data: bytes) -> bytes:
+    return bytes(_blanked(data, []))
+
+
 def _may_hold_an_image(segment: Part) -> bool:
     is_index_or_trailer = segment.data.startswith((b"MPF\0", b"urn:iso:")) or not segment.code
     return not segment.key and (is_index_or_trailer or len(segment.data) >= _MIN_PREVIEW_BYTES)

@@ -10,7 +10,7 @@ import tifffile
 
 from imaging.errors import InputError
 from imaging.files.metadata.ifd import Field, Variant, first_offset, read_directory
-from imaging.files.picture import RAW_ADVICE, Array, Picture, picture_of, white_level
+from imaging.files.picture import Array, Picture, picture_of, white_level
 from imaging.files.samples import upright
 from imaging.files.sizes import require_size_limit
 from imaging.files.stack import PAGE, STACK_ADVICE, Coordinates, Stack, StackError
@@ -18,7 +18,6 @@ from imaging.files.tiff import axes, decoders, tags
 from imaging.files.tiff.colours import as_displayed, sample_format_of, through_palette
 from imaging.files.tiff.layout import MAX_CLASSIC_BYTES, Layout, Photometric
 
-_SENSOR_DATA = (32803, 34892)  # photometric interpretations
 _BEGIN_WITH_RGB = (Photometric.RGB, Photometric.PALETTE, Photometric.CMYK)
 _WIDTH, _HEIGHT = 256, 257  # tags
 _MAX_SAMPLES = 2**31
@@ -189,8 +188,8 @@ class Pages:
 
 def _require_supported(family: list[Any]) -> None:
     for page in family:
-        if tags.DNG_VERSION in page.tags or page.photometric in _SENSOR_DATA:
-            raise InputError(RAW_ADVICE)
+        if page.photometric in tags.SENSOR_DATA:
+            raise InputError("a camera RAW file; give it its own extension, such as .nef")
         require_size_limit(page.imagewidth, page.imagelength)
         if page.size > _MAX_SAMPLES:
             raise InputError(

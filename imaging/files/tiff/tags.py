@@ -17,15 +17,16 @@ from imaging.files.metadata.transfer import (
 
 DESCRIPTION, PROFILE, NO_DATA, DNG_VERSION = 270, 34675, 42113, 50706
 RESOLUTION = (282, 283, 296)
-_XMP, _IPTC, _PHOTOSHOP = 700, 33723, 34377
+SENSOR_DATA = (32803, 34892)  # the photometric interpretations of a mosaic, and of linear RAW
+XMP, IPTC, _PHOTOSHOP = 700, 33723, 34377
 # How the pixels were stored. The writer says that afresh.
 LAYOUT = {254, 255, 256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 284, 288, 289, 292, 293, 317}
 LAYOUT |= {320, 322, 323, 324, 325, 330, 338, 339, 347, 32995, 32996, 32997, 32998, 50674}
 LAYOUT |= {*range(512, 522), *range(529, 533)}
 # Who made the picture, and how: what an EXIF block's first directory holds.
-_DESCRIPTIVE = {269, DESCRIPTION, 271, 272, exif.ORIENTATION, 285, 305, 306, 315, 316, 18246, 33432}
-_DESCRIPTIVE |= {*range(40091, 40096), ifd.EXIF_DIRECTORY, ifd.GPS_DIRECTORY}
-_KEYS = {PROFILE: "icc_profile", _XMP: "xmp", _IPTC: "iptc"} | dict.fromkeys(_DESCRIPTIVE, "exif")
+DESCRIPTIVE = {269, DESCRIPTION, 271, 272, exif.ORIENTATION, 285, 305, 306, 315, 316, 18246, 33432}
+DESCRIPTIVE |= {*range(40091, 40096), ifd.EXIF_DIRECTORY, ifd.GPS_DIRECTORY}
+_KEYS = {PROFILE: "icc_profile", XMP: "xmp", IPTC: "iptc"} | dict.fromkeys(DESCRIPTIVE, "exif")
 IMAGEJ, OME, SHAPE = "ImageJ's calibration", "the OME-XML", "tifffile's description"
 _NAMES = {
     **dict.fromkeys((33550, 33920, 33922, 34264, 34735, 34736, 34737, 50844), "the GeoTIFF tags"),
@@ -98,8 +99,8 @@ def fields_for(metadata: OutputMetadata, variant: Variant, no_data: float | None
     values, fields = metadata.take("icc_profile", "exif", "xmp", "iptc", "dpi"), []
     for key, tag, kind in [
         ("icc_profile", PROFILE, ifd.UNDEFINED),
-        ("xmp", _XMP, ifd.BYTE),
-        ("iptc", _IPTC, ifd.UNDEFINED),
+        ("xmp", XMP, ifd.BYTE),
+        ("iptc", IPTC, ifd.UNDEFINED),
     ]:
         fields += [Field(tag, kind, values[key])] if key in values else []
     if "dpi" in values:

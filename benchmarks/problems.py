@@ -16,10 +16,8 @@ from denoise import denoise, psnr
 from facerec.classify.coding import coding_options
 from facerec.databases.photos import LabelledPhoto
 from facerec.databases.readers import database_photos
-from facerec.describe.features import PIXELS
-from facerec.evaluation.damage import Damage
-from facerec.evaluation.protocols import random_split
-from facerec.evaluation.trials import Experiment
+from facerec.describe import PIXELS
+from facerec.evaluation import Damage, Experiment, random_split
 from facerec.images import grey, resized
 from facerec.options import Query, Training
 from imaging import read_image

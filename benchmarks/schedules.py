@@ -46,7 +46,7 @@ WHOLE = {
     "members": (4, 16, 16, 64),
     "stride": (0.6, 1, 2, 14),
     "window": (6, 16, 16, 48),
-    "steepenings": (0.6, 1, 1, 6),
+    "polynomial_steps": (0.6, 1, 1, 6),
 }
 # The spread of a change to the logarithm of the others: in the first pass, and in a later one.
 SCALED = {

@@ -2,18 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_index
 from numpy.typing import ArrayLike
 
 from denoise import pipeline
-from denoise.axes import Axes
 from denoise.image import NormalisedImage
 from denoise.noise.report import NoiseReport
 from denoise.options import Options
-from denoise.pipeline import Page
-from denoise.stacks.slabs import blended, denoise_slab, slabs_of
+from denoise.pipeline import Frame
+from denoise.stacks import blended, denoise_slab, slabs_of
 from imaging.errors import InputError
 from imaging.files.picture import Array
 from solvers import Dictionary
@@ -62,15 +63,15 @@ def denoise(
     solver : str
         The one of `solvers.SOLVERS` that codes the patches; any but basis pursuit and ridge. It
         codes the first guess of "nonlocal" too, but not with `fast`, not in colour without `best`,
-        and not in pages that are denoised jointly.
+        and not in frames that are denoised jointly.
     channel_axis : int, optional
         The axis of the colours; -1 for RGB as most libraries store it. Five channels or more,
         such as the volumes of a diffusion series, are denoised in their principal components.
     stack_axis : int, optional
-        The axis of the pages: the slices of a volume, the frames of a film, or spectral bands.
+        The axis of the frames: the slices of a volume, the frames of a video, or spectral bands.
     pages : {"auto", "joint", "separate"}
-        Whether the pages help each other. With "auto", those do that resemble their neighbours.
-        Only "nonlocal" denoises pages jointly.
+        Whether the frames help each other. With "auto", those do that resemble their neighbours.
+        Only "nonlocal" denoises frames jointly.
     fast : bool
         Give "nonlocal" lighter passes, which lose a few tenths of a dB at most.
     mask : array_like of shape (H, W), or the image's with or without its channels, optional
@@ -113,8 +114,8 @@ def denoise(
     >>> noisy = np.random.default_rng(0).normal(100, 25, (64, 64))
     >>> bool(denoise(noisy, sigma=25).std() < 3)
     True
-    >>> film = np.random.default_rng(0).normal(100, 25, (12, 64, 64))
-    >>> bool(denoise(film, sigma=25, stack_axis=0).std() < 1.5)
+    >>> video = np.random.default_rng(0).normal(100, 25, (12, 64, 64))
+    >>> bool(denoise(video, sigma=25, stack_axis=0).std() < 1.5)
     True
     """
     stds = None if sigma is None or np.isscalar(sigma) else np.asarray(sigma)
@@ -139,8 +140,8 @@ def denoise(
     absent = axes.as_stack(np.ma.getmaskarray(image)) if np.ma.isMA(image) else None
     holes = None if mask is None else axes.mask_as_stack(mask)
     noise_map = None if stds is None else axes.stds_as_stack(stds)
-    given: Iterator[Page] = (
-        Page._make(
+    given: Iterator[Frame] = (
+        Frame._make(
             None if each is None else each[number] for each in (stack, holes, absent, noise_map)
         )
         for number in range(len(stack))
@@ -207,21 +208,23 @@ def learn_dictionary(
 
 
 def _denoised(
-    pages: Iterable[Page], count: int, options: Options, progress: Callable[[float], None] | None
+    frames: Iterable[Frame], count: int, options: Options, progress: Callable[[float], None] | None
 ) -> Iterator[Array]:
     done = 0
-    in_pages = None if progress is None else lambda more: progress((done + more) / count)
-    for outcome in blended(denoise_slab(slab, in_pages) for slab in slabs_of(pages, options)):
+    in_frames = None if progress is None else lambda more: progress((done + more) / count)
+    for outcome in blended(denoise_slab(slab, in_frames) for slab in slabs_of(frames, options)):
         done += 1
         yield outcome.image
 
 
-def _in_parts(page: Page) -> Page:
+def _in_parts(frame: Frame) -> Frame:
     """With each complex channel as two real ones."""
-    pixels, *marks = page
+    pixels, *marks = frame
     parts = np.stack([pixels.real, pixels.imag], axis=3).reshape(*pixels.shape[:2], -1)
     shape = pixels.shape
-    return Page(parts, *(x if x is None else np.broadcast_to(x, shape).repeat(2, 2) for x in marks))
+    return Frame(
+        parts, *(x if x is None else np.broadcast_to(x, shape).repeat(2, 2) for x in marks)
+    )
 
 
 def _normalised(image: ArrayLike, channel_axis: int | None) -> NormalisedImage:
@@ -238,3 +241,72 @@ def _checked(image: ArrayLike, kinds: str = "fiu") -> Array:
     if array.dtype.kind not in kinds:
         raise TypeError(f"image must hold integers or floats, not {array.dtype}")
     return array
+
+
+@dataclass(frozen=True)
+class Axes:
+    """An array's shape, and which of its axes hold its frames and its channels."""
+
+    shape: tuple[int, ...]
+    stack: int | None
+    channel: int | None
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], stack: int | None, channel: int | None) -> "Axes":
+        if len(shape) == 3 and stack is None and channel is None:
+            raise InputError(
+                "a 3-D image needs channel_axis or stack_axis; pass channel_axis=-1 for RGB, or"
+                " stack_axis=0 for a volume or a video"
+            )
+        if len(shape) != 2 + (stack is not None) + (channel is not None) or 0 in shape:
+            raise InputError(
+                "image must be 2-D, with one more axis for each of channel_axis and stack_axis;"
+                f" not shape {shape}"
+            )
+        stack, channel = (
+            None if axis is None else normalize_axis_index(axis, len(shape), name)
+            for name, axis in (("stack_axis", stack), ("channel_axis", channel))
+        )
+        if stack is not None and stack == channel:
+            raise InputError("stack_axis and channel_axis must be different axes")
+        return cls(shape, stack, channel)
+
+    def as_stack(self, array: Array) -> Array:
+        return array.reshape(array.shape + (1,) * (4 - array.ndim)).transpose(self._order)
+
+    def as_given(self, stack: Array) -> Array:
+        return stack.transpose(np.argsort(self._order)).reshape(self.shape)
+
+    def mask_as_stack(self, mask: ArrayLike) -> Array:
+        """From a mask of the array's shape, of that shape without channels, or of one frame."""
+        marks = np.asarray(mask)
+        if marks.dtype.kind not in "bfiu":
+            raise TypeError(f"mask must hold booleans or numbers, not {marks.dtype}")
+        n_frames, height, width, _ = self.as_stack(np.broadcast_to(False, self.shape)).shape
+        if marks.shape == (height, width):
+            return np.broadcast_to((marks != 0)[..., None], (n_frames, height, width, 1))
+        if marks.shape == self.shape:
+            return self.as_stack(marks != 0)
+        if self.channel is not None and marks.shape == tuple(np.delete(self.shape, self.channel)):
+            return self.as_stack(np.expand_dims(marks != 0, self.channel))
+        raise InputError(f"mask has shape {marks.shape}, but the image has shape {self.shape}")
+
+    def stds_as_stack(self, stds: Array) -> Array:
+        """From an array that has the shape of one frame, or that broadcasts to the whole."""
+        if stds.dtype.kind not in "fiu":
+            raise TypeError(f"sigma must hold numbers, not {stds.dtype}")
+        shape = self.as_stack(np.broadcast_to(False, self.shape)).shape
+        if stds.shape == shape[1:3]:
+            return np.broadcast_to(stds[..., None], shape)
+        try:
+            return self.as_stack(np.broadcast_to(stds, self.shape))
+        except ValueError:
+            shapes = f"{stds.shape}, which does not broadcast to the image's {self.shape}"
+            raise InputError(f"sigma has shape {shapes}") from None
+
+    @property
+    def _order(self) -> list[int]:
+        """Of the axes, once those that the array lacks are added at its end."""
+        added = iter(range(len(self.shape), 4))
+        stack, channel = (next(added) if x is None else x for x in (self.stack, self.channel))
+        return [stack, *(axis for axis in range(4) if axis not in (stack, channel)), channel]

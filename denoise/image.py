@@ -6,7 +6,6 @@ from functools import cached_property, reduce
 import cv2
 import numpy as np
 
-from denoise.interpolation import smooth_fill
 from imaging.files.picture import Array
 
 Window = tuple[slice, slice]
@@ -30,6 +29,10 @@ _CROPS = 6
 _CROP_SIDE = 128
 # Channels show one scene if their band-pass details have at least this mean correlation.
 _MIN_CHANNEL_CORRELATION = 0.25
+
+# Relaxation steps at each size of the pyramid. More give a smoother fill, and take longer.
+_SMOOTHINGS = 3
+_NEIGHBOURS = np.array([[1, 4, 1], [4, 0, 4], [1, 4, 1]], np.float32) / 20
 
 
 @dataclass(frozen=True)
@@ -182,16 +185,16 @@ def masked_zeros(image: NormalisedImage) -> Array | None:
     return masked
 
 
-def with_shared_range(pages: list[NormalisedImage]) -> list[NormalisedImage]:
-    """The pages of a stack, with one range for each channel, so that equal values stay equal."""
-    if len(pages) == 1:
-        return pages
-    lows, highs = np.array([[page.pixels[0, 0] for page in pages]] * 2, float)
-    for page, low, high in zip(pages, lows, highs, strict=True):
-        low[page.varying], high[page.varying] = page.lows, page.lows + page.spans
+def with_shared_range(frames: list[NormalisedImage]) -> list[NormalisedImage]:
+    """The frames of a stack, with one range for each channel, so that equal values stay equal."""
+    if len(frames) == 1:
+        return frames
+    lows, highs = np.array([[frame.pixels[0, 0] for frame in frames]] * 2, float)
+    for frame, low, high in zip(frames, lows, highs, strict=True):
+        low[frame.varying], high[frame.varying] = frame.lows, frame.lows + frame.spans
     varying = np.flatnonzero((highs > lows).any(axis=0))
     low, high = lows.min(axis=0)[varying], highs.max(axis=0)[varying]
-    return [replace(page, varying=varying, lows=low, spans=high - low) for page in pages]
+    return [replace(frame, varying=varying, lows=low, spans=high - low) for frame in frames]
 
 
 def _spread_crops(pixels: Array) -> Array:
@@ -212,3 +215,28 @@ def _fill_smoothly(pixels: Array, unknown: Array) -> None:
         fill = smooth_fill(channel, holes)[holes]
         fill = fill if pixels.dtype.kind == "f" else np.rint(fill)
         channel[holes] = np.clip(fill, known.min(), known.max())  # so that a constant stays one
+
+
+def smooth_fill(channel: Array, holes: Array) -> Array:
+    """An (H, W) channel as floats, with a roughly harmonic interpolation in its holes."""
+    filled = np.where(holes, 0, channel).astype(np.result_type(channel.dtype, np.float32))
+    if not holes.any() or holes.all():
+        return filled
+    if np.count_nonzero(holes) * 8 < holes.size and _are_specks(holes):
+        weights = cv2.filter2D((~holes).astype(filled.dtype), -1, _NEIGHBOURS)
+        return np.divide(cv2.filter2D(filled, -1, _NEIGHBOURS), weights, out=filled, where=holes)
+    half = tuple((side + 1) // 2 for side in holes.shape[::-1])
+    sums, weights = (
+        cv2.resize(x, half, interpolation=cv2.INTER_AREA)
+        for x in (filled, (~holes).astype(filled.dtype))
+    )
+    empty = weights < 1e-3
+    coarse = smooth_fill(sums / np.where(empty, 1, weights), empty)
+    np.copyto(filled, cv2.resize(coarse, holes.shape[::-1]), where=holes)
+    for _ in range(_SMOOTHINGS):
+        np.copyto(filled, cv2.filter2D(filled, -1, _NEIGHBOURS), where=holes)
+    return filled
+
+
+def _are_specks(holes: Array) -> bool:
+    return not cv2.erode(holes.astype(np.uint8), np.ones((3, 3))).any()

@@ -46,7 +46,7 @@ class Options:
         if self.pages not in PAGES:
             raise InputError(f"pages must be one of {', '.join(PAGES)}; not {self.pages!r}")
         if self.pages == "joint" and self.method != "nonlocal":
-            raise InputError(f"only the nonlocal method denoises pages jointly, not {self.method}")
+            raise InputError(f"only the nonlocal method denoises frames jointly, not {self.method}")
         amounts = {"sigma": self.sigma or 0, "strength": self.strength, "chroma": self.chroma}
         for name, value in amounts.items():
             if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
@@ -62,7 +62,7 @@ class Options:
             raise InputError("choose cfa or rician, not both")
 
     @property
-    def joins_pages(self) -> bool:
+    def joins_frames(self) -> bool:
         return self.pages != "separate" and self.method == "nonlocal"
 
     @property

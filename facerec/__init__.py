@@ -1,22 +1,6 @@
 """Face recognition by sparse representation over a gallery, and libraries of photos."""
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from imaging.lazy import lazy_exports
-
-if TYPE_CHECKING:
-    from facerec.databases.readers import load_database
-    from facerec.gallery.api import Gallery
-    from facerec.grouping.api import group
-    from facerec.library.api import Library
-    from facerec.match import Match
-
-__all__ = ["Gallery", "Library", "Match", "group", "load_database"]
-__getattr__ = lazy_exports(
-    __name__,
-    Gallery="gallery.api",
-    Library="library.api",
-    Match="match",
-    group="grouping.api",
-    load_database="databases.readers",
-)
+# The names are in the stub beside this file. Each loads at its first use, so `--help` is quick.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -3,22 +3,7 @@
 Only the names listed here are public.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from imaging.errors import InputError
-from imaging.lazy import lazy_exports
-
-if TYPE_CHECKING:
-    from imaging.files.picture import Picture
-    from imaging.files.reader import read_image, read_stack
-    from imaging.files.writer import write_image, write_stack
-
-__all__ = ["InputError", "Picture", "read_image", "read_stack", "write_image", "write_stack"]
-__getattr__ = lazy_exports(
-    __name__,
-    Picture="files.picture",
-    read_image="files.reader",
-    read_stack="files.reader",
-    write_image="files.writer",
-    write_stack="files.writer",
-)
+# The names are in the stub beside this file. Each loads at its first use, so `--help` is quick.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

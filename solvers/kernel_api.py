@@ -3,8 +3,7 @@
 These names are no part of the public interface.
 """
 
-from solvers.kernels.jit import kernel, step
-from solvers.kernels.precompiler import Precompiler
+from solvers.kernels.jit import Precompiler, kernel, step
 from solvers.kernels.simd import (
     LANES,
     WIDE_REGISTERS,

@@ -52,7 +52,7 @@ SOLVERS: Mapping[str, Solver] = MappingProxyType(
         "amp": Solver("greedy.amp", "greedy"),
         "mpl": _lasso("matching.mpl", "matching", structured=True),
         "smpl": _lasso("matching.mpl", "matching"),
-        "bmpl": _lasso("matching.bmpl", "matching"),
+        "bmpl": _lasso("matching.mpl", "matching"),
         "srgsp": Solver("thresholding.srgsp", "thresholding", bounded=True, matrix_free=True),
         "grasp": Solver("thresholding.grasp", "thresholding", bounded=True),
         "svrght": Solver("thresholding.svrght", "thresholding", bounded=True),

@@ -7,7 +7,7 @@ home=.venv/oldest
 "$home/bin/python" - >"$home/bounds.txt" <<'END'
 import pathlib, tomllib
 project = tomllib.loads(pathlib.Path("pyproject.toml").read_text("utf-8"))["project"]
-extras = [project["optional-dependencies"][name] for name in ("fits", "nifti", "heic", "sklearn", "cluster")]
+extras = [project["optional-dependencies"][name] for name in ("fits", "nifti", "heic", "raw", "sklearn", "cluster")]
 for requirement in sum(extras, project["dependencies"]):
     print(requirement.partition(",")[0].replace(">=", "=="))
 END

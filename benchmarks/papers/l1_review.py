@@ -17,10 +17,8 @@ from benchmarks.problems import (
 from facerec import Gallery
 from facerec.classify.alignment import Aligner
 from facerec.databases.photos import LabelledPhoto
-from facerec.evaluation.damage import Damage
-from facerec.evaluation.protocols import light_subset
-from facerec.frames import cut, frame_at
-from facerec.images import grey, resized
+from facerec.evaluation import Damage, light_subset
+from facerec.images import cut, frame_at, grey, resized
 from imaging.files.picture import Array
 
 # Table 1: accuracy on Multi-PIE with 50, 60 and 70% of the pixels corrupted.

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.harness import Page
 from benchmarks.problems import Faces, evaluated
-from facerec.describe.features import features_named
+from facerec.describe import features_named
 from facerec.options import Query, Training
 
 _SIZE, _DIMENSIONS = (42, 48), (30, 56, 120, 504)

@@ -120,21 +120,21 @@ def image_size(page: Page) -> list:
 
 
 def stack_size(page: Page) -> list:
-    """A film of a slow pan, with fresh noise in each frame."""
+    """A video of a slow pan, with fresh noise in each frame."""
     side, counts = page.pick((512, (40, 400)), (64, (4, 40)))
     scene, rng = np.tile(data.camera(), (1, 2)), np.random.default_rng(0)
     for count in counts:
         frames = [scene[:side, i // 2 : i // 2 + side] for i in range(count)]
-        film = [np.clip(257 * rng.normal(frame, 15), 0, 65535).astype("u2") for frame in frames]
-        tifffile.imwrite(f"{count}.tif", np.array(film), imagej=True, metadata={"axes": "TYX"})
+        video = [np.clip(257 * rng.normal(frame, 15), 0, 65535).astype("u2") for frame in frames]
+        tifffile.imwrite(f"{count}.tif", np.array(video), imagej=True, metadata={"axes": "TYX"})
     rows = []
     for line in ("denoise --fast", "denoise")[: page.pick(2, 1)]:
         for count in counts:
-            size = f"{count} pages of {side}×{side}, 16 bits"
+            size = f"{count} frames of {side}×{side}, 16 bits"
             rows.append([f"`{line}`", size, *cost(f"{line} {count}.tif")])
         short, long = rows[-2:]
-        page.check(f"{line}: memory, for 10× the pages", long[-1] / short[-1], 1.5, at_most=True)
-        page.check(f"{line}: time, for 10× the pages", long[-2] / short[-2], 11, at_most=True)
+        page.check(f"{line}: memory, for 10× the frames", long[-1] / short[-1], 1.5, at_most=True)
+        page.check(f"{line}: time, for 10× the frames", long[-2] / short[-2], 11, at_most=True)
     return rows
 
 

@@ -11,11 +11,10 @@ from benchmarks.harness import Page, timed
 from benchmarks.peers.everyday import lfw, whole_gallery
 from benchmarks.problems import photos
 from facerec import Gallery
-from facerec.evaluation.protocols import split
-from facerec.find.photo import Photo
+from facerec.evaluation import split
+from facerec.find.photo import SearchedPhoto
 from facerec.images import resized
-from facerec.models.files import SFACE, YUNET, models_folder
-from facerec.models.networks import serial_opencv
+from facerec.models import SFACE, YUNET, models_folder, serial_opencv
 from imaging.files.picture import Array
 
 
@@ -51,7 +50,9 @@ def whole_photos(page: Page, resnet: object, landmarks: object) -> None:
                 sface.forward()
 
     for name, indices in zip(("Enrolled people", "Strangers"), lfw()[1:], strict=True):
-        images = [Photo(photos("lfw")[i].pixels).colour for i in indices[:: page.pick(8, 80)]]
+        images = [
+            SearchedPhoto(photos("lfw")[i].pixels).colour for i in indices[:: page.pick(8, 80)]
+        ]
         rounds = []
         for _ in range(page.pick(3, 1)):  # in turn, so that the machine's drift falls on all alike
             with serial_opencv():

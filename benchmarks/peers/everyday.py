@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.harness import DATA, Page
 from benchmarks.problems import photos
 from facerec import Gallery
-from facerec.evaluation.protocols import watchlist
+from facerec.evaluation import watchlist
 from imaging.files.picture import Array
 from imaging.files.reader import decode_image
 

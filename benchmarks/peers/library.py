@@ -18,7 +18,7 @@ from benchmarks.harness import DATA, Page, timed
 from benchmarks.peers.commands import cost, seconds
 from facerec import Library, group, load_database
 from facerec.databases.catalogue import DATABASES
-from facerec.frames import off_centre
+from facerec.images import off_centre
 from facerec.library import decisions
 from facerec.library.faces import Faces
 from facerec.library.index import Index

@@ -1,4 +1,4 @@
-"""Mosaics against developing first, moving frames against each alone, and diffusion against DIPY."""
+"""Mosaics against developing first, moving frames against each alone, and diffusion MRI."""
 
 import math
 from functools import partial
@@ -179,7 +179,7 @@ def diffusion(page: Page) -> None:
     page.say("## Diffusion MRI")
     page.say(
         "A simulated series of 31 magnitude volumes of 96×96×16, which it was not tuned on. Neither"
-        " method is told the noise. The bias is that of fractional anisotropy, where it is over 0.5."
+        " method is told the noise. The bias is in fractional anisotropy, where that is over 0.5."
     )
     rows = []
     for snr in page.pick((6, 25, 12), (12,)):

@@ -1,4 +1,4 @@
-"""Stacks against bm4d, and against denoising each page alone."""
+"""Stacks against bm4d, and against denoising each frame alone."""
 
 from functools import partial
 
@@ -21,9 +21,9 @@ def run(page: Page) -> None:
     page.say(
         f"Unclipped Gaussian noise of σ {_SIGMA} is added, and the result is clipped. Every method"
         " is told σ, except in the column that estimates it. `mri`, `video` and `bands` have 24, 24"
-        " and 48 pages of 96×96. The passes were tuned on other volumes and films, and on simulated"
-        " nuclei and spectra. `pan` is a photo that moves three pixels per frame. The phantom is"
-        " the one drawn below."
+        " and 48 frames of 96×96. The passes were tuned on other volumes and videos, and on"
+        " simulated nuclei and spectra. `pan` is a photo that moves three pixels per frame."
+        " The phantom is the one drawn below."
     )
     stacks = dict(np.load(DATA / "images/stacks.npz")) | {"pan": pan(), "phantom": phantom()}
     stacks = page.pick(stacks, {"mri": stacks["mri"][:10, :32, :32]})
@@ -31,7 +31,7 @@ def run(page: Page) -> None:
     for name, clean in stacks.items():
         noisy, told = with_noise(clean, _SIGMA, 1), partial(denoise, sigma=_SIGMA, stack_axis=0)
         methods = {
-            "Each page alone": partial(told, pages="separate"),
+            "Each frame alone": partial(told, pages="separate"),
             "Default": told,
             "σ estimated": partial(told, sigma=None),
             "`--fast`": partial(told, fast=True),
@@ -44,19 +44,19 @@ def run(page: Page) -> None:
         page.check(f"{name}: PSNR", scores["Default"], scores["bm4d"])
         page.check(f"{name}: speed", ratios["Default"], 15)
         page.check(f"{name}: speed of --fast", ratios["`--fast`"], 20)
-        fast_gains.append(scores["`--fast`"] - scores["Each page alone"])
+        fast_gains.append(scores["`--fast`"] - scores["Each frame alone"])
         quality.append([name, *(f"{score:.2f}" for score in scores.values())])
         speed.append([name, runs["bm4d"][1], *(f"{ratio:.0f}" for ratio in ratios.values())])
     page.table(["PSNR, dB", *runs], quality)
-    lead = page.check("--fast over each page alone", float(np.mean(fast_gains)), 1, 2)
-    page.say(f"On average, `--fast` is {lead} dB ahead of each page alone.")
+    lead = page.check("--fast over each frame alone", float(np.mean(fast_gains)), 1, 2)
+    page.say(f"On average, `--fast` is {lead} dB ahead of each frame alone.")
     page.table(["Times as fast as bm4d", "bm4d, seconds", *methods], speed)
     page.say("Both sides use every core. Ours is the least of three calls, and bm4d's is one.")
     draw(page, page.pick(phantom(), phantom()[:30, :40, :40]))
 
 
 def pan() -> Array:
-    """A film of scikit-image's cameraman, who moves three pixels across and one down per frame."""
+    """A video of scikit-image's cameraman, who moves three pixels across and one down per frame."""
     return np.array([camera()[90 + i :, 150 + 3 * i :][:96, :96] for i in range(24)], float)
 
 
@@ -76,7 +76,7 @@ def draw(page: Page, clean: Array) -> None:
     noisy = with_noise(clean, 2 * _SIGMA, 1)
     volumes = {
         "Noisy": noisy,
-        "Each page alone": denoise(noisy, stack_axis=0, pages="separate"),
+        "Each frame alone": denoise(noisy, stack_axis=0, pages="separate"),
         "Jointly": denoise(noisy, stack_axis=0),
     }
     titled = {f"{name}: {psnr(clean, x.clip(0, 255)):.1f} dB": x for name, x in volumes.items()}

@@ -16,12 +16,11 @@ from benchmarks.harness import Page
 from benchmarks.peers.everyday import lfw, masked
 from benchmarks.problems import photos
 from facerec.command.cli import app
-from facerec.describe.features import embeddings_of
-from facerec.find.batches import find_in_each
-from facerec.find.finder import Finder
-from facerec.frames import off_centre
+from facerec.describe import embeddings_of
+from facerec.find.finder import Finder, find_in_each
 from facerec.gallery.storage import read_gallery
-from facerec.models.networks import serial_opencv
+from facerec.images import off_centre
+from facerec.models import serial_opencv
 from imaging import Picture, write_image
 from imaging.commands import terminal
 from imaging.files.picture import Array

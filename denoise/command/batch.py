@@ -9,19 +9,19 @@ from dataclasses import replace
 from pathlib import Path
 
 from denoise.command.job import Progress, Report, process
-from denoise.command.paths import Plan
+from denoise.command.paths import FilePlan
 from denoise.command.pictures import Settings
 from denoise.command.sources import Job
 from denoise.methods.passes import precompiler
 from denoise.options import Options
-from denoise.stacks.slabs import SLAB_PAGES
+from denoise.stacks import SLAB_FRAMES
 from imaging.commands import terminal
 from imaging.commands.batch import run_batch
 from imaging.errors import EXPECTED, InputError, explain
 from imaging.files.atomic import write_bytes
 from imaging.files.formats import TIFF, format_of_name
-from imaging.files.reader import open_image, read_bytes, stored_pages
-from imaging.files.stack import PAGE
+from imaging.files.reader import open_image, read_bytes, stored_frames
+from imaging.files.stack import FRAME
 from imaging.files.tiff import ome
 from solvers.runtime import thread_count
 
@@ -29,7 +29,9 @@ from solvers.runtime import thread_count
 _MAX_WHOLE_BYTES = 2**26
 
 
-def run(plan: Plan, count: int, settings: Settings, scheduler: str | None, as_json: bool) -> bool:
+def run(
+    plan: FilePlan, count: int, settings: Settings, scheduler: str | None, as_json: bool
+) -> bool:
     """Denoise the plan's `count` files. Return whether all went well."""
     done = skipped = failed = 0
     hints: set[str] = set()
@@ -42,9 +44,9 @@ def run(plan: Plan, count: int, settings: Settings, scheduler: str | None, as_js
             else:
                 yield _job(plan, source, output)
 
-    def advance(pages: float = 0, n_pages: int = 1) -> None:
-        page = f" page {min(int(pages) + 1, n_pages)} of {n_pages}" if n_pages > 1 else ""
-        show((done + skipped + pages / n_pages) / count, f"Denoising{page}")
+    def advance(frames: float = 0, n_frames: int = 1) -> None:
+        frame = f" frame {min(int(frames) + 1, n_frames)} of {n_frames}" if n_frames > 1 else ""
+        show((done + skipped + frames / n_frames) / count, f"Denoising{frame}")
 
     with _compiling_ahead(settings.options, scheduler), terminal.progress_bar("Denoising") as show:
         for report in _reports(jobs(), plan, settings, advance, scheduler):
@@ -69,7 +71,11 @@ def run(plan: Plan, count: int, settings: Settings, scheduler: str | None, as_js
 
 
 def _reports(
-    jobs: Iterator[Job], plan: Plan, settings: Settings, progress: Progress, scheduler: str | None
+    jobs: Iterator[Job],
+    plan: FilePlan,
+    settings: Settings,
+    progress: Progress,
+    scheduler: str | None,
 ) -> Iterator[Report]:
     """On a cluster, a file goes to one worker whole; a large stack or a sequence, in slabs."""
     if plan.is_sequence:
@@ -98,7 +104,7 @@ def _compiling_ahead(options: Options, scheduler: str | None) -> AbstractContext
     return precompiler.running() if worthwhile and has_spare_core else nullcontext()
 
 
-def _job(plan: Plan, source: Path, output: Path) -> Job:
+def _job(plan: FilePlan, source: Path, output: Path) -> Job:
     others = plan.reference_for(source), plan.stds, plan.saved_stds
     reference, stds, saved_stds = (str(path) if path else None for path in others)
     figures = {flag: str(path) for flag, path in plan.figures.items()}
@@ -119,7 +125,7 @@ def _print(report: Report, extras: Iterable[Path], as_json: bool) -> None:
         terminal.say("  Written as 32-bit floats, since whole numbers cannot hold so few counts")
     if report.measures and "pages" in record:
         how = _how_joined(report.measures.n_joint, record["pages"], report.axis)
-        terminal.say(f"  {record['pages']} pages, {how}; the scores are their means")
+        terminal.say(f"  {record['pages']} frames, {how}; the scores are their means")
     elif record["joint"]:
         terminal.say("  Denoised jointly with its neighbours")
     if report.measures and report.measures.change:
@@ -135,11 +141,11 @@ _SCORES = "  PSNR {noisy_psnr:.2f} → {psnr:.2f} dB   SSIM {noisy_ssim:.3f} →
 _CHANGE = "  Amount of change, against the input: PSNR {:.2f} dB   SSIM {:.3f}"
 
 
-def _how_joined(n_joint: int, n_pages: int, axis: str) -> str:
+def _how_joined(n_joint: int, n_frames: int, axis: str) -> str:
     if not n_joint:
         return "denoised separately"
-    words = "denoised jointly" if n_joint == n_pages else f"{n_joint} of them denoised jointly"
-    is_named = axis != PAGE and axis.replace(" ", "").isalpha()
+    words = "denoised jointly" if n_joint == n_frames else f"{n_joint} of them denoised jointly"
+    is_named = axis != FRAME and axis.replace(" ", "").isalpha()
     return f"{words} along {axis}" if is_named else words
 
 
@@ -160,11 +166,11 @@ def _is_large_stack(job: Job) -> bool:
         return False
     try:
         with open_image(job.source) as file:
-            n_pages = len(stored_pages(file, job.source))
+            n_frames = len(stored_frames(file, job.source))
             n_bytes = file.seek(0, io.SEEK_END)
     except EXPECTED:
         return False  # its worker reports it
-    return n_pages > SLAB_PAGES or (n_pages > 1 and n_bytes > _MAX_WHOLE_BYTES)
+    return n_frames > SLAB_FRAMES or (n_frames > 1 and n_bytes > _MAX_WHOLE_BYTES)
 
 
 def _packed(job: Job) -> Job:
@@ -193,7 +199,7 @@ def _idle_options(report: Report, settings: Settings, is_sequence: bool) -> set[
     idle = {
         "--quality has no effect on an output that is not JPEG, HEIC or AVIF.": settings.quality
         and not report.is_lossy,
-        "--pages has no effect on an image of one page.": options.pages != "auto"
+        "--pages has no effect on an image of one frame.": options.pages != "auto"
         and not ("pages" in record or is_sequence),
         "--chroma has no effect on a grey image.": options.chroma != 1
         and report.measures
@@ -201,7 +207,7 @@ def _idle_options(report: Report, settings: Settings, is_sequence: bool) -> set[
         "--solver has no effect on a colour image, without --best or --method.": (
             options.solver_is_idle_on_colour and len(record["noise"]["sigmas"]) == 3
         ),
-        "--solver has no effect on pages that are denoised jointly.": options.solver != "omp"
+        "--solver has no effect on frames that are denoised jointly.": options.solver != "omp"
         and record["joint"],
     }
     return {hint for hint, holds in idle.items() if holds}

@@ -166,14 +166,14 @@ def command(
     idle_seed = {"--seed has no effect without --add-noise": seed and not add_noise}
     terminal.warn_of_no_effect(idle_seed | terminal.idle_recursive(recursive, inputs or []))
 
-    from denoise.command.paths import Plan
+    from denoise.command.paths import FilePlan
 
     if not inputs:
         folder = Path(output) if output else _DEMO_FOLDER
         inputs, output, compare = [_save_sample(folder)], None, compare or folder / "denoise.png"
     figures = {"compare": compare, "atoms": atoms, "noise-map": noise_map}
     wanted = {flag: path for flag, path in figures.items() if path}
-    plan = Plan(
+    plan = FilePlan(
         inputs, output, recursive, skip_existing, reference, wanted, stds, save_std, sequence
     )
     terminal.warn_of_no_effect(

@@ -10,7 +10,7 @@ from denoise.pipeline import Outcome
 from imaging.errors import InputError
 from imaging.files.formats import Target
 from imaging.files.picture import Array, Picture, physical, white_level
-from imaging.files.samples import avoiding
+from imaging.files.samples import nudged_off_no_data
 
 FLOAT = np.dtype(np.float32)
 
@@ -61,7 +61,7 @@ def converted(
             raise InputError(f"{target.name}: its values do not fit {dtype}; use --depth 32")
         pixels = rounded(values, dtype).astype(dtype)
         if missing.any() or picture.no_data is not None:
-            pixels, no_data = avoiding(pixels, ends.min, missing), ends.min
+            pixels, no_data = nudged_off_no_data(pixels, ends.min, missing), ends.min
     alpha = None if picture.alpha is None else _opacities(picture.alpha, dtype)
     pixels = pixels.reshape(picture.pixels.shape)
     return replace(picture, pixels=pixels, alpha=alpha, metadata=metadata, no_data=no_data)

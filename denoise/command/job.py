@@ -22,10 +22,10 @@ from denoise.command.pictures import (
     pooled,
     restored,
 )
-from denoise.command.sources import Frame, Job, Source, frames_in, output_type
+from denoise.command.sources import Job, Source, SourceFrame, frames_in, output_type
 from denoise.noise.report import NoiseReport, as_json, stds_of
-from denoise.pipeline import Outcome, Page
-from denoise.stacks.slabs import DenoisedSlab, Slab, blended, denoise_slab, slabs_of
+from denoise.pipeline import Frame, Outcome
+from denoise.stacks import DenoisedSlab, Slab, blended, denoise_slab, slabs_of
 from imaging.commands.batch import run_batch
 from imaging.errors import EXPECTED, ClusterError, encoding, explain, is_full_disk
 from imaging.files.atomic import replacing
@@ -34,7 +34,7 @@ from imaging.files.picture import Picture
 from imaging.files.stack import in_file_order, parted
 from imaging.files.writer import save_pictures
 
-# Takes how many of a file's pages are done, with a fraction, and their number.
+# Takes how many of a file's frames are done, with a fraction, and their number.
 Progress = Callable[[float, int], None]
 
 
@@ -44,9 +44,9 @@ class Report:
     measures: Measures | None = None
     warning: str | None = None
     files: dict[str, bytes] = field(default_factory=dict)  # still to be written, in this order
-    axis: str = ""  # along which its pages could help each other
+    axis: str = ""  # along which its frames could help each other
     is_lossy: bool = False  # its format takes a quality
-    left_alone: tuple[str, ...] = ()  # the images beside its pages that were copied
+    left_alone: tuple[str, ...] = ()  # the images beside its frames that were copied
     became_floats: bool = False  # though its input has integers, and no depth was asked for
 
 
@@ -66,7 +66,7 @@ def process(
         del pending[job]
         return Report({"input": job.source, "error": explain(error, job.source)})
 
-    def frames_of(job: Job) -> Iterator[Frame]:
+    def frames_of(job: Job) -> Iterator[SourceFrame]:
         """A file that cannot be opened is left out of the series."""
         try:
             return itertools.chain([next(frames := frames_in(job, settings, rng))], frames)
@@ -89,18 +89,18 @@ def process(
 
 
 def _denoised(
-    frames: Iterable[Frame], progress: Progress | None, scheduler: str | None
-) -> Iterator[tuple[Frame, Outcome]]:
+    frames: Iterable[SourceFrame], progress: Progress | None, scheduler: str | None
+) -> Iterator[tuple[SourceFrame, Outcome]]:
     """Related frames go through the pipeline together, a slab at a time."""
-    waiting: deque[Frame] = deque()
+    waiting: deque[SourceFrame] = deque()
 
-    def taken(frame: Frame) -> Page:
+    def taken(frame: SourceFrame) -> Frame:
         waiting.append(frame)
-        return frame.noisy.page
+        return frame.noisy.frame
 
     def show(more: float) -> None:
         if progress:
-            progress(waiting[0].rank + more, waiting[0].source.n_frames)
+            progress(waiting[0].rank + more, waiting[0].source.n_images)
 
     # Frames of another depth have another sigma, and so slabs of their own.
     runs = itertools.groupby(frames, lambda frame: (frame.line, frame.noisy.options))
@@ -119,7 +119,7 @@ def _denoise_on_worker(_: None, slab: Slab) -> DenoisedSlab:
 
 
 def _written(
-    source: Source, scored: Iterable[tuple[Frame, Outcome, Measures]], settings: Settings
+    source: Source, scored: Iterable[tuple[SourceFrame, Outcome, Measures]], settings: Settings
 ) -> Report:
     """Write one file, and the figures of its middle frame."""
     job, of_frames = source.job, []
@@ -150,7 +150,7 @@ def _written(
             of_frames.append(replace(measures, n_joint=len(frame.numbers) if has_help else 0))
             left_alone.update(dict.fromkeys(picture.metadata.get("left_alone", ())))
             for flag, name in (
-                job.figures.items() if frame.rank == (source.n_frames - 1) // 2 else ()
+                job.figures.items() if frame.rank == (source.n_images - 1) // 2 else ()
             ):
                 with created(name) as file:
                     file.write(figures.drawn(flag, name, frame.noisy, outcome, measures))
@@ -218,4 +218,4 @@ def _record(source: Source, measures: Measures, method: str) -> dict[str, Any]:
         "noise": as_json(measures.noise, measures.physical_noise),
         "joint": measures.n_joint > 0,
     }
-    return record | {"pages": source.n_pages} if source.n_pages > 1 else record
+    return record | {"pages": source.n_frames} if source.n_frames > 1 else record

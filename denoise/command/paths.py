@@ -24,7 +24,7 @@ _MARK = ".denoised"
 
 
 @dataclass(frozen=True)
-class Plan:
+class FilePlan:
     """Iterates over (input, output) afresh each time, so that no list of files is kept."""
 
     inputs: Sequence[Path]

@@ -10,12 +10,12 @@ from denoise.methods.tiles import rounded
 from denoise.metrics import psnr, threaded_ssim
 from denoise.noise.report import NoiseReport, rescaled
 from denoise.options import Options
-from denoise.pipeline import Outcome, Page
+from denoise.pipeline import Frame, Outcome
 from imaging.files.formats import FORMATS, Target
 from imaging.files.metadata.previews import with_new_thumbnail, without_other_images
 from imaging.files.picture import Array, Picture, physical, scaling_of, white_level
 from imaging.files.reader import read_image
-from imaging.files.samples import avoiding
+from imaging.files.samples import nudged_off_no_data
 
 # An input is "far cleaner" than --sigma if its own noise is below this fraction of it.
 _FAR_CLEANER = 0.35
@@ -46,7 +46,7 @@ class Measures:
     looks_clean: bool
     is_deep: bool  # `--sigma` is not in the file's own values
     is_grey: bool
-    n_joint: int  # pages that were denoised jointly
+    n_joint: int  # frames that were denoised jointly
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class NoisyPicture:
     """A picture as the pipeline takes it, and what its result is to be scored against."""
 
     picture: Picture
-    page: Page
+    frame: Frame
     options: Options  # with sigma in the picture's own units
     clean: Array | None  # in physical values
     peak: float  # of PSNR against it
@@ -69,8 +69,8 @@ def read_mask(path: Path) -> Array:
     return marked if picture.alpha is None else marked & (picture.alpha > 0)
 
 
-def page_of(picture: Picture, mask: Array | None = None) -> Page:
-    return Page(
+def frame_of(picture: Picture, mask: Array | None = None) -> Frame:
+    return Frame(
         np.atleast_3d(picture.pixels), None if mask is None else mask[..., None], _absent(picture)
     )
 
@@ -83,9 +83,9 @@ def prepared(
     rng: np.random.Generator,
 ) -> NoisyPicture:
     """The reference, the image of `--std` and the mask must be of the picture's size."""
-    page, options = page_of(picture, settings.mask), settings.options
+    frame, options = frame_of(picture, settings.mask), settings.options
     options = replace(options, cfa=options.cfa or picture.metadata.get("cfa"))
-    white, dtype = white_level(_present(page.pixels, page.absent)), page.pixels.dtype
+    white, dtype = white_level(_present(frame.pixels, frame.absent)), frame.pixels.dtype
     unit = 1.0 if dtype.kind == "f" else white / 255
     clean = _comparable(reference, picture) if reference else None
     if options.sigma is not None:
@@ -93,33 +93,33 @@ def prepared(
         options = replace(options, sigma=options.sigma * step)
     if stds:
         values = physical(np.atleast_3d(_on_grid_of(picture, stds)), stds)
-        page = page._replace(noise_map=values)
+        frame = frame._replace(noise_map=values)
     if settings.add_noise:
-        noise = rng.normal(0, options.sigma or 0, page.pixels.shape)
-        noisy = page.pixels + (noise if page.noise_map is None else noise * page.noise_map)
-        clean = physical(page.pixels, picture)
-        page = page._replace(pixels=noisy.astype(np.result_type(dtype, np.float32)))
-    peak = 0.0 if clean is None else _peak(clean, page, picture)
-    return NoisyPicture(picture, page, options, clean, peak, white, unit)
+        noise = rng.normal(0, options.sigma or 0, frame.pixels.shape)
+        noisy = frame.pixels + (noise if frame.noise_map is None else noise * frame.noise_map)
+        clean = physical(frame.pixels, picture)
+        frame = frame._replace(pixels=noisy.astype(np.result_type(dtype, np.float32)))
+    peak = 0.0 if clean is None else _peak(clean, frame, picture)
+    return NoisyPicture(picture, frame, options, clean, peak, white, unit)
 
 
 def compared(noisy: NoisyPicture, outcome: Outcome) -> tuple[Array, Array]:
     """The (H, W, C) pixels before and after, for scores and figures. Absent ones are black."""
-    before = _present(noisy.page.pixels, noisy.page.absent)
-    return before, _present(_in_range(noisy, outcome.image), _left_out(noisy.page))
+    before = _present(noisy.frame.pixels, noisy.frame.absent)
+    return before, _present(_in_range(noisy, outcome.image), _left_out(noisy.frame))
 
 
 def measured(noisy: NoisyPicture, outcome: Outcome, settings: Settings) -> Measures:
     (before, after), options, unit = compared(noisy, outcome), noisy.options, noisy.unit
     scores, looks_clean = None, not settings.add_noise and _looks_clean(before, outcome, options)
     if noisy.clean is not None:
-        clean, peak = _scored(noisy.clean, noisy.page), noisy.peak
+        clean, peak = _scored(noisy.clean, noisy.frame), noisy.peak
         before, after = (
-            _present(physical(x, noisy.picture), _left_out(noisy.page)) for x in (before, after)
+            _present(physical(x, noisy.picture), _left_out(noisy.frame)) for x in (before, after)
         )
         scores = _scores(clean, after, peak, options) + _scores(clean, before, peak, options)
     found = rescaled(outcome.noise, 1 / unit)
-    given = options.sigma if noisy.page.noise_map is None else None
+    given = options.sigma if noisy.frame.noise_map is None else None
     factor = abs(scaling_of(noisy.picture)[0])
     return Measures(
         found.sigma if given is None else options.strength * given / unit,
@@ -139,7 +139,7 @@ def measured(noisy: NoisyPicture, outcome: Outcome, settings: Settings) -> Measu
 
 def restored(noisy: NoisyPicture, outcome: Outcome, dtype: np.dtype, target: Target) -> Picture:
     """The picture, with the result for its pixels."""
-    picture, result, absent = noisy.picture, _in_range(noisy, outcome.image), _left_out(noisy.page)
+    picture, result, absent = noisy.picture, _in_range(noisy, outcome.image), _left_out(noisy.frame)
     given = np.atleast_3d(picture.pixels)
     if dtype != given.dtype:
         if absent is not None:
@@ -148,37 +148,37 @@ def restored(noisy: NoisyPicture, outcome: Outcome, dtype: np.dtype, target: Tar
     else:
         result = result if result.dtype == dtype else rounded(result, dtype).astype(dtype)
         if picture.no_data is not None and dtype.kind != "f":
-            result = avoiding(result, picture.no_data, False)
+            result = nudged_off_no_data(result, picture.no_data, False)
         result = result if absent is None else np.where(absent, given, result)
         picture = replace(picture, pixels=result.reshape(picture.pixels.shape))
-    if noisy.page.mask is not None:
+    if noisy.frame.mask is not None:
         picture = without_other_images(picture)
     history = f"Denoised by sparsight ({noisy.options.method})"
     return with_new_thumbnail(replace(picture, metadata=picture.metadata | {"history": history}))
 
 
-def pooled(pages: list[Measures]) -> Measures:
-    """The total time, and the mean of all else. The noise is that of the median page."""
+def pooled(frames: list[Measures]) -> Measures:
+    """The total time, and the mean of all else. The noise is that of the median frame."""
 
     def means(rows: list) -> tuple[float, ...] | None:
         if rows[0] is None:
             return None
-        # A blank page comes back unchanged, and its infinite PSNR would hide all the others.
+        # A blank frame comes back unchanged, and its infinite PSNR would hide all the others.
         finite = [row for row in rows if np.isfinite(row).all()]
         return tuple(np.mean(finite or rows, axis=0).tolist())
 
-    median = sorted(pages, key=lambda page: page.noise.sigma)[len(pages) // 2]
+    median = sorted(frames, key=lambda frame: frame.noise.sigma)[len(frames) // 2]
     return Measures(
-        float(np.mean([page.sigma for page in pages])),
-        sum(page.seconds for page in pages),
+        float(np.mean([frame.sigma for frame in frames])),
+        sum(frame.seconds for frame in frames),
         median.noise,
         median.physical_noise,
-        means([page.scores for page in pages]),
-        means([page.change for page in pages]),
-        all(page.looks_clean for page in pages),
+        means([frame.scores for frame in frames]),
+        means([frame.change for frame in frames]),
+        all(frame.looks_clean for frame in frames),
         median.is_deep,
         median.is_grey,
-        sum(page.n_joint for page in pages),
+        sum(frame.n_joint for frame in frames),
     )
 
 
@@ -199,16 +199,16 @@ def _comparable(reference: Picture, noisy: Picture) -> Array:
     return np.broadcast_to(physical(clean, noisy), pixels.shape)
 
 
-def _scored(clean: Array, page: Page) -> Array:
-    return _present(np.nan_to_num(clean, posinf=0, neginf=0), _left_out(page))
+def _scored(clean: Array, frame: Frame) -> Array:
+    return _present(np.nan_to_num(clean, posinf=0, neginf=0), _left_out(frame))
 
 
-def _peak(clean: Array, page: Page, picture: Picture) -> float:
+def _peak(clean: Array, frame: Frame, picture: Picture) -> float:
     """That of the clean image's type; or the file's own greatest value, if it has fewer bits."""
     factor = scaling_of(picture)[0]
     if factor != 1 and not FORMATS[picture.format].is_scientific:
         return factor * white_level(picture.pixels)
-    return white_level(_scored(clean, page))
+    return white_level(_scored(clean, frame))
 
 
 def _used_range(pixels: Array, white: float) -> float:
@@ -240,9 +240,11 @@ def _scores(reference: Array, image: Array, white: float, options: Options) -> t
     return psnr(reference, image, data_range=white), ssim
 
 
-def _left_out(page: Page) -> Array | None:
+def _left_out(frame: Frame) -> Array | None:
     """The absent pixels that were not filled in."""
-    return page.absent if page.absent is None or page.mask is None else page.absent & ~page.mask
+    return (
+        frame.absent if frame.absent is None or frame.mask is None else frame.absent & ~frame.mask
+    )
 
 
 def _in_range(noisy: NoisyPicture, result: Array) -> Array:

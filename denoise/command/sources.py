@@ -1,7 +1,7 @@
-"""Opening a job's files, checking that they fit each other, and reading their frames."""
+"""Opening a job's files, checking that they fit each other, and reading their frames in order."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import BinaryIO, NamedTuple
@@ -12,16 +12,24 @@ from denoise.command import depth
 from denoise.command.pictures import (
     NoisyPicture,
     Settings,
-    page_of,
+    frame_of,
     prepared,
 )
-from denoise.stacks.axes import joint_axis, volume_groups
+from denoise.noise.channels import MIN_FOR_COMPONENTS
+from denoise.pipeline import Frame
+from denoise.stacks import SLAB_FRAMES, correlation, detail_of
 from imaging.errors import InputError
 from imaging.files.formats import RAW, Format, Target, format_of_name
 from imaging.files.picture import Array, Picture
-from imaging.files.reader import format_of_file, one_picture, open_image, stored_pages
-from imaging.files.stack import PAGE, TIME, Stack, StackError, parted
+from imaging.files.reader import format_of_file, one_picture, open_image, stored_frames
+from imaging.files.stack import CHANNEL, FRAME, POSITION, TIME, Stack, StackError, parted
 from imaging.files.writer import require_fit
+from solvers.runtime import spans
+
+# Each axis is judged on the middle two frames of this many lines along it.
+_SAMPLED_LINES = 3
+# Volumes that are denoised together. More help each other more, and take more memory.
+_MAX_VOLUMES = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,39 +53,39 @@ class Source:
 
     job: Job
     target: Target
-    n_pages: int
-    n_frames: int  # its images: not transparency masks, and volumes that are channels count once
+    n_frames: int
+    n_images: int  # not transparency masks, and volumes that are channels count once
     axis: str  # along which they may help each other
     develops: bool  # it is a RAW file, and its output is not
     may_need_floats: bool
 
 
-class Frame(NamedTuple):
+class SourceFrame(NamedTuple):
     """One image on its way from a file to a file."""
 
     source: Source
-    numbers: Sequence[int]  # of its page; or of several, if volumes are its channels
+    numbers: Sequence[int]  # of its frame; or of several, if volumes are its channels
     rank: int  # in the order of denoising
     line: int  # along the source's axis; only the frames of one line help each other
-    masks: dict[int, Picture]  # the transparency masks that go with it, by their pages
+    masks: dict[int, Picture]  # the transparency masks that go with it, by their frames
     noisy: NoisyPicture
 
 
-def frames_in(job: Job, settings: Settings, rng: np.random.Generator) -> Iterator[Frame]:
+def frames_in(job: Job, settings: Settings, rng: np.random.Generator) -> Iterator[SourceFrame]:
     """A file's images, line after line along the axis on which they are most alike."""
-    with _opened(job, settings.quality) as (kind, pages, references, stds, target):
-        n_pages, options = len(pages), settings.options
-        is_series = kind.name == "NIFTI" and options.joins_pages
-        if groups := volume_groups(pages) if is_series else []:
-            pages, references = (
-                pages.joined(groups, TIME),
+    with _opened(job, settings.quality) as (kind, frames, references, stds, target):
+        n_frames, options = len(frames), settings.options
+        is_series = kind.name == "NIFTI" and options.joins_frames
+        if groups := volume_groups(frames) if is_series else []:
+            frames, references = (
+                frames.joined(groups, TIME),
                 references and references.joined(groups, TIME),
             )
             stds = stds.joined(groups, TIME) if stds and len(stds) > 1 else stds
-        axis = joint_axis(pages, lambda number: page_of(pages[number]), options.pages == "joint")
-        order = [(i, number) for i, line in enumerate(pages.lines_along(axis)) for number in line]
-        masks, groups = pages.masks_by_image(), groups or [[i] for i in range(n_pages)]
-        read = functools.lru_cache(1)(pages.read)  # a photo is decoded once
+        axis = joint_axis(frames, lambda number: frame_of(frames[number]), options.pages == "joint")
+        order = [(i, number) for i, line in enumerate(frames.lines_along(axis)) for number in line]
+        masks, groups = frames.masks_by_image(), groups or [[i] for i in range(n_frames)]
+        read = functools.lru_cache(1)(frames.read)  # a photo is decoded once
 
         def as_written(number: int) -> Picture:
             return parted(read(number), len(groups[number]))[0]
@@ -87,8 +95,8 @@ def frames_in(job: Job, settings: Settings, rng: np.random.Generator) -> Iterato
             as_written(middle), target
         )
         develops = kind is RAW and target.format is not RAW
-        along = [axis] if len(groups) == n_pages else [x for x in (axis, TIME) if x != PAGE]
-        source = Source(job, target, n_pages, len(order), " and ".join(along), develops, few)
+        along = [axis] if len(groups) == n_frames else [x for x in (axis, TIME) if x != FRAME]
+        source = Source(job, target, n_frames, len(order), " and ".join(along), develops, few)
         if few or settings.depth:
             settings = replace(settings, options=replace(options, unrounded=True))
         for rank, (line, number) in enumerate(order):
@@ -98,9 +106,9 @@ def frames_in(job: Job, settings: Settings, rng: np.random.Generator) -> Iterato
             named = [(job.reference, reference), (job.stds, its_stds)]
             others = {name: each.pixels for name, each in named if name and each}
             _require_match(job.source, picture, {"the mask": settings.mask} | others)
-            its_masks = {each: pages[each] for each in masks[number]}
+            its_masks = {each: frames[each] for each in masks[number]}
             noisy = prepared(picture, reference, its_stds, settings, rng)
-            yield Frame(source, groups[number], rank, line, its_masks, noisy)
+            yield SourceFrame(source, groups[number], rank, line, its_masks, noisy)
 
 
 def _require_writable(picture: Picture, source: Source, settings: Settings) -> None:
@@ -132,7 +140,7 @@ def output_type(picture: Picture, source: Source, bits: int | None) -> np.dtype:
 def _opened(
     job: Job, quality: int | None
 ) -> Iterator[tuple[Format, Stack, Stack | None, Stack | None, Target]]:
-    """The input's format and pages, those of any reference and `--std`, and the file to write."""
+    """The input's format and frames, those of any reference and `--std`, and the file to write."""
 
     def open_input(name: str) -> BinaryIO:
         if isinstance(content := None if job.contents is None else job.contents[name], InputError):
@@ -144,29 +152,29 @@ def _opened(
         own, named = format_of_file(file, job.source), format_of_name(job.output)
         # A wrong extension stays wrong.
         kind = named if named and named != format_of_name(job.source) else own
-        pages = _pages(file, job.source, kind)
+        frames = _frames(file, job.source, kind)
         references = (
-            _pages(open_input(job.reference), job.reference, kind) if job.reference else None
+            _frames(open_input(job.reference), job.reference, kind) if job.reference else None
         )
-        stds = stored_pages(open_input(job.stds), job.stds) if job.stds else None
+        stds = stored_frames(open_input(job.stds), job.stds) if job.stds else None
         for name, other in (job.reference, references), (job.stds, stds):
-            if other and len(other) != len(pages) and not (other is stds and len(other) == 1):
+            if other and len(other) != len(frames) and not (other is stds and len(other) == 1):
                 raise InputError(
-                    f"{name} has {len(other)} pages, but {job.source} has {len(pages)}"
+                    f"{name} has {len(other)} frames, but {job.source} has {len(frames)}"
                 )
-        yield own, pages, references, stds, Target(job.output, kind, job.renamed, quality)
+        yield own, frames, references, stds, Target(job.output, kind, job.renamed, quality)
 
 
-def _pages(file: BinaryIO, name: str, kind: Format) -> Stack:
+def _frames(file: BinaryIO, name: str, kind: Format) -> Stack:
     """An input, as an output of that format can take it."""
     # CMYK and the like stay as stored; other formats get them as they display.
     if kind.holds_any_samples or format_of_file(file, name) is RAW:
-        return stored_pages(file, name)
+        return stored_frames(file, name)
     try:
         return Stack.of(one_picture(file, name))
     except StackError:
         if kind.holds_stacks:
-            return stored_pages(file, name)
+            return stored_frames(file, name)
         raise InputError(f"{name} is a stack, which {kind} cannot hold; write a .tif") from None
 
 
@@ -182,3 +190,39 @@ def _require_match(source: str, picture: Picture, others: Mapping[str, Array | N
             kinds = {1: "is grey", 3: "is in colour"}
             theirs, ours = (kinds.get(x[2], f"has {x[2]} bands") for x in (its_shape, shape))
             raise InputError(f"{name} {theirs}, but {source} {ours}")
+
+
+def volume_groups(series: Stack) -> list[list[int]]:
+    """For each slice of a series, the frames of the volumes that are denoised as its channels.
+
+    There are none if the volumes are too few to have principal components.
+    """
+    lines = series.lines_along(TIME)
+    if len(lines[0]) < MIN_FOR_COMPONENTS:
+        return []
+    return [line[span] for span in spans(len(lines[0]), _MAX_VOLUMES) for line in lines]
+
+
+def joint_axis(stack: Stack, frame_at: Callable[[int], Frame], must_join: bool) -> str:
+    """Never that of positions. Channels are different dyes, which would leak into each other, so
+    theirs is taken only if the user asks for joining and there is no other.
+
+    Between others, such as time and depth, it is the one along which most frames are alike.
+    """
+    axes = [axis for axis in stack.axes if not axis.startswith(POSITION)]
+    others = [axis for axis in axes if not axis.startswith(CHANNEL)]
+    axes = others or (axes if must_join else []) or [FRAME]
+    if len(axes) == 1:
+        return axes[0]
+    return max(axes, key=lambda axis: _frames_alike(stack.lines_along(axis), frame_at))
+
+
+def _frames_alike(lines: list[list[int]], frame_at: Callable[[int], Frame]) -> float:
+    """The correlation length along some lines, in frames, but no more than a slab can use."""
+    lines, lengths = [line for line in lines if len(line) > 1], [0.0]
+    for line in lines[:: max(len(lines) // _SAMPLED_LINES, 1)][:_SAMPLED_LINES]:
+        first, second = (detail_of(frame_at(line[len(line) // 2 - i])) for i in (0, 1))
+        if first and second and first.values.shape == second.values.shape:
+            reach = 1 / max(1 - correlation(first, second), 1 / SLAB_FRAMES)
+            lengths.append(min(reach, len(line)))
+    return float(np.sum(lengths) / max(len(lengths) - 1, 1))

@@ -13,12 +13,12 @@ _OUTSIDE = np.float32(1e12)
 # Positions are dealt into this many classes, which must be at least a group's members.
 _CLASSES = 128
 
-# The page, row and column of a patch's first pixel.
+# The frame, row and column of a patch's first pixel.
 Corner = tuple[int, int, int]
 
 
-class Window(NamedTuple):
-    """Scratch space for searching a square of patch positions, in each of several pages."""
+class SearchWindow(NamedTuple):
+    """Scratch space for searching a square of patch positions, in each of several frames."""
 
     distances: Array  # the squares, one below another
     bits: Array  # the same memory as flat integers: positive floats sort as their bits do
@@ -29,11 +29,11 @@ class Window(NamedTuple):
     margin: int  # around each frame of the guide
 
 
-def new_window(side: int, pages: int, margin: int = 0) -> Window:
-    distances = aligned(pages * side, side)
+def new_window(side: int, frames: int, margin: int = 0) -> SearchWindow:
+    distances = aligned(frames * side, side)
     lists = np.zeros((3, distances.size + 1), np.int32)
     bits, minima = distances.ravel().view(np.int32), np.zeros(_CLASSES, np.int32)
-    return Window(distances, bits, minima, lists[0], lists[1], lists[2], margin)
+    return SearchWindow(distances, bits, minima, lists[0], lists[1], lists[2], margin)
 
 
 def with_margin(guide: Array, margin: int) -> Array:
@@ -56,27 +56,27 @@ def find_group(
     track: Array,
     depth: int,
     patch: int,
-    window: Window,
+    window: SearchWindow,
     corners: Array,
 ) -> None:
     """Fill `corners` with the reference patch's, and those of the patches nearest to it.
 
-    `guide` is (pages, height, width), and must be large enough to hold the window. In page k, every
-    patch lies at its corner plus `track[k]`.
+    `guide` is (frames, height, width), and must be large enough to hold the window. In frame k,
+    every patch lies at its corner plus `track[k]`.
     """
-    (page, y, x), side, margin = reference, window.distances.shape[1], window.margin
-    n_pages = len(window.distances) // side
-    front = _window_start(page, n_pages, len(guide) - depth + 1)
+    (frame, y, x), side, margin = reference, window.distances.shape[1], window.margin
+    n_frames = len(window.distances) // side
+    front = _window_start(frame, n_frames, len(guide) - depth + 1)
     top = _window_start(y, side, guide.shape[1] - 2 * margin - patch + 1)
     left = _window_start(x, side, guide.shape[2] - 2 * margin - patch + 1)
-    own = page, y + margin, x + margin
-    for k in range(n_pages):
+    own = frame, y + margin, x + margin
+    for k in range(n_frames):
         for i in range(0, side, 4):
             for j in range(0, side, LANES):
                 first = front + k, top + i + margin, left + j + margin
                 for row, lanes in enumerate(_measure(guide, own, first, track, depth, patch)):
                     store(window.distances, k * side + i + row, j, lanes)
-    window.distances[(page - front) * side + y - top, x - left] = _FAR
+    window.distances[(frame - front) * side + y - top, x - left] = _FAR
     near = window.near_bits[: _shortlist(window, len(corners) - 1)]
     _collect(near, _cutoff(near, len(corners) - 1), window.chosen)
     corners[0, 0], corners[0, 1], corners[0, 2] = reference
@@ -88,8 +88,8 @@ def find_group(
 
 @step
 def _on_track(corner: Corner, layer: int, track: Array) -> Corner:
-    page = corner[0] + layer
-    return page, corner[1] + track[page, 0], corner[2] + track[page, 1]
+    frame = corner[0] + layer
+    return frame, corner[1] + track[frame, 0], corner[2] + track[frame, 1]
 
 
 @step
@@ -99,9 +99,9 @@ def _measure_in_registers(
     """Squared distances to the 4×16 patches from `first` on, each image row loaded once."""
     a = b = c = d = splat(0)
     for k in range(depth):
-        page, y, x = _on_track(reference, k, track)
+        frame, y, x = _on_track(reference, k, track)
         front, top, left = _on_track(first, k, track)
-        own, other = guide[page], guide[front]
+        own, other = guide[frame], guide[front]
         for column in range(patch):
             at = left + column
             p, q, r = load(other, top, at), load(other, top + 1, at), load(other, top + 2, at)
@@ -120,9 +120,9 @@ def _measure_from_cache(
     """The same distances, for a machine that has no registers to spare for image rows."""
     a = b = c = d = splat(0)
     for k in range(depth):
-        page, y, x = _on_track(reference, k, track)
+        frame, y, x = _on_track(reference, k, track)
         front, top, left = _on_track(first, k, track)
-        own, other = guide[page], guide[front]
+        own, other = guide[frame], guide[front]
         for row in range(top, top + patch):
             for column in range(patch):
                 at, wanted = left + column, splat_at(own, y + row - top, x + column)
@@ -136,7 +136,7 @@ _measure = _measure_in_registers if WIDE_REGISTERS else _measure_from_cache
 
 
 @step
-def _shortlist(window: Window, wanted: int) -> int:
+def _shortlist(window: SearchWindow, wanted: int) -> int:
     """List some positions among which are the `wanted` nearest, and return their number.
 
     A bound that `wanted` classes have a member within is loose enough, and rules out the others.

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from denoise.methods.matching import (
     Corner,
-    Window,
+    SearchWindow,
     find_group,
     new_window,
     window_start,
@@ -61,19 +61,19 @@ class Pass(NamedTuple):
     stride: int  # between reference patches
     window: int  # side of the search square: a multiple of 16
     ridges: tuple[float, float]  # τ, over the noise's variance
-    steepenings: int
+    polynomial_steps: int
     flats: tuple[float, float] = (0.0, 0.0)  # a group of lower squared norm becomes its mean
     enough: float = math.inf  # a reference patch is skipped where other estimates weigh this much
     joint: int = 1  # past the first plane, this many are shrunk as one
-    depth: int = 1  # pages in a patch
-    page_stride: int = 1
-    page_window: int = 1  # pages that a matching patch may start in
+    depth: int = 1  # frames in a patch
+    frame_stride: int = 1
+    frame_window: int = 1  # frames that a matching patch may start in
 
 
 class _Images(NamedTuple):
-    """Past the guide, each is (channels, pixels): a plane's pages and rows follow each other."""
+    """Past the guide, each is (channels, pixels): a plane's frames and rows follow each other."""
 
-    guide: Array  # (pages, height, width), to match patches on
+    guide: Array  # (frames, height, width), to match patches on
     pilot: Array  # to learn each group's mixing from
     source: Array  # to apply it to
     variances: Array  # of the noise
@@ -85,14 +85,14 @@ class _Images(NamedTuple):
 class _Band(NamedTuple):
     """One task's reference patches and sums. The sums cover `height` image rows from `top` on."""
 
-    references: Array  # their pages, rows and columns
-    tracks: Array  # (references, pages, 2); or one that all share
+    references: Array  # their frames, rows and columns
+    tracks: Array  # (references, frames, 2); or one that all share
     top: int
     height: int
     sums: Array  # (channels, pixels)
     corner_weights: Array  # the weight of the patches at each corner, for each set of planes
-    corners: Array  # a group's, as pages, rows and columns
-    in_images: Array  # (depth, members): the offsets of their layers, one in each page
+    corners: Array  # a group's, as frames, rows and columns
+    in_images: Array  # (depth, members): the offsets of their layers, one in each frame
     in_sums: Array
 
 
@@ -118,12 +118,12 @@ def run_pass(
     n_jobs: int | None,
     motion: Motion | None = None,
 ) -> Array:
-    """Denoise a (channels, pages, height, width) `source`, whose noise has these `variances`.
+    """Denoise a (channels, frames, height, width) `source`, whose noise has these `variances`.
 
     `shift` moves the grid of reference patches. They follow any `motion`; where that parts them,
     as behind someone who walks by, those of the grid that stand still fill the gap.
     """
-    channels, n_pages, height, width = source.shape
+    channels, n_frames, height, width = source.shape
     flat_source, margin = with_slack(source).reshape(channels, -1), plan.window if motion else 0
     images = _Images(
         with_margin(guide, margin) if margin else np.ascontiguousarray(guide),
@@ -134,18 +134,18 @@ def run_pass(
         height=height,
         width=width,
     )
-    pages = _grid(n_pages - plan.depth, plan.page_stride, shift)
+    frames = _grid(n_frames - plan.depth, plan.frame_stride, shift)
     rows = _grid(height - plan.patch, plan.stride, shift)
     columns = _grid(width - plan.patch, plan.stride, 3 * shift)
     n_sets = 1 + (channels - 1) // plan.joint  # of planes that are shrunk as one
 
     def grid_of(span: slice) -> Array:
-        return np.stack(np.meshgrid(pages, rows[span], columns, indexing="ij"), -1).reshape(-1, 3)
+        return np.stack(np.meshgrid(frames, rows[span], columns, indexing="ij"), -1).reshape(-1, 3)
 
     def run_band(references: Array, motion: Motion | None) -> tuple[int, Array]:
         tracks = _tracks(references, plan, motion, source.shape[1:])
         top, bottom = _rows_reached(references, tracks, plan, height)
-        shape = n_pages, bottom - top, width
+        shape = n_frames, bottom - top, width
         totals = empty_with_slack((channels + n_sets, math.prod(shape)))
         totals.fill(0)
         band = _Band(
@@ -161,7 +161,7 @@ def run_pass(
         )
         runs = tuple(_runs(plan, n, source.shape[1:], shape) for n in (1, plan.joint))
         groups = tuple(new_group(plan.members, plan.depth * each.length) for each in runs)
-        window = new_window(plan.window, plan.page_window, margin)
+        window = new_window(plan.window, plan.frame_window, margin)
         _shrink_band(images, plan, band, window, runs, groups)
         return top, totals.reshape(-1, *shape)
 
@@ -179,15 +179,15 @@ def run_pass(
 
 
 def _tracks(references: Array, plan: Pass, motion: Motion | None, shape: tuple[int, ...]) -> Array:
-    """Of (n, 3) reference patches, through the pages that their groups may reach."""
+    """Of (n, 3) reference patches, through the frames that their groups may reach."""
     if not motion:
         return np.zeros((1, shape[0], 2), np.int32)
     tracks = []
-    for of_page in np.split(references, 1 + np.flatnonzero(np.diff(references[:, 0]))):
-        page, corners = int(of_page[0, 0]), of_page[:, 1:].astype(np.int32)
-        front = window_start(page, plan.page_window, shape[0] - plan.depth + 1)
-        reached = range(front, front + plan.page_window + plan.depth - 1)
-        tracks.append(motion.tracks(page, corners, plan.patch, reached, shape[1:]))
+    for of_frame in np.split(references, 1 + np.flatnonzero(np.diff(references[:, 0]))):
+        frame, corners = int(of_frame[0, 0]), of_frame[:, 1:].astype(np.int32)
+        front = window_start(frame, plan.frame_window, shape[0] - plan.depth + 1)
+        reached = range(front, front + plan.frame_window + plan.depth - 1)
+        tracks.append(motion.tracks(frame, corners, plan.patch, reached, shape[1:]))
     return np.concatenate(tracks)
 
 
@@ -204,8 +204,8 @@ def _runs(plan: Pass, n_planes: int, image: tuple[int, ...], band: tuple[int, ..
     """`image` and `band` are the shapes of one plane and of its sums."""
     plane, row, column = np.indices((n_planes, plan.patch, plan.patch))[..., ::_RUN].reshape(3, -1)
 
-    def starts(pages: int, height: int, width: int) -> Array:
-        return np.asarray((plane * pages * height + row) * width + column)
+    def starts(frames: int, height: int, width: int) -> Array:
+        return np.asarray((plane * frames * height + row) * width + column)
 
     edge, length = _taper(plan.patch), n_planes * plan.patch**2
     taper = edge[row, None] * np.pad(edge, (0, _RUN))[column[:, None] + np.arange(_RUN)]
@@ -229,7 +229,7 @@ def _has_gap(corner_weights: Array, plan: Pass) -> Array:
     """For the still patch at each corner, whether any of its pixels has too few estimates."""
     is_thin = (_pixel_weights(corner_weights[None], plan)[0] < _MIN_WEIGHT).view(np.uint8)
     square = np.ones((plan.patch, plan.patch))
-    in_layer = np.array([cv2.dilate(page, square, anchor=(0, 0)) for page in is_thin])
+    in_layer = np.array([cv2.dilate(frame, square, anchor=(0, 0)) for frame in is_thin])
     return np.asarray(sliding_window_view(in_layer, plan.depth, axis=0).any(axis=-1))
 
 
@@ -272,9 +272,9 @@ def _pixel_weights(corner_weights: Array, plan: Pass) -> Array:
     """Each pixel's total weight: the corners' weights, convolved with the taper."""
     edge, anchor = _taper(plan.patch), (plan.patch - 1, plan.patch - 1)
     weights = np.empty_like(corner_weights)
-    for page in np.ndindex(weights.shape[:2]):
+    for frame in np.ndindex(weights.shape[:2]):
         cv2.sepFilter2D(
-            corner_weights[page], -1, edge, edge, weights[page], anchor, 0, cv2.BORDER_CONSTANT
+            corner_weights[frame], -1, edge, edge, weights[frame], anchor, 0, cv2.BORDER_CONSTANT
         )
     return weights
 
@@ -284,19 +284,19 @@ def _shrink_band(
     images: _Images,
     plan: Pass,
     band: _Band,
-    window: Window,
+    window: SearchWindow,
     runs: tuple[_Runs, ...],
     groups: tuple[Group, ...],
 ) -> None:
     """The first of the `runs` and `groups` is for the first plane, and the second for the rest."""
     last_row, last_column = images.height - plan.patch, images.width - plan.patch
     for i in range(len(band.references)):
-        page, y, x = band.references[i, 0], band.references[i, 1], band.references[i, 2]
+        frame, y, x = band.references[i, 0], band.references[i, 1], band.references[i, 2]
         is_inside = 0 < y < last_row and 0 < x < last_column
-        if is_inside and _is_covered(band, plan, (page, y, x), images.width):
+        if is_inside and _is_covered(band, plan, (frame, y, x), images.width):
             continue
         track = band.tracks[min(i, len(band.tracks) - 1)]
-        find_group(images.guide, (page, y, x), track, plan.depth, plan.patch, window, band.corners)
+        find_group(images.guide, (frame, y, x), track, plan.depth, plan.patch, window, band.corners)
         _locate(images, plan, band, track)
         for number in range(len(band.corner_weights)):
             first, kind = max((number - 1) * plan.joint + 1, 0), min(number, 1)
@@ -311,23 +311,23 @@ def _locate(images: _Images, plan: Pass, band: _Band, track: Array) -> None:
     corners, height, width = band.corners, images.height, images.width
     for layer in range(plan.depth):
         for i in range(len(corners)):
-            page = corners[i, 0] + layer
-            row = max(min(corners[i, 1] + track[page, 0], height - plan.patch), 0)
-            column = max(min(corners[i, 2] + track[page, 1], width - plan.patch), 0)
-            band.in_images[layer, i] = (page * height + row) * width + column
-            band.in_sums[layer, i] = (page * band.height + row - band.top) * width + column
+            frame = corners[i, 0] + layer
+            row = max(min(corners[i, 1] + track[frame, 0], height - plan.patch), 0)
+            column = max(min(corners[i, 2] + track[frame, 1], width - plan.patch), 0)
+            band.in_images[layer, i] = (frame * height + row) * width + column
+            band.in_sums[layer, i] = (frame * band.height + row - band.top) * width + column
 
 
 @step
 def _is_covered(band: _Band, plan: Pass, reference: Corner, width: int) -> bool:
     """Whether enough estimates already hold the middle of a reference patch, a stride wide."""
-    (page, y, x), spare = reference, plan.patch - plan.stride
+    (frame, y, x), spare = reference, plan.patch - plan.stride
     top, left, weight = y - band.top - (spare + 1) // 2, x - (spare + 1) // 2, np.float32(0)
     if min(top, left) < 0:
         return False
     for row in range(top, top + spare + 1):
         for column in range(left, left + spare + 1):
-            weight += band.corner_weights[0, np.uintp((page * band.height + row) * width + column)]
+            weight += band.corner_weights[0, np.uintp((frame * band.height + row) * width + column)]
     return bool(weight >= plan.enough)
 
 
@@ -352,7 +352,7 @@ def _shrink_group(
     limit = plan.flats[min(first, 1)] * variance
     flat = limit > 0 and squared_norm(group.patches, length) < limit
     if not flat:
-        learn_mixing(group, length, plan.ridges[min(first, 1)] * variance, plan.steepenings)
+        learn_mixing(group, length, plan.ridges[min(first, 1)] * variance, plan.polynomial_steps)
     if images.separate_pilot:
         _gather(images.source[first:], members, runs, group.patches)
         centre(group.patches, group.mean)

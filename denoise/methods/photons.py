@@ -15,8 +15,8 @@ from denoise.noise.model import NoiseModel
 from denoise.noise.stabiliser import Stabiliser
 from imaging.files.picture import Array
 
-# Takes each page's (C, h, w) channels, their noise and its (planes, pages, h, w) levels.
-PageDenoiser = Callable[[list[Array], NoiseModel, Array], list[Array]]
+# Takes each frame's (C, h, w) channels, their noise and its (planes, frames, h, w) levels.
+FrameDenoiser = Callable[[list[Array], NoiseModel, Array], list[Array]]
 
 # Under the first of these photons per pixel, the binned copy alone is used; over the second, not at
 # all. More leaves less false structure, and blurs faint lines.
@@ -24,22 +24,22 @@ _PHOTONS = 0.4, 0.8
 # An image is binned if this fraction of it is dim, and if it stays this large.
 _MIN_DIM_FRACTION = 0.05
 _MIN_SIDE = 32
-# In a stack, a patch gathers the photons of up to this many pages.
-_MAX_PAGES = 4
+# In a stack, a patch gathers the photons of up to this many frames.
+_MAX_FRAMES = 4
 
 
 def with_binning(
-    noisy: list[Array], model: NoiseModel, levels: Array, denoiser: PageDenoiser
+    noisy: list[Array], model: NoiseModel, levels: Array, denoiser: FrameDenoiser
 ) -> list[Array]:
-    """Denoise each page's (C, h, w) channels, in bins where their photons are too few."""
+    """Denoise each frame's (C, h, w) channels, in bins where their photons are too few."""
     estimates = denoiser(noisy, model, levels)
     photon = np.array([each.photon for each in model.stabilisers], np.float32)[:, None, None]
     if not photon.all() or model.pattern is not None or min(levels.shape[2:]) < 2 * _MIN_SIDE:
         return estimates
-    weights = [_own_weights(each * min(len(noisy), _MAX_PAGES) / photon) for each in estimates]
+    weights = [_own_weights(each * min(len(noisy), _MAX_FRAMES) / photon) for each in estimates]
     if np.mean(weights) > 1 - _MIN_DIM_FRACTION:
         return estimates
-    binned = [_binned(page) for page in noisy]
+    binned = [_binned(frame) for frame in noisy]
     ones = np.ones((*levels.shape[:2], *binned[0].shape[1:]), np.float32)
     coarse = with_binning(binned, _binned_model(model), ones, denoiser)
     return list(map(_blended, estimates, coarse, weights))

@@ -16,7 +16,7 @@ from denoise.image import BULK
 from denoise.methods.passes import empty_with_slack
 from imaging.files.picture import Array
 
-# Takes (planes, pages, H, W) of white noise, its variance at each pixel and the number of halvings.
+# Takes (planes, frames, H, W) of white noise, its variance at each pixel, and the halvings.
 WhiteDenoiser = Callable[[Array, Array, int], Array]
 
 _MAX_HALVINGS = 3
@@ -38,7 +38,7 @@ _MAX_RINGING_HEIGHT = 10
 def noise_in(
     planes: Array, spectra: Array, levels: Array, denoiser: WhiteDenoiser, threads: int
 ) -> Array:
-    """What to take from (planes, pages, H, W), whose noise has these spectra times these levels."""
+    """What to take from (planes, frames, H, W), whose noise is these spectra times these levels."""
 
     def at_scale(coefficients: Array, for_halving: Array, levels: Array, halvings: int) -> Array:
         own = np.s_[..., : coefficients.shape[2], : coefficients.shape[3]]

@@ -8,14 +8,11 @@ Set12's odd-numbered images, of five of CBSD68 and of two smooth pictures.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from denoise.methods.components import run_component_pass
-from denoise.methods.motion import Motion
-from denoise.methods.passes import Pass, empty_with_slack, run_pass
-from imaging.files.picture import Array
+from denoise.methods.passes import Pass
 
 MIN_WINDOW = 16
 # Where coding the patches is not worth its time, the first groups are found on a blur this wide.
@@ -37,13 +34,13 @@ class Row(NamedTuple):
     window: int
     # τ, over the largest eigenvalue that pure noise would have; in a Wiener pass, over `members`.
     ridge: float
-    steepenings: int  # none makes it a Wiener pass
+    polynomial_steps: int  # none makes it a Wiener pass
     feedback: float  # more keeps detail, and needs a higher τ
     flat: float = 0.0  # the variance under which a colour's group is not worth coding
     flat_first: float = 0.0  # the same for the first plane, which is luminance
     enough: float = math.inf
     colour_ridge: float = 0.0  # if given, two colours are shrunk as one, with this for `ridge`
-    pages: tuple[int, int, int] = (1, 1, 1)  # a pass's depth, page stride and page window
+    frames: tuple[int, int, int] = (1, 1, 1)  # a pass's depth, frame stride and frame window
 
 
 _FULL_SIZE = {
@@ -105,6 +102,50 @@ COLOUR = {
     ),
 }
 _INPAINTING = Row(11, 32, 7, 32, 0.5, 2, 1.0)
+# In a stack, two kinds of row alternate. Groups of 3-D patches follow whatever changes. A row with
+# no `frames` works on principal components, which gather whatever does not from all the frames.
+# They were found by a random search, for PSNR less a charge for time, on nine stacks at σ 8, 20 and
+# 45: three MRI volumes, two videos, and simulated nuclei and spectra. The benchmark uses others.
+_STACK = {
+    "fast": [
+        Row(7, 16, 6, 16, 1.2, 5, 1.0, frames=(4, 4, 5)),
+        Row(5, 32, 5, 16, 0.66, 0, 0.2, 0.013),
+    ],
+    "default": [
+        Row(5, 48, 5, 16, 0.85, 5, 1.0, frames=(4, 4, 5)),
+        Row(4, 16, 4, 32, 0.2, 3, 0.27, 0.18),
+        Row(5, 48, 4, 16, 0.22, 3, 0.4, frames=(2, 2, 9)),
+        Row(3, 48, 3, 16, 0.44, 0, 0.16, frames=(8, 4, 7)),
+    ],
+    "best": [
+        Row(8, 32, 5, 16, 0.82, 5, 1.0, frames=(2, 2, 9)),
+        Row(4, 48, 4, 16, 0.33, 3, 0.4, frames=(4, 4, 7)),
+        Row(4, 32, 4, 16, 0.24, 0, 0.24, 0.0019),
+        Row(3, 48, 3, 16, 0.24, 0, 0.2, frames=(4, 3, 7)),
+    ],
+}
+_STACK_HALVED = {
+    "fast": [
+        Row(7, 16, 6, 16, 1.0, 6, 1.0, frames=(2, 2, 5)),
+        Row(5, 32, 5, 32, 0.53, 0, 0.17, 0.013),
+    ],
+    "default": [
+        Row(6, 64, 6, 16, 0.85, 5, 1.0, frames=(4, 4, 7)),
+        Row(3, 32, 3, 32, 0.28, 3, 0.4, 0.2),
+        Row(3, 64, 3, 16, 0.41, 0, 0.15, frames=(6, 4, 9)),
+    ],
+    "best": [
+        Row(6, 64, 6, 16, 0.77, 5, 1.0, frames=(4, 4, 7)),
+        Row(4, 32, 4, 32, 0.31, 3, 0.4, 0.25),
+        Row(4, 64, 4, 16, 0.41, 0, 0.15, frames=(4, 4, 9)),
+    ],
+}
+# Moving frames have no components in common, so those rows get 3-D patches, with these fields.
+_IF_MOVING: dict[str, Any] = {"members": 32, "window": 16, "flat": 0.0, "frames": (4, 4, 7)}
+# Frames with a shorter side have no room to search for the largest patches.
+MIN_STACK_SIDE = (
+    MIN_WINDOW - 1 + max(np.max(row.patches) for rows in _STACK.values() for row in rows)
+)
 
 
 class Stage(NamedTuple):
@@ -122,19 +163,26 @@ def colour_stages(fast: bool, sigma: float, halved: bool) -> list[Stage]:
     return [stage_of(row, sigma) for row in COLOUR["fast" if fast else "default"][halved]]
 
 
+def stack_stages(effort: str, halved: bool, n_frames: int, is_moving: bool) -> list[Stage]:
+    rows = (_STACK_HALVED if halved else _STACK)[effort]
+    if is_moving:
+        rows = [row._replace(**_IF_MOVING) if row.frames[0] == 1 else row for row in rows]
+    return [stage_of(row, n_frames=n_frames) for row in rows]
+
+
 def inpainting_stage(effort: str) -> Stage:
     return stage_of(_INPAINTING._replace(members=16) if effort == "fast" else _INPAINTING)
 
 
-def stage_of(row: Row, sigma: float = _SIGMAS[0], n_pages: int = 1) -> Stage:
+def stage_of(row: Row, sigma: float = _SIGMAS[0], n_frames: int = 1) -> Stage:
     patch = round(np.interp(math.log(sigma), np.log(_SIGMAS), np.resize(row.patches, len(_SIGMAS))))
-    depth, page_stride, page_window = (min(each, n_pages) for each in row.pages)
+    depth, frame_stride, frame_window = (min(each, n_frames) for each in row.frames)
     joint = 2 if row.colour_ridge else 1
     lengths = depth * patch**2, joint * depth * patch**2
 
     def ridge(factor: float, length: int) -> float:
         of_noise = (math.sqrt(length) + math.sqrt(row.members)) ** 2
-        return factor * (of_noise if row.steepenings else row.members)
+        return factor * (of_noise if row.polynomial_steps else row.members)
 
     plan = Pass(
         patch,
@@ -142,7 +190,7 @@ def stage_of(row: Row, sigma: float = _SIGMAS[0], n_pages: int = 1) -> Stage:
         min(row.stride, patch),
         row.window,
         (ridge(row.ridge, lengths[0]), ridge(row.colour_ridge or row.ridge, lengths[1])),
-        row.steepenings,
+        row.polynomial_steps,
         (
             row.flat_first * (row.members - 1) * lengths[0],
             row.flat * (row.members - 1) * lengths[1],
@@ -150,39 +198,7 @@ def stage_of(row: Row, sigma: float = _SIGMAS[0], n_pages: int = 1) -> Stage:
         float(row.enough),
         joint,
         depth,
-        page_stride,
-        min(page_window, n_pages - depth + 1),
+        frame_stride,
+        min(frame_window, n_frames - depth + 1),
     )
     return Stage(plan, row.feedback)
-
-
-def refine(
-    noisy: Array,
-    variances: Array,
-    guide: Array,
-    schedule: list[Stage],
-    n_jobs: int | None,
-    first: int = 0,
-    motion: Motion | None = None,
-) -> Array:
-    """Denoise (planes, pages, H, W) of white noise, which has these `variances` at the pixels.
-
-    The first groups are found on the (pages, H, W) `guide`. The stages are numbered from `first`,
-    and each number has its own grid of reference patches. In a stack, a stage whose patches are
-    one page deep works on the pages' principal components.
-    """
-    estimate = noisy
-    for number, (plan, feedback) in enumerate(schedule, first):
-        room = min(noisy.shape[2:]) - plan.patch + 1
-        fitted = plan._replace(window=min(plan.window, room - room % MIN_WINDOW))
-        source = noisy
-        if feedback < 1:
-            source = np.subtract(noisy, estimate, out=empty_with_slack(noisy.shape))
-            source *= feedback
-            source += estimate
-        pilot = source if plan.steepenings else estimate
-        arguments = guide, pilot, source, variances, fitted, number, n_jobs
-        on_components = plan.depth == 1 < noisy.shape[1]
-        estimate = run_component_pass(*arguments) if on_components else run_pass(*arguments, motion)
-        guide = estimate[0]
-    return estimate

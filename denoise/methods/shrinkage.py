@@ -2,7 +2,7 @@
 
 With the centred patches of a pilot image as the rows of Z, ridge regression codes them over
 each other with P = G(G + τI)⁻¹, where G = ZZᵀ. P scales a principal component of eigenvalue λ by
-λ/(λ + τ). Each P ← 3P² − 2P³ steepens that toward keeping the components above τ and dropping
+λ/(λ + τ). Each P ← 3P² − 2P³ is a polynomial step toward keeping those above τ and dropping
 the rest, so the group's code becomes sparse in its own basis, and no eigenvector is computed.
 
 This algebra takes a few microseconds, less than a LAPACK call's overhead, so it has products and an
@@ -109,7 +109,7 @@ def keep_mean(group: Group) -> None:
 
 
 @step
-def learn_mixing(group: Group, length: int, ridge: float, steepenings: int) -> None:
+def learn_mixing(group: Group, length: int, ridge: float, polynomial_steps: int) -> None:
     """Find P from the centred patches."""
     mixing, trace = group.mixing, 0.0
     transpose(group.patches, group.columns)
@@ -120,7 +120,7 @@ def learn_mixing(group: Group, length: int, ridge: float, steepenings: int) -> N
     _affine(mixing, 1 / usable_ridge, 1.0, mixing)
     invert(mixing, group.panel, 1.0)
     _affine(mixing, -1.0, 1.0, mixing)
-    for _ in range(steepenings):
+    for _ in range(polynomial_steps):
         multiply_symmetric(mixing, mixing, group.square)
         _affine(mixing, -2.0, 3.0, group.spare)
         multiply_symmetric(group.square, group.spare, mixing)
@@ -153,6 +153,12 @@ def _unit(i: int, j: int) -> Any:
 
 
 @step
+def _runtime_false(matrix: Array) -> bool:
+    """numba would compile `_tile` again for each literal, and it cannot see that this is one."""
+    return len(matrix) < 0
+
+
+@step
 def _tile(left: Array, right: Array, out: Array, i: int, j: int, add: bool) -> None:
     """Set, or add to, the tile of `out` at (i, j) that of left·right."""
     a = b = c = d = e = f = g = h = splat(0)
@@ -179,7 +185,7 @@ def _tile(left: Array, right: Array, out: Array, i: int, j: int, add: bool) -> N
 def multiply(left: Array, right: Array, out: Array) -> None:
     for j in range(0, out.shape[1], LANES):
         for i in range(0, len(out), _ROWS):
-            _tile(left, right, out, i, j, len(out) < 0)
+            _tile(left, right, out, i, j, _runtime_false(out))
 
 
 @step
@@ -187,7 +193,7 @@ def multiply_symmetric(left: Array, right: Array, out: Array) -> None:
     """A product that is known to be symmetric: compute the lower blocks, and mirror them."""
     for j in range(0, len(out), LANES):
         for i in range(j, len(out), _ROWS):
-            _tile(left, right, out, i, j, len(out) < 0)
+            _tile(left, right, out, i, j, _runtime_false(out))
         for i in range(j + LANES, len(out), LANES):
             transpose_block(out, out, i, j)
 
@@ -215,7 +221,7 @@ def invert(matrix: Array, panel: Array, min_pivot: float) -> None:
         for i in range(0, size, _ROWS):
             if not first <= i < first + _PIVOTS:
                 for j in range(0, size, LANES):
-                    _tile(panel, pivots, matrix, i, j, size > 0)
+                    _tile(panel, pivots, matrix, i, j, not _runtime_false(matrix))
 
 
 @step

@@ -12,7 +12,7 @@ from solvers.runtime import spans, thread_stream
 
 # Larger tiles waste less on margins, and take more memory.
 TILE_SIDE = 896
-# With many channels or pages, tiles shrink to this many samples, or until they have this side.
+# With many channels or frames, tiles shrink to this many samples, or until they have this side.
 MAX_TILE_SAMPLES = 2**24
 MIN_TILE_SIDE = 256
 # Each tile sees this far past its own span. The inner half of the margin is cross-faded.

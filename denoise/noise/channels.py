@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 
 from denoise.image import NormalisedImage
-from denoise.noise.estimator import NoiseEstimate, Pages, no_noise, reported, smallest_sigmas
+from denoise.noise.estimator import Frames, NoiseEstimate, no_noise, reported, smallest_sigmas
 from denoise.noise.features import cell_coefficients
 from denoise.noise.model import NoiseModel
 from denoise.noise.report import NoiseReport
@@ -41,39 +41,39 @@ class _Residual(NamedTuple):
     rings: Array  # the sum of the cells' spectra
 
 
-def are_many(pages: Pages) -> bool:
-    image = pages[len(pages) // 2]
+def are_many(frames: Frames) -> bool:
+    image = frames[len(frames) // 2]
     if len(image.varying) < _MIN_FOR_EIGENVALUES or min(image.size) < CELL:
         return False
-    return any(page.has_related_channels() for page in _some(pages))
+    return any(frame.has_related_channels() for frame in _some(frames))
 
 
-def estimate(pages: Pages, n_jobs: int | None) -> list[NoiseEstimate]:
+def estimate(frames: Frames, n_jobs: int | None) -> list[NoiseEstimate]:
     """The noise has its own level in each channel and at each pixel, and one spectrum."""
-    shares = _relative_sigmas(pages)
-    residuals = thread_map(lambda page: _residual(page, shares), pages, n_jobs)
+    shares = _relative_sigmas(frames)
+    residuals = thread_map(lambda frame: _residual(frame, shares), frames, n_jobs)
     measured = np.concatenate([each.variances[each.variances > 0] for each in residuals])
     usual = float(np.median(measured)) if measured.size else 0.0
-    if np.all((sigmas := shares * np.sqrt(usual)) <= smallest_sigmas(pages[0])):
-        return no_noise(pages)
+    if np.all((sigmas := shares * np.sqrt(usual)) <= smallest_sigmas(frames[0])):
+        return no_noise(frames)
     spectrum, count = _spectrum(np.sum([each.rings for each in residuals], axis=0)), len(shares)
     stabilisers = tuple(Stabiliser.constant(sigma, UNCLIPPED) for sigma in sigmas)
     correlation = correlation_of(spectrum) if spectrum.size > 1 else 0.0
 
-    def of_page(page: NormalisedImage, residual: _Residual) -> NoiseEstimate:
+    def of_frame(frame: NormalisedImage, residual: _Residual) -> NoiseEstimate:
         levels = _smoothed(residual.variances / np.float32(usual))
         spectra, in_planes = (np.broadcast_to(x, (count, *x.shape)) for x in (spectrum, levels))
         model = NoiseModel(
             stabilisers, np.eye(count), spectra, in_planes, levels_are_per_pixel=True
         )
-        cells = [-(-side // CELL) for side in reversed(page.size)]
+        cells = [-(-side // CELL) for side in reversed(frame.size)]
         by_cell = np.multiply.outer(
             sigmas**2, cv2.resize(levels, cells, interpolation=cv2.INTER_AREA)
         )
-        report = reported(NoiseReport((), correlation, _size=page.size), page, sigmas**2, by_cell)
-        return NoiseEstimate(page, report, model)
+        report = reported(NoiseReport((), correlation, _size=frame.size), frame, sigmas**2, by_cell)
+        return NoiseEstimate(frame, report, model)
 
-    return list(map(of_page, pages, residuals))
+    return list(map(of_frame, frames, residuals))
 
 
 def on_principal_axes(noises: list[NoiseEstimate]) -> list[NoiseEstimate]:
@@ -95,14 +95,14 @@ def on_principal_axes(noises: list[NoiseEstimate]) -> list[NoiseEstimate]:
     return [replace(x, model=x.model and x.model.rotated(axes.T[::-1], rank)) for x in noises]
 
 
-def _some(pages: Pages) -> Pages:
-    return pages[:: 1 + len(pages) // _SAMPLED_FRAMES]
+def _some(frames: Frames) -> Frames:
+    return frames[:: 1 + len(frames) // _SAMPLED_FRAMES]
 
 
-def _relative_sigmas(pages: Pages) -> Array:
+def _relative_sigmas(frames: Frames) -> Array:
     """Of the finest detail in each channel, what the other channels cannot predict. That is the
     multiple regression of Bioucas-Dias and Nascimento (2008)."""
-    samples = [page.sample for page in _some(pages)]
+    samples = [frame.sample for frame in _some(frames)]
     details = np.hstack([np.diff(np.diff(x, axis=1), axis=2).reshape(len(x), -1) for x in samples])
     if np.count_nonzero(details[0]) < 8 * len(details):
         return np.ones(len(details))

@@ -23,8 +23,8 @@ from denoise.noise.stripes import Stripes, find_stripes
 from imaging.files.picture import Array
 from solvers.runtime import spans, thread_map
 
-# One image, or the pages of a stack, which have one size and share their range.
-Pages = Sequence[NormalisedImage]
+# One image, or the frames of a stack, which have one size and share their range.
+Frames = Sequence[NormalisedImage]
 
 # Noise below this fraction of a channel's range is lost in float32's rounding.
 _MIN_RELATIVE_SIGMA = 1e-6
@@ -44,7 +44,7 @@ _IMPULSE_TILE = 1024
 
 @dataclass(frozen=True)
 class NoiseEstimate:
-    """What is to be removed from an image or a page. A part that was not found is None."""
+    """What is to be removed from an image or a frame. A part that was not found is None."""
 
     image: NormalisedImage  # with any impulses interpolated; the other parts are in its units
     report: NoiseReport
@@ -53,33 +53,33 @@ class NoiseEstimate:
     impulses: Array | None = None  # marks them, as (H, W, C)
 
 
-def no_noise(pages: Pages) -> list[NoiseEstimate]:
-    report = NoiseReport((0.0,) * pages[0].pixels.shape[2], _size=pages[0].size)
-    return [NoiseEstimate(page, report) for page in pages]
+def no_noise(frames: Frames) -> list[NoiseEstimate]:
+    report = NoiseReport((0.0,) * frames[0].pixels.shape[2], _size=frames[0].size)
+    return [NoiseEstimate(frame, report) for frame in frames]
 
 
-def known_noise(pages: Pages, sigma: float | Array) -> list[NoiseEstimate]:
+def known_noise(frames: Frames, sigma: float | Array) -> list[NoiseEstimate]:
     """White noise of this standard deviation, in the image's own units, and nothing else."""
-    image = pages[len(pages) // 2]
+    image = frames[len(frames) // 2]
     sigmas = sigma / image.spans
     if np.all(sigmas <= _MIN_RELATIVE_SIGMA):
-        return no_noise(pages)
-    limits = _tightest([_limits_of_type(page) for page in pages])
+        return no_noise(frames)
+    limits = _tightest([_limits_of_type(frame) for frame in frames])
     clipped = any(each != UNCLIPPED for each in limits)
     report = NoiseReport(_per_channel(image, sigmas), clipped=clipped, _size=image.size)
     sigmas = np.maximum(sigmas, _MIN_RELATIVE_SIGMA)
     model = NoiseModel.white(sigmas, limits, image.has_related_channels())
-    return [NoiseEstimate(page, report, model) for page in pages]
+    return [NoiseEstimate(frame, report, model) for frame in frames]
 
 
-def mapped_noise(pages: Pages, stds: Sequence[Array]) -> list[NoiseEstimate]:
-    """As `known_noise`, from a standard deviation for each of the pages' (H, W, C) samples."""
+def mapped_noise(frames: Frames, stds: Sequence[Array]) -> list[NoiseEstimate]:
+    """As `known_noise`, from a standard deviation for each of the frames' (H, W, C) samples."""
     variances = [
-        np.moveaxis(np.square(each[..., page.varying] / page.spans, dtype=np.float32), 2, 0)
-        for page, each in zip(pages, stds, strict=True)
+        np.moveaxis(np.square(each[..., frame.varying] / frame.spans, dtype=np.float32), 2, 0)
+        for frame, each in zip(frames, stds, strict=True)
     ]
-    by_page = np.array([[_usual_mean(channel) for channel in page] for page in variances])
-    usual = np.maximum(by_page.mean(axis=0), _MIN_RELATIVE_SIGMA**2 / 4)
+    by_frame = np.array([[_usual_mean(channel) for channel in frame] for frame in variances])
+    usual = np.maximum(by_frame.mean(axis=0), _MIN_RELATIVE_SIGMA**2 / 4)
 
     def with_levels(noise: NoiseEstimate, variances: Array, its_usual: Array) -> NoiseEstimate:
         if not noise.model:
@@ -92,8 +92,8 @@ def mapped_noise(pages: Pages, stds: Sequence[Array]) -> list[NoiseEstimate]:
         report = reported(noise.report, noise.image, its_usual, by_cell)
         return NoiseEstimate(noise.image, report, model)
 
-    noises = known_noise(pages, np.sqrt(usual) * pages[0].spans)
-    return list(map(with_levels, noises, variances, by_page))
+    noises = known_noise(frames, np.sqrt(usual) * frames[0].spans)
+    return list(map(with_levels, noises, variances, by_frame))
 
 
 def _usual_mean(variances: Array) -> float:
@@ -102,26 +102,30 @@ def _usual_mean(variances: Array) -> float:
 
 
 def estimate(
-    pages: Pages, n_jobs: int | None, *, seek_impulses: bool = True
+    frames: Frames, n_jobs: int | None, *, seek_impulses: bool = True
 ) -> list[NoiseEstimate]:
-    """Each page has its own stripes, impulses and levels. The rest is fitted to them all."""
-    if not len(pages[0].varying):
-        return no_noise(pages)
-    if min(pages[0].size) < CELL:
-        return known_noise(pages, _median_step_sigma(pages[len(pages) // 2]))
-    found = thread_map(partial(_measure, n_jobs=n_jobs, seek_impulses=seek_impulses), pages, n_jobs)
+    """Each frame has its own stripes, impulses and levels. The rest is fitted to them all."""
+    if not len(frames[0].varying):
+        return no_noise(frames)
+    if min(frames[0].size) < CELL:
+        return known_noise(frames, _median_step_sigma(frames[len(frames) // 2]))
+    found = thread_map(
+        partial(_measure, n_jobs=n_jobs, seek_impulses=seek_impulses), frames, n_jobs
+    )
     if any(each.impulses is not None for each in found):
         # Impulses can outweigh the noise and stretch the range, so the rest is measured anew.
         repaired = [
-            NormalisedImage.of(page.pixels, page.unknown, each.impulses)
-            for page, each in zip(pages, found, strict=True)
+            NormalisedImage.of(frame.pixels, frame.unknown, each.impulses)
+            for frame, each in zip(frames, found, strict=True)
         ]
         rest = estimate(with_shared_range(repaired), n_jobs, seek_impulses=False)
         return list(map(_with_impulses, rest, [each.impulses for each in found]))
-    if clean := _clean_channels(pages[len(pages) // 2], found[len(pages) // 2], n_jobs):
-        noisy = [_some_channels(page, np.delete(range(len(page.varying)), clean)) for page in pages]
+    if clean := _clean_channels(frames[len(frames) // 2], found[len(frames) // 2], n_jobs):
+        noisy = [
+            _some_channels(frame, np.delete(range(len(frame.varying)), clean)) for frame in frames
+        ]
         return estimate(noisy, n_jobs, seek_impulses=False)
-    random = _random_noise(pages, [each.cells for each in found])
+    random = _random_noise(frames, [each.cells for each in found])
     return list(map(with_stripes, random, [each.stripes for each in found]))
 
 
@@ -230,15 +234,15 @@ def _impulses(
     return found if found.any() else None
 
 
-def _random_noise(pages: Pages, measured: list[Cells]) -> list[NoiseEstimate]:
-    image, cells = pages[len(pages) // 2], _one_below_another(measured)
+def _random_noise(frames: Frames, measured: list[Cells]) -> list[NoiseEstimate]:
+    image, cells = frames[len(frames) // 2], _one_below_another(measured)
     if not _shows_noise(cells):
-        return no_noise(pages)
-    limits = _tightest([[clipping_limits(channel) for channel in page.sample] for page in pages])
+        return no_noise(frames)
+    limits = _tightest([[clipping_limits(channel) for channel in frame.sample] for frame in frames])
     model = fit_model(cells, limits, image.has_related_channels())
     smallest = smallest_sigmas(image)
     if np.all(np.sqrt([s.variances[VALUES <= 1].max() for s in model.stabilisers]) <= smallest):
-        return no_noise(pages)
+        return no_noise(frames)
     traits = NoiseReport(
         (),
         correlation_of(tables_of(cells, cells.typical(cells.channel_powers)).sum(axis=0)),
@@ -246,12 +250,12 @@ def _random_noise(pages: Pages, measured: list[Cells]) -> list[NoiseEstimate]:
         clipped=any(each.limits != UNCLIPPED for each in model.stabilisers),
         _size=image.size,
     )
-    levels = np.split(model.levels, len(pages), axis=1)
+    levels = np.split(model.levels, len(frames), axis=1)
     return [
         NoiseEstimate(
-            page, _with_levels(traits, page, its_cells), replace(model, levels=its_levels)
+            frame, _with_levels(traits, frame, its_cells), replace(model, levels=its_levels)
         )
-        for page, its_cells, its_levels in zip(pages, measured, levels, strict=True)
+        for frame, its_cells, its_levels in zip(frames, measured, levels, strict=True)
     ]
 
 
@@ -270,15 +274,15 @@ def reported(
     return replace(report, sigmas=_per_channel(image, np.sqrt(usual)), _levels=levels)
 
 
-def _one_below_another(pages: list[Cells]) -> Cells:
-    """The cells of several pages, as those of one tall image."""
-    *arrays, traits = (np.concatenate(parts, axis=-2) for parts in zip(*pages, strict=True))
+def _one_below_another(frames: list[Cells]) -> Cells:
+    """The cells of several frames, as those of one tall image."""
+    *arrays, traits = (np.concatenate(parts, axis=-2) for parts in zip(*frames, strict=True))
     return Cells._make([*arrays, Traits(*traits)])
 
 
-def _tightest(by_page: list[list[Limits]]) -> list[Limits]:
-    """For each channel, the limits that any page was clipped at."""
-    limits = np.array(by_page)
+def _tightest(by_frame: list[list[Limits]]) -> list[Limits]:
+    """For each channel, the limits that any frame was clipped at."""
+    limits = np.array(by_frame)
     return list(
         zip(limits[..., 0].max(axis=0).tolist(), limits[..., 1].min(axis=0).tolist(), strict=True)
     )

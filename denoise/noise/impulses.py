@@ -11,8 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr
 
-from denoise.image import Window
-from denoise.interpolation import smooth_fill
+from denoise.image import Window, smooth_fill
 from denoise.noise.network import Cells, per_pixel
 from denoise.noise.spectrum import CELL, variance_of
 from imaging.files.picture import Array

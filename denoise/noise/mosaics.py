@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from denoise.image import NormalisedImage, sites
-from denoise.noise.estimator import NoiseEstimate, Pages, no_noise, reported, smallest_sigmas
+from denoise.noise.estimator import Frames, NoiseEstimate, no_noise, reported, smallest_sigmas
 from denoise.noise.model import NoiseModel
 from denoise.noise.report import NoiseReport
 from denoise.noise.spectrum import CELL
@@ -54,32 +54,32 @@ def with_pattern(noise: NoiseEstimate, cfa: str) -> NoiseEstimate:
     return replace(noise, model=model)
 
 
-def estimate(pages: Pages, cfa: str) -> list[NoiseEstimate]:
-    pattern = pattern_of(cfa, image := pages[len(pages) // 2])
+def estimate(frames: Frames, cfa: str) -> list[NoiseEstimate]:
+    pattern = pattern_of(cfa, image := frames[len(frames) // 2])
     tiled = np.tile(pattern, [-(-_MIN_BLOCK // len(pattern))] * 2)
-    if not len(image.varying) or not len(blocks := _blocks(pages, len(tiled))):
-        return no_noise(pages)
+    if not len(image.varying) or not len(blocks := _blocks(frames, len(tiled))):
+        return no_noise(frames)
     stabilisers = tuple(_stabiliser(blocks[:, tiled == k], tiled == k) for k in range(3))
     factor = _least_variance(blocks, tiled, stabilisers)
     stabilisers = tuple(replace(each, variances=factor * each.variances) for each in stabilisers)
     strongest = max(each.variances[VALUES <= 1].max() for each in stabilisers)
     if math.sqrt(strongest) <= smallest_sigmas(image)[0]:
-        return no_noise(pages)
+        return no_noise(frames)
     ones = np.ones((1, 1, 1))
     model = NoiseModel(stabilisers, np.eye(1), ones, ones, pattern=pattern)
-    return [NoiseEstimate(page, _report(page, stabilisers, pattern), model) for page in pages]
+    return [NoiseEstimate(frame, _report(frame, stabilisers, pattern), model) for frame in frames]
 
 
-def _blocks(pages: Pages, side: int) -> Array:
-    """(n, side, side) blocks from all over the pages, but none that is constant or has a hole."""
-    rows, columns = (length // side for length in pages[0].size)
-    step, found = 1 + len(pages) * rows * columns // _MAX_BLOCKS, [np.zeros((0, side, side))]
-    for number in range(0, len(pages) * rows if columns else 0, step):
-        page, row = pages[number // rows], number % rows
+def _blocks(frames: Frames, side: int) -> Array:
+    """(n, side, side) blocks from all over the frames, but none that is constant or has a hole."""
+    rows, columns = (length // side for length in frames[0].size)
+    step, found = 1 + len(frames) * rows * columns // _MAX_BLOCKS, [np.zeros((0, side, side))]
+    for number in range(0, len(frames) * rows if columns else 0, step):
+        frame, row = frames[number // rows], number % rows
         window = np.s_[row * side : (row + 1) * side, : columns * side]
         blocks, holes = (
             each.reshape(side, columns, side).swapaxes(0, 1)
-            for each in (page.channels(window), page.holes(window))
+            for each in (frame.channels(window), frame.holes(window))
         )
         found.append(blocks[~holes.any(axis=(1, 2)) & (np.ptp(blocks, axis=(1, 2)) > 0)])
     return np.concatenate(found)

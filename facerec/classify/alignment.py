@@ -11,9 +11,8 @@ from itertools import product
 import numpy as np
 
 import solvers
-from facerec.describe.features import GRADIENT, principal_rows
-from facerec.frames import composed, cut, frame_at
-from facerec.images import Size, contrast_normalised, resized
+from facerec.describe import GRADIENT, principal_rows
+from facerec.images import Size, composed, contrast_normalised, cut, frame_at, resized
 from imaging.files.picture import Array
 from solvers.runtime import quietly
 

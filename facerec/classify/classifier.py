@@ -15,7 +15,7 @@ from facerec.classify.alignment import Aligner, views_around
 from facerec.classify.coding import Atoms, Evidence, best_fit, code_plain
 from facerec.classify.decision import Decider, Enrolled
 from facerec.classify.occlusion import code_cab, code_noisy, code_reweighted
-from facerec.describe.features import (
+from facerec.describe import (
     GRADIENT,
     JOINED,
     LEARNED,
@@ -25,8 +25,7 @@ from facerec.describe.features import (
     unit_rows,
 )
 from facerec.find.framing import FoundFace
-from facerec.frames import cut
-from facerec.images import as_floats, subsample
+from facerec.images import as_floats, cut, subsample
 from facerec.options import Query
 from imaging.files.picture import Array
 from solvers.runtime import thread_map

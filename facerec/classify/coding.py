@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import solvers
-from facerec.describe.features import Features, principal_rows, unit_rows
+from facerec.describe import Features, principal_rows, unit_rows
 from facerec.images import as_floats, subsample
 from imaging.files.picture import Array
 from solvers import SOLVERS, Dictionary, Result

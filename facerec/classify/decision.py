@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from facerec.classify.coding import Atoms, Evidence, code_plain
-from facerec.describe.features import Features, unit_rows
+from facerec.describe import Features, unit_rows
 from facerec.images import as_floats
 from facerec.match import Candidate, Label, Match
 from facerec.options import Query

@@ -16,7 +16,7 @@ from facerec.classify.coding import (
     fits_by_person,
     residuals_by_person,
 )
-from facerec.describe.features import GRADIENT, PIXELS, principal_rows
+from facerec.describe import GRADIENT, PIXELS, principal_rows
 from imaging.files.picture import Array
 from solvers.runtime import thread_map
 

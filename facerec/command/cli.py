@@ -117,7 +117,7 @@ def identify(
         Path | None, Option(metavar="FOLDER", help="Save copies with boxes and names.")
     ] = None,
     report: Annotated[
-        Path | None, Option(metavar="PAGE.html", help="Write one page of the faces, by person.")
+        Path | None, Option(metavar="FRAME.html", help="Write one page of the faces, by person.")
     ] = None,
     crop: Crop = False,
     as_json: Json = False,
@@ -134,9 +134,8 @@ def identify(
         raise UsageError(f"--report would replace {report}, which is not an .html page")
     terminal.warn_of_no_effect(terminal.idle_recursive(recursive, inputs))
     from facerec.command import identification
-    from facerec.command.lines import Lines
 
-    outputs = identification.Outputs(Lines(style, top), explain, annotate, report)
+    outputs = identification.Outputs(identification.Lines(style, top), explain, annotate, report)
     if not identification.identify(inputs, recursive, model, query, outputs, scheduler):
         raise Exit(1)
 
@@ -240,10 +239,8 @@ def evaluate(
         checked(Query, top, threshold, *chosen, jobs, crop)
         for chosen in product(_each(solver), occlusion.split(","))
     ]
-    from facerec.command import downloads, evaluation
-    from facerec.evaluation.damage import Damage
-    from facerec.evaluation.protocols import RANDOM_PROTOCOLS, require_protocol
-    from facerec.evaluation.trials import Experiment
+    from facerec.command import downloads, galleries
+    from facerec.evaluation import RANDOM_PROTOCOLS, Damage, Experiment, require_protocol
 
     checked(require_protocol, protocol, db)
     if test and protocol != "half":
@@ -262,7 +259,7 @@ def evaluate(
     experiment = Experiment(
         photos + probes, db, protocol, damage, repeats, seed, n_tests=len(probes)
     )
-    downloads.offering_models(lambda: evaluation.evaluate(experiment, trainings, queries, as_json))
+    downloads.offering_models(lambda: galleries.evaluate(experiment, trainings, queries, as_json))
 
 
 @app.command(epilog=example("facerec fetch models"))
@@ -294,9 +291,9 @@ def demo(
     quiet: Quiet = False,
 ) -> None:
     """Enrol half of the ORL faces, and name the other half."""
-    from facerec.command import evaluation
+    from facerec.command import galleries
 
-    evaluation.demo(output, jobs)
+    galleries.demo(output, jobs)
 
 
 def _require_one_source(folder: Path | None, db: str | None, data: Path | None) -> None:

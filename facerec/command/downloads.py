@@ -9,7 +9,7 @@ import typer
 
 from facerec.databases.photos import LabelledPhoto
 from facerec.databases.readers import MissingDatabaseError, database_photos, folder_photos
-from facerec.models.files import (
+from facerec.models import (
     MissingModelsError,
     MissingModelsWarning,
     cache_folder,
@@ -50,7 +50,7 @@ def offering_models(action: Callable[[], Outcome]) -> Outcome:
 
 
 def fetch_yaleb(folder: Path | None, url: str | None) -> Path:
-    from facerec.databases import download
+    from facerec import download
 
     terminal.note("Fetching Extended Yale B. It is for research use, and not to be passed on.")
     with terminal.progress_bar("Fetching") as show:
@@ -58,7 +58,7 @@ def fetch_yaleb(folder: Path | None, url: str | None) -> Path:
 
 
 def fetch_models(folder: Path | None, url: str | None) -> Path:
-    from facerec.models import download
+    from facerec import download
 
     terminal.note("Fetching YuNet (MIT licence) and SFace (Apache-2.0 licence).")
     target = folder or models_folder()

@@ -6,14 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from facerec.command.downloads import offering_models
-from facerec.command.lines import Lines
-from facerec.find.photo import Photo
+from facerec.find.photo import SearchedPhoto
 from facerec.gallery.api import Gallery
 from facerec.match import Match
-from facerec.models.networks import require_models
+from facerec.models import require_models
 from facerec.options import Query
 from imaging.commands import terminal
 from imaging.commands.batch import run_batch
@@ -24,12 +23,70 @@ from imaging.files.picture import Array
 from imaging.files.reader import decode_image, decode_pixels, read_bytes, visible_pixels
 
 if TYPE_CHECKING:
-    from facerec.command.page import Page
+    from facerec.command.page import HtmlReport
+
+_MEASURES = ["label", "confidence", "sci", "occluded"]
+_COLUMNS = ["input", "status", *_MEASURES, "x", "y", "width", "height"]
 
 # Files are solved together up to this many, or this much. More is faster; fewer print sooner.
 _BATCH_FILES = 128
 _BATCH_BYTES = 2**24
 _ANNOTATED = re.compile(r"\.annotated\d*\.(jpg|png)$")
+
+
+@dataclass(frozen=True)
+class Lines:
+    style: str
+    top: int | None  # None lists candidates only where they help
+
+    def begin(self) -> None:
+        if self.style == "csv":
+            ranks = range(1, (self.top or 1) + 1)
+            terminal.say_csv(
+                [*_COLUMNS, *(f"{kind}_{k}" for k in ranks for kind in ("candidate", "score"))]
+            )
+
+    def add(self, source: str, faces: list[Match], error: str | None) -> None:
+        if error:
+            terminal.report_failure(source, error, self.style == "json")
+        if self.style == "csv":
+            width = len(_COLUMNS) + 2 * (self.top or 1)
+            for cells in list(map(self._cells, faces)) or [["error" if error else "no face"]]:
+                terminal.say_csv([source, *cells] + [None] * (width - 1 - len(cells)))
+        elif self.style == "json" and not error:
+            terminal.say_json({"input": source, "faces": [_record(face) for face in faces]})
+        elif not error:
+            descriptions = [self._description(face, len(faces) > 1) for face in faces]
+            for description in descriptions or ["no face found"]:
+                terminal.say(f"{source}: {description}")
+
+    def _description(self, face: Match, with_box: bool) -> str:
+        details = [f"confidence {face.confidence:.2f}"]
+        if face.occluded and face.occluded >= 0.2:
+            details.append(f"{face.occluded:.0%} hidden")
+        if with_box and face.box:
+            details.append("at {},{} {}×{}".format(*face.box))
+        description = f"{'unknown' if face.label is None else face.label} ({', '.join(details)})"
+        listed = face.candidates[: self.top or (3 if face.label is None else 0)]
+        nearest = ", ".join(f"{label} {score:.2f}" for label, score in listed)
+        return f"{description}; nearest: {nearest}" if nearest else description
+
+    def _cells(self, face: Match) -> list[Any]:
+        record = _record(face)
+        cells = ["unknown" if face.label is None else "named"]
+        cells += [record[key] for key in _MEASURES] + record["box"]
+        return cells + [v for c in record["candidates"][: self.top or 1] for v in c.values()]
+
+
+def _record(face: Match) -> dict[str, Any]:
+    return {
+        "label": face.label,
+        "confidence": round(face.confidence, 4),
+        "box": list(face.box or ()),
+        "occluded": None if face.occluded is None else round(face.occluded, 3),
+        "sci": round(face.sci, 3),
+        "candidates": [{"label": label, "score": round(s, 4)} for label, s in face.candidates],
+    }
 
 
 class Outputs(NamedTuple):
@@ -103,14 +160,14 @@ def _paths(inputs: Sequence[Path], recursive: bool, annotate: Path | None) -> li
 
 
 @contextmanager
-def _page(path: Path | None) -> Iterator["Page | None"]:
+def _page(path: Path | None) -> Iterator["HtmlReport | None"]:
     if path is None:
         yield None
         return
-    from facerec.command.page import Page
+    from facerec.command.page import HtmlReport
 
     with tempfile.TemporaryFile(dir=path.parent) as spool:
-        yield (page := Page(spool))
+        yield (page := HtmlReport(spool))
         page.write(path)
     terminal.note(f"Saved {path}")
 
@@ -158,9 +215,9 @@ def _draw_pictures(work: _Work, file: _File, faces: list[Match], outcome: _Outco
     if not (work.outputs.annotate or work.outputs.report):
         return
     picture = decode_image(file.content, file.name)  # again, so that a batch's are never all held
-    photo = Photo(visible_pixels(picture, file.name))
+    photo = SearchedPhoto(visible_pixels(picture, file.name))
     if work.outputs.report:
-        from facerec.thumbnails import thumbnail
+        from facerec.find.photo import thumbnail
 
         outcome.thumbnails = [thumbnail(photo, face.box) for face in faces if face.box]
     if work.outputs.annotate:

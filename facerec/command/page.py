@@ -24,7 +24,7 @@ class _Card(NamedTuple):
     length: int
 
 
-class Page:
+class HtmlReport:
     """Thumbnails wait in `spool`, a temporary file, so that a large batch does not fill memory."""
 
     def __init__(self, spool: IO[bytes]) -> None:

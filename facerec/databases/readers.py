@@ -9,9 +9,8 @@ from pathlib import Path
 from facerec.databases import matlab
 from facerec.databases.archives import ARCHIVE_SUFFIXES, Members, members_of
 from facerec.databases.catalogue import DATABASES, Database
-from facerec.databases.folders import people_of
-from facerec.databases.photos import LabelledPhoto, labelled_photo
-from facerec.models.files import cache_folder
+from facerec.databases.photos import LabelledPhoto, labelled_photo, people_of
+from facerec.models import cache_folder
 from imaging.errors import InputError
 from imaging.files.formats import HEAD_BYTES, format_of_content, format_of_name
 from imaging.files.metadata.companions import sidecar_names

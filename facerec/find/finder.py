@@ -1,17 +1,20 @@
 """The faces of an image, which is a photo to search or one face that is already cut out."""
 
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from facerec.find import yunet
 from facerec.find.framing import SMALL_IMAGE, FoundFace, Framing
-from facerec.find.photo import Photo
+from facerec.find.photo import SearchedPhoto
 from facerec.find.template import Template
-from facerec.frames import Box, box_of, composed, whole_frame, width_of
-from facerec.models.files import YUNET, is_present
+from facerec.images import Box, box_of, composed, whole_frame, width_of
+from facerec.models import YUNET, is_present
 from imaging.files.picture import Array
+from solvers.runtime import thread_map
 
 # A whole image with this similarity to the template is a crop.
 _CROP_SIMILARITY = 0.3
@@ -22,13 +25,19 @@ _FILLING_WIDTH = 0.4
 # YuNet's score for nine in ten whole crops is above this, and for most disguised ones below.
 _CLEAR_SCORE = 0.88
 
+Item = TypeVar("Item")
+
+# Images are held until they come to this many, or to this many pixels. More is faster to solve.
+_BATCH_IMAGES = 256
+_BATCH_PIXELS = 2**25
+
 
 @dataclass(frozen=True, eq=False)
 class Finder:
     framing: Framing
     examples: Array  # faces in that framing, of anyone: the template is their mean
 
-    def find(self, photo: Photo, is_crop: bool = False) -> list[FoundFace]:
+    def find(self, photo: SearchedPhoto, is_crop: bool = False) -> list[FoundFace]:
         """The faces of an image, largest first."""
         if photo.is_blank:
             return []
@@ -44,7 +53,7 @@ class Finder:
     def _template(self) -> Template:
         return Template(self.examples)
 
-    def _by_landmarks(self, photo: Photo, is_crop: bool) -> list[FoundFace]:
+    def _by_landmarks(self, photo: SearchedPhoto, is_crop: bool) -> list[FoundFace]:
         """For learned features, a crop is a small photo that always has a face."""
         framing, has_crops = self.framing, self.framing.crop_size is not None
         upright = is_crop or (has_crops and framing.has_crop_size(photo.size))
@@ -66,7 +75,7 @@ class Finder:
             for face in found
         ]
 
-    def _crop(self, photo: Photo, face: yunet.Detection | None) -> FoundFace:
+    def _crop(self, photo: SearchedPhoto, face: yunet.Detection | None) -> FoundFace:
         """An image as one face, with the gallery's mean landmarks if it has none of its own."""
         framing, box = self.framing, (0, 0, *photo.size)
         mean_square = composed(whole_frame(photo.size), np.asarray(framing.square))
@@ -80,7 +89,7 @@ class Finder:
         chip = framing.chip_in(photo, mean_square) if face and not face.is_reliable else found.chip
         return replace(found, pixels=framing.whole(photo).pixels, registered_chip=chip)
 
-    def _as_crop_or_photo(self, photo: Photo) -> list[FoundFace]:
+    def _as_crop_or_photo(self, photo: SearchedPhoto) -> list[FoundFace]:
         if not self.framing.could_be_crop(photo.size):
             return self._search(photo)
         similarity = self._template.similarity(photo.grey)
@@ -96,7 +105,7 @@ class Finder:
             return [self.framing.whole(photo)]
         return faces
 
-    def _search(self, photo: Photo) -> list[FoundFace]:
+    def _search(self, photo: SearchedPhoto) -> list[FoundFace]:
         """The template turns a detector's square into the gallery's own framing."""
         if not is_present(YUNET):
             return self._by_cascade(photo)
@@ -107,7 +116,7 @@ class Finder:
             faces.append(replace(face, is_certain=found.score >= yunet.MIN_FACE_SCORE))
         return faces
 
-    def _by_cascade(self, photo: Photo) -> list[FoundFace]:
+    def _by_cascade(self, photo: SearchedPhoto) -> list[FoundFace]:
         (small, scale), faces = photo.reduced, []
         for place in self._template.find_faces(small):
             box = box_of(place.frame / scale, self.framing.aspect, photo.size)
@@ -120,9 +129,27 @@ def _candidates(found: list[yunet.Detection]) -> list[yunet.Detection]:
     return [face for face in found if face.is_candidate]
 
 
-def _fills(face: yunet.Detection, photo: Photo) -> bool:
+def _fills(face: yunet.Detection, photo: SearchedPhoto) -> bool:
     return width_of(face.outline) >= _FILLING_WIDTH * min(photo.size)
 
 
-def _box(face: yunet.Detection, photo: Photo) -> Box:
+def _box(face: yunet.Detection, photo: SearchedPhoto) -> Box:
     return box_of(face.outline, face.aspect, photo.size)
+
+
+def batches(items: Iterable[Item], pixels_of: Callable[[Item], Array]) -> Iterator[list[Item]]:
+    batch, n_pixels = [], 0
+    for item in items:
+        batch.append(item)
+        n_pixels += pixels_of(item).shape[0] * pixels_of(item).shape[1]
+        if len(batch) == _BATCH_IMAGES or n_pixels >= _BATCH_PIXELS:
+            yield batch
+            batch, n_pixels = [], 0
+    if batch:
+        yield batch
+
+
+def find_in_each(
+    finder: Finder, images: Sequence[Array], are_crops: bool, n_jobs: int | None
+) -> list[list[FoundFace]]:
+    return thread_map(lambda image: finder.find(SearchedPhoto(image), are_crops), images, n_jobs)

@@ -1,14 +1,30 @@
-"""How a gallery's faces are framed, and the faces that are cut to match."""
+"""How a gallery's faces are framed; the faces that are cut to match; and their quality.
+
+Quality is how much of a face's identity its picture holds: from 0 for none, to 1 for all that SFace
+uses. The embeddings of poor faces drift toward each other, whoever they show. Each range below runs
+from where strangers resemble each other to where accuracy stops rising, on blurred and reduced LFW.
+"""
 
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
-from facerec.find.photo import Photo
-from facerec.find.quality import quality_of
-from facerec.frames import Box, composed, cut, frame_at, inverse, whole_frame, width_of
-from facerec.images import Size, as_stored, grey, resized
-from facerec.models.networks import CHIP_SIDE
+from facerec.find.photo import SearchedPhoto
+from facerec.images import (
+    Box,
+    Size,
+    as_stored,
+    composed,
+    cut,
+    frame_at,
+    grey,
+    inverse,
+    resized,
+    whole_frame,
+    width_of,
+)
+from facerec.models import CHIP_SIDE
 from imaging.files.picture import Array
 
 # Pixels a side. Below it, an image in just the shape of a gallery's faces is likely a crop.
@@ -18,6 +34,14 @@ _MAX_ENLARGEMENT = 4  # a crop may be this many times the size of the gallery's 
 _REACH = 2.2
 # Their resolution over the stored face's, so that cutting again does not blur it.
 _DETAIL = 2
+
+# A poorer face attracts poor faces of strangers more than it helps to name its own person.
+MIN_QUALITY = 0.35
+
+_WIDTHS = (12, 48)  # of the chip, in pixels of the photo
+_SHARPNESSES = (0.29, 0.55)
+_YAWS = (0.14, 0.3)  # from a three-quarter view to a profile
+_FEATURES_IN_CHIP = np.s_[36:100, 28:84]  # the eyes, the nose and the mouth
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +90,7 @@ class Framing:
         """Whether an image is near enough to a face's shape; squares and most faces are."""
         return 0.55 < size[1] / size[0] / self.aspect < 1.6
 
-    def whole(self, photo: Photo) -> FoundFace:
+    def whole(self, photo: SearchedPhoto) -> FoundFace:
         """An image as one face."""
         width = min(photo.size[0], 2 * _DETAIL * self.size[0])
         upright = resized(photo.grey, (width, max(1, round(width * self.aspect))))
@@ -82,16 +106,32 @@ class Framing:
         around = Surroundings(as_stored(wider), frame_at(width / 2, height / 2, width / reach))
         return FoundFace(box, cut(photo, frame, self.size), surroundings=around)
 
-    def in_square(self, photo: Photo, square: Array, box: Box, yaw: float = 0.0) -> FoundFace:
+    def in_square(
+        self, photo: SearchedPhoto, square: Array, box: Box, yaw: float = 0.0
+    ) -> FoundFace:
         """The face whose landmarks put SFace's chip in `square`."""
         frame = composed(square, inverse(np.asarray(self.square)))
         chip = self.chip_in(photo, square)
         quality = quality_of(chip, width_of(square), yaw)
         return FoundFace(box, grey(photo.view(frame, self.size)), chip, quality)
 
-    def chip_in(self, photo: Photo, square: Array) -> Array:
+    def chip_in(self, photo: SearchedPhoto, square: Array) -> Array:
         """Black beyond the photo, as in SFace's training: repeated edges make strangers look alike.
 
         Aligned crops all end at the same place, and in deep shadow they do better with their edges.
         """
         return photo.view(square, (CHIP_SIDE, CHIP_SIDE), fill=None if self.is_aligned else 0)
+
+
+def quality_of(chip: Array, width: float, yaw: float) -> float:
+    """The worst of a face's size, sharpness and pose."""
+    size = np.interp(width, _WIDTHS, (0, 1))
+    sharpness = np.interp(_sharpness(chip), _SHARPNESSES, (0, 1))
+    return float(min(size, sharpness, np.interp(yaw, _YAWS, (1, 0))))
+
+
+def _sharpness(chip: Array) -> float:
+    """The contrast in one octave over that in the next coarser. The finest is too noisy."""
+    grey = cv2.cvtColor(chip, cv2.COLOR_RGB2GRAY).astype(np.float32)
+    fine, middle, coarse = (cv2.GaussianBlur(grey, (0, 0), s)[_FEATURES_IN_CHIP] for s in (1, 2, 4))
+    return float(np.std(fine - middle) / (np.std(middle - coarse) + 1e-6))

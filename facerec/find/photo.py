@@ -1,14 +1,25 @@
-"""An image that is about to be searched, in the forms that the detectors need."""
+"""A photo in the forms that the detectors need, and the thumbnail of a face in it."""
 
+import io
 import math
 from functools import cached_property
 
 import cv2
 import numpy as np
 from numpy.typing import ArrayLike
+from PIL import Image
 
-from facerec.frames import cut, width_of
-from facerec.images import Size, checked_image, grey, white_of, within_side
+from facerec.images import (
+    Box,
+    Size,
+    checked_image,
+    cut,
+    frame_at,
+    grey,
+    white_of,
+    width_of,
+    within_side,
+)
 from imaging.files.picture import Array
 
 # The cascade and the template work on at most this many pixels a side, to bound their time.
@@ -17,8 +28,11 @@ _REDUCED_SIDE = 1600
 _MIN_SIDE = 4
 _MIN_CONTRAST = 1.5 / 255
 
+_SIZE = (128, 128)  # pixels
+_REACH = 1.25  # in lengths of the face's box
 
-class Photo:
+
+class SearchedPhoto:
     """Any grey or RGB array. Each form of it is made when it is first used."""
 
     def __init__(self, image: ArrayLike) -> None:
@@ -66,3 +80,13 @@ class Photo:
             )
         source = self._halved[level - 1] if level else self.colour
         return cut(source, frame / 2**level, size, fill=fill)
+
+
+def thumbnail(photo: SearchedPhoto, box: Box) -> bytes:
+    """As a JPEG file. Near the photo's edge, the square slides inward."""
+    x, y, width, height = box
+    side = min(_REACH * max(width, height, 1), *photo.size)
+    centre = np.clip([x + width / 2, y + height / 2], side / 2, np.subtract(photo.size, side / 2))
+    view = photo.view(frame_at(centre[0], centre[1], side), _SIZE)
+    Image.fromarray(view).save(file := io.BytesIO(), "JPEG", quality=85)
+    return file.getvalue()

@@ -11,10 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from facerec.find.photo import Photo
-from facerec.frames import composed, frame_at, tilt_of, whole_frame, width_of
-from facerec.images import Size
-from facerec.models.networks import CHIP_SIDE, run_yunet
+from facerec.find.photo import SearchedPhoto
+from facerec.images import Size, composed, frame_at, tilt_of, whole_frame, width_of
+from facerec.models import CHIP_SIDE, run_yunet
 from imaging.files.picture import Array
 
 # The eyes, the nose and the corners of the mouth in SFace's chip, as x + iy.
@@ -89,7 +88,7 @@ class Detection:
         return float(abs(((self.landmarks[2] - others.mean()) / complex(*square[:, 0])).real))
 
 
-def detect(photo: Photo, *, upright: bool = False) -> list[Detection]:
+def detect(photo: SearchedPhoto, *, upright: bool = False) -> list[Detection]:
     """Whatever may be a face, best first. Those below `MIN_FACE_SCORE` are mostly not.
 
     A photo that shows no upright face is searched again rotated, unless it is `upright`.
@@ -106,7 +105,7 @@ def detect(photo: Photo, *, upright: bool = False) -> list[Detection]:
     return found
 
 
-def detect_in_crop(photo: Photo) -> Detection | None:
+def detect_in_crop(photo: SearchedPhoto) -> Detection | None:
     """The face of an image that is all face, from one close-up."""
     return _close_up(photo, whole_frame(photo.size), 0)
 
@@ -115,7 +114,7 @@ def _shows_upright_face(found: list[Detection]) -> bool:
     return any(face.score >= MIN_FACE_SCORE and abs(tilt_of(face.square)) < 60 for face in found)
 
 
-def _search(photo: Photo, finest: int, degrees: float) -> list[Detection]:
+def _search(photo: SearchedPhoto, finest: int, degrees: float) -> list[Detection]:
     width, height = photo.size[::-1] if degrees % 180 else photo.size
     frame = frame_at(photo.size[0] / 2, photo.size[1] / 2, width, degrees)
     longest, found = max(width, height), []
@@ -140,7 +139,7 @@ def _sides(finest: int) -> list[float]:
 
 
 def _refined(
-    photo: Photo, face: Detection, rounds: Iterable[tuple[tuple[int, ...], float]]
+    photo: SearchedPhoto, face: Detection, rounds: Iterable[tuple[tuple[int, ...], float]]
 ) -> Detection:
     """The face in the close-up in which it scores best."""
     if face.is_reliable or width_of(face.outline) < _MIN_CLOSE_UP_WIDTH:
@@ -174,7 +173,7 @@ def _best(faces: Iterable[Detection | None]) -> Detection | None:
 
 
 def _close_up(
-    photo: Photo, outline: Array, degrees: float, mirrored: bool = False
+    photo: SearchedPhoto, outline: Array, degrees: float, mirrored: bool = False
 ) -> Detection | None:
     """The face in `outline`, as it is detected in a view that is rotated by `degrees`."""
     centre, width = outline[:, 2], width_of(outline)
@@ -187,7 +186,7 @@ def _close_up(
 
 
 def _detect_in_view(
-    photo: Photo, frame: Array, size: Size, mirrored: bool = False
+    photo: SearchedPhoto, frame: Array, size: Size, mirrored: bool = False
 ) -> list[Detection]:
     to_photo = composed(frame, frame_at(-0.5, -size[1] / size[0] / 2, 1 / size[0]))
     view, found = photo.view(frame, size, fill=_GREY), []

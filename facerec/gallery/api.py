@@ -11,16 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from facerec.classify.classifier import Attempt, Classifier
-from facerec.describe.features import Features
-from facerec.find.batches import batches, find_in_each
-from facerec.find.finder import Finder
+from facerec.describe import Features
+from facerec.find.finder import Finder, batches, find_in_each
 from facerec.gallery.contents import Contents, renamed, without
 from facerec.gallery.enrolment import enrol, train
-from facerec.gallery.photos import Boxes, checked_label, training_photos
+from facerec.gallery.screening import Boxes, checked_label, training_photos
 from facerec.gallery.storage import read_gallery, write_gallery
 from facerec.images import checked_image
 from facerec.match import Label, Match
-from facerec.models.networks import require_models, serial_opencv
+from facerec.models import require_models, serial_opencv
 from facerec.options import DEFAULT_THRESHOLD, Query, Training
 from imaging.errors import InputError
 from solvers.runtime import quietly, serial_blas

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from facerec.classify.decision import Enrolled, calibrate
-from facerec.describe.features import GRADIENT, JOINED, Features
+from facerec.describe import GRADIENT, JOINED, Features
 from facerec.find.framing import Framing
 from facerec.match import Label
-from facerec.models.networks import EMBEDDING_LENGTH
+from facerec.models import EMBEDDING_LENGTH
 from imaging.files.picture import Array
 
 

@@ -9,17 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from facerec.classify.alignment import aligned_to
-from facerec.describe.features import GRADIENT, embeddings_of
-from facerec.find.batches import batches, find_in_each
-from facerec.find.finder import Finder
+from facerec.describe import GRADIENT, embeddings_of
+from facerec.find.finder import Finder, batches, find_in_each
 from facerec.find.framing import FoundFace
 from facerec.gallery.contents import Contents, Entry, contents_of, entries_of
-from facerec.gallery.photos import TrainingPhoto, candidates_in, choose
-from facerec.gallery.screening import screened, warn_about_photo
+from facerec.gallery.screening import (
+    TrainingPhoto,
+    candidates_in,
+    choose,
+    screened,
+    warn_about_photo,
+)
 from facerec.gallery.setup import set_up
 from facerec.images import as_floats, as_stored
 from facerec.match import Label
-from facerec.models.networks import require_models, serial_opencv
+from facerec.models import require_models, serial_opencv
 from facerec.options import Training
 from imaging.errors import InputError
 from imaging.files.picture import Array

@@ -6,23 +6,34 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from facerec.describe.features import GRADIENT, LEARNED, Features, features_named
-from facerec.find import cascade, yunet
+from facerec.describe import GRADIENT, LEARNED, Features, features_named
+from facerec.find import yunet
 from facerec.find.finder import Finder
 from facerec.find.framing import SMALL_IMAGE, Framing
-from facerec.find.photo import Photo
-from facerec.find.template import Template
-from facerec.frames import composed, cut, frame_at, inverse, whole_frame, width_of
-from facerec.images import Size, resized, size_within, subsample
-from facerec.models.files import (
+from facerec.find.photo import SearchedPhoto
+from facerec.find.template import Template, detect
+from facerec.images import (
+    Size,
+    composed,
+    cut,
+    frame_at,
+    inverse,
+    resized,
+    size_within,
+    subsample,
+    whole_frame,
+    width_of,
+)
+from facerec.models import (
+    CHIP_SIDE,
     HOW_TO_FETCH,
     SFACE,
     YUNET,
     MissingModelsWarning,
     is_present,
     models_folder,
+    require_models,
 )
-from facerec.models.networks import CHIP_SIDE, require_models
 from facerec.options import MAX_SIDE, MIN_SIDE, Training
 from imaging.errors import InputError
 from imaging.files.picture import Array
@@ -64,10 +75,10 @@ def set_up(images: Sequence[Array], training: Training) -> tuple[Features, Finde
     return features, _frame_photos(images, training, features.uses_embeddings)
 
 
-def _largest_square(photo: Photo) -> Array | None:
+def _largest_square(photo: SearchedPhoto) -> Array | None:
     if not is_present(YUNET):
         small, scale = photo.reduced
-        return next((square / scale for square in cascade.detect(small)), None)
+        return next((square / scale for square in detect(small)), None)
     faces = [face for face in yunet.detect(photo) if face.score >= yunet.MIN_FACE_SCORE]
     return max(
         (composed(f.square, yunet.SQUARE_IN_CHIP) for f in faces), key=width_of, default=None
@@ -76,10 +87,10 @@ def _largest_square(photo: Photo) -> Array | None:
 
 def _are_photos(images: Sequence[Array]) -> bool:
     """Whether the images are mostly whole photos, and not tight crops."""
-    return sum(_is_photo(Photo(image)) for image in images) > len(images) / 2
+    return sum(_is_photo(SearchedPhoto(image)) for image in images) > len(images) / 2
 
 
-def _is_photo(photo: Photo) -> bool:
+def _is_photo(photo: SearchedPhoto) -> bool:
     if max(photo.size) > _MAX_CROP_SIDE:
         return True
     if (square := _largest_square(photo)) is None:
@@ -95,7 +106,7 @@ def _frame_crops(images: Sequence[Array], training: Training, is_learned: bool) 
     height, width = Counter(image.shape[:2] for image in images).most_common(1)[0][0]
     size, sample = _face_size((width, height), training), subsample(images, _TEMPLATE_IMAGES)
     square = _mean_square(sample) if is_learned else None
-    examples = np.array([resized(Photo(image).grey, size) for image in sample])
+    examples = np.array([resized(SearchedPhoto(image).grey, size) for image in sample])
     is_aligned = is_learned and training.features != "auto"
     return Finder(Framing(size, (width, height), square, is_aligned), examples)
 
@@ -104,7 +115,7 @@ def _mean_square(crops: Sequence[Array]) -> Array:
     """Where SFace's chip lies in these crops, for those in which YuNet finds no landmarks."""
     squares = [
         composed(inverse(whole_frame(photo.size)), face.square)
-        for photo in map(Photo, crops)
+        for photo in map(SearchedPhoto, crops)
         if (face := yunet.detect_in_crop(photo)) and face.score >= yunet.MIN_FACE_SCORE
     ]
     if not squares:
@@ -115,7 +126,9 @@ def _mean_square(crops: Sequence[Array]) -> Array:
 
 def _frame_photos(images: Sequence[Array], training: Training, is_learned: bool) -> Finder:
     """Start from the detector's squares, and let them settle on their own mean."""
-    photos = map(Photo, subsample(images, _VOTING_IMAGES if is_learned else _TEMPLATE_IMAGES))
+    photos = map(
+        SearchedPhoto, subsample(images, _VOTING_IMAGES if is_learned else _TEMPLATE_IMAGES)
+    )
     framed, widths = [], []
     for photo in photos:
         if (square := _largest_square(photo)) is not None:

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from facerec.describe.features import FOR_GALLERIES, features_named
+from facerec.describe import FOR_GALLERIES, features_named
 from facerec.find.framing import Framing
-from facerec.frames import width_of
 from facerec.gallery.contents import Contents, Entry, without
-from facerec.models.networks import EMBEDDING_LENGTH
+from facerec.images import width_of
+from facerec.models import EMBEDDING_LENGTH
 from facerec.options import MAX_SIDE, MIN_SIDE
 from imaging.errors import InputError
 from imaging.files.atomic import replacing

@@ -28,7 +28,7 @@ def name(db: Db, old: str, new: str) -> str:
     if source.is_person and target in (None, source):
         names.unforget(db, new)
         db.execute("UPDATE people SET name = ? WHERE id = ?", [new, source.id])
-        _vouch_for(db, source)
+        _confirm_faces_of(db, source)
         return f"Renamed {old} to {new}."
     if source == target:
         return f"{old} is {new} already."
@@ -84,7 +84,7 @@ def _hand_over(db: Db, source: Who, target: Who) -> None:
     db.execute("DELETE FROM apart WHERE first = second")
 
 
-def _vouch_for(db: Db, person: Who) -> None:
+def _confirm_faces_of(db: Db, person: Who) -> None:
     """The name is now the user's own, and later than any tag."""
     query = (
         "UPDATE faces SET status = 'confirmed', decided = ? WHERE person = ? AND status != 'open'"

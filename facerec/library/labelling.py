@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from facerec.find.quality import MIN_QUALITY
-from facerec.grouping.linkage import MIN_COSINE, Cluster, cohort_discounts, may_merge, merged
+from facerec.find.framing import MIN_QUALITY
+from facerec.grouping import MIN_COSINE, Cluster, cohort_discounts, may_merge, merged
 from facerec.library import suggestions
 from facerec.library.faces import NONE, Faces
 from facerec.library.index import Db, Index

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from facerec.grouping.linkage import cohort_discounts
+from facerec.grouping import cohort_discounts
 from facerec.library import decisions, names
 from facerec.library.faces import Faces
 from facerec.library.index import Db

@@ -75,9 +75,9 @@ def photos_like(index: Index, image: str | os.PathLike[str]) -> list[int]:
 
     If the nearest face has a name or a group, all of that person's photos are among them.
     """
-    from facerec.grouping.linkage import MIN_COSINE  # these are slow to import
+    from facerec.grouping import MIN_COSINE  # these are slow to import
     from facerec.library.scan.analysis import analyse
-    from facerec.models.networks import require_models
+    from facerec.models import require_models
 
     require_models()
     if not (found := analyse(os.fspath(image), read_bytes(image)).faces):

@@ -8,9 +8,9 @@ import numpy as np
 
 from facerec.classify.coding import Evidence, code_plain
 from facerec.classify.decision import Decider, Enrolled, confidence_of
-from facerec.describe.features import LEARNED, unit_rows
-from facerec.find.quality import MIN_QUALITY
-from facerec.grouping.linkage import MIN_COSINE as SAME_PERSON_COSINE
+from facerec.describe import LEARNED, unit_rows
+from facerec.find.framing import MIN_QUALITY
+from facerec.grouping import MIN_COSINE as SAME_PERSON_COSINE
 from facerec.library.faces import NONE, Faces
 from facerec.options import DEFAULT_THRESHOLD
 from imaging.files.picture import Array

@@ -11,7 +11,7 @@ import numpy as np
 
 from imaging.errors import InputError
 from imaging.files.metadata import exif, ifd
-from imaging.files.metadata.ifd import BYTE, LONG, RATIONAL, SHORT, TEXT, Field, Variant
+from imaging.files.metadata.ifd import BYTE, LONG, RATIONAL, SHORT, TEXT, Field, TiffFormat
 from imaging.files.metadata.previews import without_jpegs
 from imaging.files.metadata.transfer import OutputMetadata
 from imaging.files.picture import Array
@@ -53,19 +53,19 @@ class Tags(NamedTuple):
     """All of a DNG's tags; or those of another RAW file that say who took it, and how."""
 
     fields: dict[int, Field]
-    variant: Variant
+    tiff_format: TiffFormat
 
     def numbers(self, tag: int) -> Array:
-        return _numbers(self.fields[tag], self.variant) if tag in self.fields else np.zeros(0)
+        return _numbers(self.fields[tag], self.tiff_format) if tag in self.fields else np.zeros(0)
 
     def portable(self) -> dict[str, Any]:
         described = [field for tag, field in self.fields.items() if tag in DESCRIPTIVE]
         packets = {"xmp": XMP, "iptc": IPTC}
         values = {key: self.fields[tag].value for key, tag in packets.items() if tag in self.fields}
-        return values | {"exif": described and exif.block_of(described, self.variant.order)}
+        return values | {"exif": described and exif.block_of(described, self.tiff_format.order)}
 
 
-class Layout(NamedTuple):
+class DngLayout(NamedTuple):
     """All that the writer needs but the new pixels."""
 
     tags: Tags
@@ -79,32 +79,32 @@ def tags_in(file: BinaryIO, preview: bytes | None) -> Tags:
     file.seek(0)
     head = file.read(_CR3_HEAD)
     if re.match(rb"II\*\0|MM\0\*|IIR[OS]|MMOR|IIU\0", head):
-        variant = Variant.of(head[:2])
-        fields = ifd.read_directory(file, ifd.first_offset(file, variant), variant).fields
+        tiff_format = TiffFormat.of(head[:2])
+        fields = ifd.read_directory(file, ifd.first_offset(file, tiff_format), tiff_format).fields
     elif b"ftypcrx " in head[:16]:
-        fields, variant = _directory_after(b"CMT1", head)
+        fields, tiff_format = _directory_after(b"CMT1", head)
         for box, tag in _CR3_BOXES.items():
             if children := _directory_after(box, head)[0]:
                 fields.append(Field(tag, LONG, b"", children=tuple(children)))
     else:
-        fields, variant = _directory_after(exif.PREFIX, preview or b"")
-    tags = Tags({field.tag: _without_previews(field) for field in fields}, variant)
+        fields, tiff_format = _directory_after(exif.PREFIX, preview or b"")
+    tags = Tags({field.tag: _without_previews(field) for field in fields}, tiff_format)
     if DNG_VERSION in tags.fields:
-        return Tags(tags.fields | _sensor_directory(file, tags), variant)
+        return Tags(tags.fields | _sensor_directory(file, tags), tiff_format)
     kept = tags.fields.keys() & {*DESCRIPTIVE, XMP, IPTC}
-    return Tags({tag: tags.fields[tag] for tag in sorted(kept)}, variant)
+    return Tags({tag: tags.fields[tag] for tag in sorted(kept)}, tiff_format)
 
 
-def _directory_after(marker: bytes, content: bytes) -> tuple[list[Field], Variant]:
-    directory, variant = exif.contents(content.partition(marker)[2])
-    return directory.fields, variant
+def _directory_after(marker: bytes, content: bytes) -> tuple[list[Field], TiffFormat]:
+    directory, tiff_format = exif.contents(content.partition(marker)[2])
+    return directory.fields, tiff_format
 
 
 def _sensor_directory(file: BinaryIO, first: Tags) -> dict[int, Field]:
     """The first directory is mostly a preview's, which points to the sensor's."""
     for offset in first.numbers(_SUB_DIRECTORIES):
-        fields = ifd.read_directory(file, int(offset), first.variant, ()).fields
-        tags = Tags({field.tag: field for field in fields}, first.variant)
+        fields = ifd.read_directory(file, int(offset), first.tiff_format, ()).fields
+        tags = Tags({field.tag: field for field in fields}, first.tiff_format)
         if not tags.numbers(_SUBFILE).any() and set(tags.numbers(_PHOTOMETRIC)) & set(SENSOR_DATA):
             return tags.fields
     return {}
@@ -117,7 +117,7 @@ def _without_previews(field: Field) -> Field:
     return field._replace(value=without_jpegs(field.value)) if has_any else field
 
 
-def layout_of(sensor: Sensor, tags: Tags, orientation: int) -> Layout:
+def layout_of(sensor: Sensor, tags: Tags, orientation: int) -> DngLayout:
     """A DNG keeps its own tags and margins. Any other file gets tags from what LibRaw found."""
     if _FLOAT in tags.numbers(_SAMPLE_FORMAT):
         raise InputError("a DNG of floats, which LibRaw would round; develop it to TIFF first")
@@ -138,10 +138,10 @@ def layout_of(sensor: Sensor, tags: Tags, orientation: int) -> Layout:
     is_mosaic = sensor.pattern is not None
     new[_PHOTOMETRIC] = SHORT, SENSOR_DATA[0] if is_mosaic else SENSOR_DATA[1]
     fields = {tag: field for tag, field in tags.fields.items() if tag not in dropped}
-    fields |= {field.tag: field for field in _fields(new, tags.variant)}
-    lost = ["its extra camera profiles"] * (_EXTRA_PROFILES in tags.fields)
+    fields |= {field.tag: field for field in _fields(new, tags.tiff_format)}
+    lost = ["its extra camera profiles"] if _EXTRA_PROFILES in tags.fields else []
     samples, visible = sensor.samples * np.uint16(factor), sensor.visible if is_dng else None
-    return Layout(Tags(fields, tags.variant), samples, visible, factor, lost)
+    return DngLayout(Tags(fields, tags.tiff_format), samples, visible, factor, lost)
 
 
 def _description(sensor: Sensor, tags: Tags) -> dict[int, Any]:
@@ -173,8 +173,8 @@ def encode(samples: Array, metadata: OutputMetadata) -> bytes:
     if visible:
         samples, new = np.atleast_3d(whole).copy(), samples
         samples[visible] = new
-    (height, width, channels), variant = samples.shape, tags.variant
-    header_length = len(variant.header)
+    (height, width, channels), tiff_format = samples.shape, tags.tiff_format
+    header_length = len(tiff_format.header)
     layout = {
         _SUBFILE: (LONG, 0),
         256: (LONG, width),
@@ -189,14 +189,14 @@ def encode(samples: Array, metadata: OutputMetadata) -> bytes:
     }
 
     def directory() -> bytes:
-        fields = [*tags.fields.values(), *_fields(layout, variant)]
-        return ifd.directory_bytes(fields, header_length, variant)
+        fields = [*tags.fields.values(), *_fields(layout, tiff_format)]
+        return ifd.directory_bytes(fields, header_length, tiff_format)
 
     layout[273] = LONG, header_length + len(directory())
-    return variant.header + directory() + samples.astype(f"{variant.order}u2").tobytes()
+    return tiff_format.header + directory() + samples.astype(f"{tiff_format.order}u2").tobytes()
 
 
-def _fields(values: dict[int, Any], variant: Variant) -> Iterable[Field]:
+def _fields(values: dict[int, Any], tiff_format: TiffFormat) -> Iterable[Field]:
     """From each tag's kind, and its text or numbers."""
     for tag, (kind, value) in values.items():
         if kind == TEXT:
@@ -206,9 +206,9 @@ def _fields(values: dict[int, Any], variant: Variant) -> Iterable[Field]:
         if kind in (RATIONAL, _SIGNED_RATIONAL):
             bottom = min(10**6, 2**30 // (1 + int(np.abs(numbers).max())))
             numbers = np.c_[numbers * bottom, np.full(len(numbers), bottom)]
-        yield Field(tag, kind, numbers.round().astype(variant.order + _TYPES[kind]).tobytes())
+        yield Field(tag, kind, numbers.round().astype(tiff_format.order + _TYPES[kind]).tobytes())
 
 
-def _numbers(field: Field, variant: Variant) -> Array:
-    numbers = np.frombuffer(field.value, variant.order + _TYPES[field.kind]).astype(float)
+def _numbers(field: Field, tiff_format: TiffFormat) -> Array:
+    numbers = np.frombuffer(field.value, tiff_format.order + _TYPES[field.kind]).astype(float)
     return numbers[::2] / numbers[1::2] if field.kind in (RATIONAL, _SIGNED_RATIONAL) else numbers

@@ -1,4 +1,4 @@
-"""FITS. A page is a plane of a science image, and every other byte of the file is copied.
+"""FITS. A frame is a plane of a science image, and every other byte of the file is copied.
 
 A file is a series of header and data units (HDUs), whose headers astropy parses. The science images
 are the HDUs named SCI; or else the first image and its like, as the chips of a mosaic camera are.
@@ -25,7 +25,7 @@ from imaging.files.formats import Target
 from imaging.files.metadata.transfer import Part, metadata_for, source_metadata
 from imaging.files.picture import Array, Picture, scaling_of
 from imaging.files.planes import Planes, packing, require_length, spooled
-from imaging.files.sizes import require_size_limit
+from imaging.files.samples import require_size_limit
 from imaging.files.stack import CHANNEL, Stack, coordinates_of
 
 _BLOCK = 2880
@@ -75,7 +75,7 @@ class _Hdu:
 
 @dataclass(frozen=True, eq=False)
 class _ScienceImage:
-    """What a writer needs of an image whose pages were read, and of the file around it."""
+    """What a writer needs of an image whose frames were read, and of the file around it."""
 
     number: int  # among the science images
     planes: Planes
@@ -90,10 +90,10 @@ class _Opened(NamedTuple):
     header: Any
     header_bytes: bytes  # as it is to be written
     planes: Planes
-    read: Callable[[int], Array]  # a page's stored values
+    read: Callable[[int], Array]  # a frame's stored values
 
 
-def read_pages(file: BinaryIO, name: str) -> Stack:
+def read_frames(file: BinaryIO, name: str) -> Stack:
     hdus = _hdus_in(file)
     science = _science_images(hdus)
     others = [x.name or f"HDU {i}" for i, x in enumerate(hdus) if x.is_image and x not in science]
@@ -110,8 +110,8 @@ def read_pages(file: BinaryIO, name: str) -> Stack:
         metadata = {"original": original, "scaling": _scaling(header), "left_alone": others}
         metadata["row_order"] = order
         metadata["cfa"] = _pattern_of({**hdus[0].header, **header}) if not _is_rgb(header) else None
-        pages = [[0, 1, 2]] if _is_rgb(header) else [[i] for i in range(image.planes.n_pages)]
-        readers += [partial(_picture, opened, metadata, planes) for planes in pages]
+        frames = [[0, 1, 2]] if _is_rgb(header) else [[i] for i in range(image.planes.n_frames)]
+        readers += [partial(_picture, opened, metadata, planes) for planes in frames]
         axes.append({} if _is_rgb(header) else image.planes.axes)
         copied = hdu.end
     return Stack(lambda index: readers[index](), coordinates_of(axes))
@@ -165,16 +165,16 @@ def _plain(file: BinaryIO, hdu: _Hdu) -> _Opened:
 
 
 def _tiled(file: BinaryIO, hdu: _Hdu) -> _Opened:
-    """A tile-compressed image, which astropy decodes a page at a time."""
+    """A tile-compressed image, which astropy decodes a frame at a time."""
     alone = fits.PrimaryHDU().header.tostring().encode() + _bytes_between(file, hdu.start, hdu.end)
     image = fits.HDUList.fromstring(alone, do_not_scale_image_data=True)[1]
     header, planes = _as_extension(image.header), _planes_of(image.header, 0)
     prefixes = (image.shape[:count] for count in range(len(image.shape)))
-    across_pages = next(shape for shape in prefixes if math.prod(shape) == planes.n_pages)
+    across_frames = next(shape for shape in prefixes if math.prod(shape) == planes.n_frames)
 
     def read(index: int) -> Array:
-        page = image.section[(*map(int, np.unravel_index(index, across_pages)), ...)]
-        return np.reshape(page, planes.shape).astype(planes.dtype.newbyteorder("="))
+        frame = image.section[(*map(int, np.unravel_index(index, across_frames)), ...)]
+        return np.reshape(frame, planes.shape).astype(planes.dtype.newbyteorder("="))
 
     return _Opened(header, header.tostring().encode(), planes, read)
 
@@ -199,7 +199,7 @@ def _planes_of(header: Any, offset: int) -> Planes:
     return Planes.of(axes, _stored_type(header), offset)
 
 
-def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
+def write_frames(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
     """From the first image whose shape has changed, the headers are new ones."""
     lost: list[str] = []
     is_intact = True
@@ -211,7 +211,8 @@ def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> 
                 metadata.take()
                 is_intact = is_intact and _is_unchanged(image, number, planes)
                 if not is_intact:
-                    metadata.lost += [_HEADERS] * bool(image)
+                    if image:
+                        metadata.lost.append(_HEADERS)
                     image = _new_image(number, planes, picture, metadata.lost)
                 elif image.dtype != planes.dtype or scaling_of(picture) != _scaling(
                     _parsed(image.header)
@@ -220,7 +221,7 @@ def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> 
                 history = picture.metadata.get("history")
                 added = [fits.Card("HISTORY", history)] if history else []
                 output.write(image.before + _edited(image.header, _CHECKSUMS, added))
-                for index in range(planes.n_pages):
+                for index in range(planes.n_frames):
                     plane = planes.read(spool, index)[:: -1 if image.is_bottom_up else 1]
                     output.write(_converted(plane, image.planes.dtype).tobytes())
                 output.write(bytes(-planes.end % _BLOCK) + image.after)
@@ -241,7 +242,7 @@ def _is_unchanged(image: _ScienceImage | None, number: int, planes: Planes) -> b
 
 
 def _new_image(number: int, planes: Planes, picture: Picture, lost: list[str]) -> _ScienceImage:
-    count, is_rgb = planes.n_pages, picture.metadata["is_rgb"]
+    count, is_rgb = planes.n_frames, picture.metadata["is_rgb"]
     across = [count // 3, 3] if is_rgb else [count]
     shape = *(length for length in across if length > 1), *planes.shape[:2]
     kind = fits.ImageHDU if number else fits.PrimaryHDU

@@ -102,7 +102,7 @@ _TABLE = (
         "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf"
         " srw x3f",
         rb"II\*\0....CR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD-RAW|FOVb|\0MRM|....ftypcrx |II....HEAPCCDR",
-        "raw:read_pages", "dng:encode", main_image_reader="raw:read_preview",
+        "raw:read_frames", "dng:encode", main_image_reader="raw:read_preview",
         extra=Extra("raw", "rawpy", "camera RAW"), types=("uint16",), holds_alpha=False,
     ),
     Format(
@@ -122,11 +122,11 @@ _TABLE = (
     ),
     Format(
         "BMP", "bmp", rb"BM....\0\0\0\0",
-        "simple:decode_bmp", "simple:encode_bmp", "simple:bmp_size",
+        "simple:decode_bmp", "simple:encode_bmp", "simple:declared_size",
     ),
     Format(
         "GIF", "gif", rb"GIF8[79]a",
-        "simple:decode_gif", "simple:encode_gif", "simple:gif_size",
+        "simple:decode_gif", "simple:encode_gif", "simple:declared_size",
         max_side=65535,
     ),
     Format(
@@ -136,7 +136,7 @@ _TABLE = (
     ),
     Format(
         "PPM", "pgm ppm pbm pnm", rb"P[1-6]\s*(#|\d+\s+[\d#])",
-        "netpbm:read_pages", "netpbm:write_pages", "netpbm:declared_size",
+        "netpbm:read_frames", "netpbm:write_frames", "netpbm:declared_size",
         types=_UP_TO_16_BITS, holds_alpha=False, holds_stacks=True,
     ),
     Format(
@@ -152,7 +152,7 @@ _TABLE = (
     ),
     Format(
         "FITS", "fits fit fts fits.gz fit.gz fts.gz fits.fz", rb"SIMPLE  =",
-        "fits:read_pages", "fits:write_pages",
+        "fits:read_frames", "fits:write_frames",
         extra=Extra("fits", "astropy.io", "FITS"),
         types=_NUMBERS, colour_types=_NUMBERS, holds_alpha=False, holds_stacks=True,
         is_scientific=True, may_be_gzipped=True,
@@ -160,7 +160,7 @@ _TABLE = (
     Format(
         "NIFTI", "nii nii.gz",
         rb"(\x5c\x01\0\0|\0\0\x01\x5c).{340}n\+1\0|(\x1c\x02\0\0|\0\0\x02\x1c)n\+2\0",
-        "nifti:read_pages", "nifti:write_pages",
+        "nifti:read_frames", "nifti:write_frames",
         extra=Extra("nifti", "nibabel", "NIfTI"),
         types=_NUMBERS, colour_types=("uint8",), holds_alpha=False, holds_stacks=True,
         is_scientific=True, may_be_gzipped=True,

@@ -13,8 +13,12 @@ from imaging.errors import InputError
 from imaging.files.metadata import exif, xmp
 from imaging.files.metadata.transfer import OutputMetadata, SourceMetadata, source_metadata
 from imaging.files.picture import ANIMATION_ADVICE, Array
-from imaging.files.samples import from_full_range, to_full_range, unpremultiplied
-from imaging.files.sizes import require_size_limit
+from imaging.files.samples import (
+    from_full_range,
+    require_size_limit,
+    to_full_range,
+    unpremultiplied,
+)
 
 _LOSSLESS = -1  # as pillow-heif's quality
 _MAX_HEADER_BYTES = 2**16
@@ -45,8 +49,10 @@ def decode_heic(content: bytes) -> tuple[Array, SourceMetadata]:
         opacity = pixels[..., -1] / (2**bits - 1)
         straight = np.minimum(unpremultiplied(pixels[..., :-1], opacity), 2**bits - 1)
         pixels = np.dstack([straight, pixels[..., -1]])
-    lost += ["the depth map"] * bool(info.get("depth_images"))
-    lost += ["the thumbnail"] * bool(info.get("thumbnails"))
+    if info.get("depth_images"):
+        lost.append("the depth map")
+    if info.get("thumbnails"):
+        lost.append("the thumbnail")
     samples, original = _decoded("HEIF", content, pixels, bits, info, lost, orientation=1)
     return samples, replace(original, turned_from=_orientation_in(_header(content)))
 
@@ -97,7 +103,8 @@ def _decoded(
         primaries, curve = struct.unpack(">HH", found[1])
         if primaries not in _PLAIN_PRIMARIES or curve not in _PLAIN_CURVES:
             values["cicp"] = primaries, curve
-    lost += [xmp.GAIN_MAP] * (b"tmap" in header)
+    if b"tmap" in header:
+        lost.append(xmp.GAIN_MAP)
     original = source_metadata(kind, values, orientation=orientation, lost=lost, layout=bits)
     return to_full_range(pixels, 2**bits - 1) if bits > 8 else pixels, original
 

@@ -11,7 +11,7 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from imaging.files.metadata import exif, iptc, xmp
-from imaging.files.metadata.ifd import Variant, first_offset, read_directory
+from imaging.files.metadata.ifd import TiffFormat, first_offset, read_directory
 from imaging.files.metadata.transfer import (
     PORTABLE,
     OutputMetadata,
@@ -20,8 +20,7 @@ from imaging.files.metadata.transfer import (
     source_metadata,
 )
 from imaging.files.picture import Array
-from imaging.files.samples import cmyk_to_rgb, to_full_range
-from imaging.files.sizes import require_size_limit
+from imaging.files.samples import cmyk_to_rgb, require_size_limit, to_full_range
 
 _START, _END, _APP0, _CREDENTIALS, _ADOBE, _COMMENT = b"\xff\xd8", 0xD9, 0xE0, 0xEB, 0xEE, 0xFE
 _TRAILER = 0  # not a marker: the code of the part that follows the image
@@ -42,6 +41,7 @@ _SIGNATURES = {
 
 
 def declared_size(file: BinaryIO) -> tuple[int, ...]:
+    """Pillow would parse the EXIF too, and warn of any fault in it."""
     file.seek(len(_START))
     while True:
         start, marker, length = struct.unpack(">BBH", file.read(4))
@@ -73,7 +73,8 @@ def decode(content: bytes) -> tuple[Array, SourceMetadata]:
     if pixels.shape[2:] == (4,):
         pixels = cmyk_to_rgb(pixels, profile := values.pop("icc_profile"))
         parts = [part for part in parts if part.key != "icc_profile"]
-        lost += ["the CMYK profile"] * bool(profile)
+        if profile:
+            lost.append("the CMYK profile")
     return pixels, source_metadata("JPEG", values, parts, lost=lost)
 
 
@@ -101,10 +102,10 @@ def _labelled(segment: Part) -> Part:
     for key, (own, heading) in _SIGNATURES.items():
         if code == own and data.startswith(heading):
             more = key == "iptc" and iptc.holds_more(data[len(heading) :])
-            return Part(code, data, key, "Photoshop's resources" * more)
+            return Part(code, data, key, "Photoshop's resources" if more else "")
     if code != _TRAILER:
         named_elsewhere = data.startswith((_INDEX, _XMP_EXTENSION, b"urn:iso:"))
-        return Part(code, data, name=f"JPEG's APP{code - _APP0} segment" * (not named_elsewhere))
+        return Part(code, data, name="" if named_elsewhere else f"JPEG's APP{code - _APP0} segment")
     if b"hdrgm:" in data or b"HDRGainMap" in data:
         return Part(code, data, name=xmp.GAIN_MAP)
     return Part(code, data, name=xmp.MOTION_VIDEO if b"ftyp" in data else "what follows the image")
@@ -153,7 +154,8 @@ def encode(samples: Array, metadata: OutputMetadata, quality: int) -> bytes:
         bodies = _bodies(key, value, room)
         segments += [Part(code, heading + body) for body in bodies]
         segments += [Part(code, data) for data in _extension_segments(value, further) if bodies]
-        metadata.lost += [f"{PORTABLE[key]}, which is too large"] * (not bodies)
+        if not bodies:
+            metadata.lost.append(f"{PORTABLE[key]}, which is too large")
     segments += [part for part in metadata.parts if part.code != _TRAILER]
     head, index_at = bytearray(_START if segments else content[:after_jfif]), None
     for code, data, *_ in segments:
@@ -197,15 +199,15 @@ def _bodies(key: str, value: Any, room: int) -> list[bytes]:
 def _reindex(head: bytearray, start: int, image_size: int, trailer: bytes) -> None:
     """Point the index, whose offsets count from `start`, at the images in the trailer."""
     index = io.BytesIO(head[start:].ljust(8))
-    variant = Variant.of(index.read(2))
-    entry = struct.Struct(variant.order + "4xII4x")  # a size and an offset
-    for field in read_directory(index, first_offset(index, variant), variant).fields:
+    tiff_format = TiffFormat.of(index.read(2))
+    entry = struct.Struct(tiff_format.order + "4xII4x")  # a size and an offset
+    for field in read_directory(index, first_offset(index, tiff_format), tiff_format).fields:
         if field.tag != _INDEX_ENTRIES or not field.value or len(field.value) % entry.size:
             continue
         offsets = [offset for _, offset in entry.iter_unpack(field.value)]
         first = image_size + max(trailer.find(_START + b"\xff"), 0) - start
         shift = first - min(offsets[1:], default=0)
-        variant.offset.pack_into(head, start + field.at + 4, image_size)
+        tiff_format.offset.pack_into(head, start + field.at + 4, image_size)
         for i, offset in enumerate(offsets[1:], 1):
             at = start + field.at + i * entry.size + 8
-            variant.offset.pack_into(head, at, (offset + shift) % 2**32)
+            tiff_format.offset.pack_into(head, at, (offset + shift) % 2**32)

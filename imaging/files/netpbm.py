@@ -11,9 +11,8 @@ import numpy as np
 from imaging.files.formats import Target
 from imaging.files.metadata.transfer import metadata_for, source_metadata
 from imaging.files.picture import Array, Picture, channels_of, picture_of
-from imaging.files.samples import from_full_range, to_full_range
-from imaging.files.sizes import require_size_limit
-from imaging.files.stack import PAGE, Stack
+from imaging.files.samples import from_full_range, require_size_limit, to_full_range
+from imaging.files.stack import FRAME, Stack
 
 _COMMENT = rb"#[^\r\n]*+"
 _NUMBER = rb"(?:\s|%s)*+(\d{1,18}+)" % _COMMENT
@@ -34,7 +33,7 @@ def declared_size(file: BinaryIO) -> tuple[int, ...]:
     return (int(header[3]), int(header[4])) if header else (0, 0)
 
 
-def read_pages(file: BinaryIO, name: str) -> Stack:
+def read_frames(file: BinaryIO, name: str) -> Stack:
     images, end = [_image_at(file, 0)], file.seek(0, io.SEEK_END)
     while (following := images[-1].start + images[-1].n_bytes) < end:
         file.seek(following)
@@ -54,7 +53,7 @@ def read_pages(file: BinaryIO, name: str) -> Stack:
             picture.metadata["scaling"] = maxval / np.iinfo(pixels.dtype).max, 0.0
         return picture
 
-    return Stack(read, [{PAGE: index} for index in range(len(images))])
+    return Stack(read, [{FRAME: index} for index in range(len(images))])
 
 
 def _image_at(file: BinaryIO, offset: int) -> _Image:
@@ -100,13 +99,15 @@ def _levels(content: bytes, image: _Image) -> Array:
     return levels == 0 if image.magic in (1, 4) else levels  # a set bit is black
 
 
-def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
+def write_frames(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
     """Write each picture as a binary image, with the maxval that it had. Return what was lost."""
     lost: list[str] = []
     for picture in pictures:
         metadata, samples = metadata_for(picture.metadata, "PPM"), channels_of(picture)
         metadata.take()
-        lost += metadata.lost + ["the no-data value"] * (picture.no_data is not None)
+        lost += metadata.lost
+        if picture.no_data is not None:
+            lost.append("the no-data value")
         keeps_maxval = metadata.layout and np.min_scalar_type(metadata.layout) == samples.dtype
         maxval = metadata.layout if keeps_maxval else np.iinfo(samples.dtype).max
         height, width, channels = samples.shape

@@ -1,4 +1,4 @@
-"""NIfTI-1 and NIfTI-2 in one file. A page is a slice, and the header is copied as it is.
+"""NIfTI-1 and NIfTI-2 in one file. A frame is a slice, and the header is copied as it is.
 
 The real and the imaginary part of complex voxels are two channels.
 """
@@ -36,7 +36,7 @@ class _Layout(NamedTuple):
     planes: Planes
 
 
-def read_pages(file: BinaryIO, name: str) -> Stack:
+def read_frames(file: BinaryIO, name: str) -> Stack:
     planes = _planes_of(header := _header_in(file))
     require_length(file, planes.end)
     if planes.offset > _MAX_HEADER_BYTES:
@@ -50,8 +50,8 @@ def read_pages(file: BinaryIO, name: str) -> Stack:
     meaning["is_complex"] = planes.shape[2] == 2
 
     def read(index: int) -> Picture:
-        page = planes.read(file, index)
-        pixels = page[..., 0] if page.shape[2] == 1 else page
+        frame = planes.read(file, index)
+        pixels = frame[..., 0] if frame.shape[2] == 1 else frame
         return Picture(pixels, None, "NIFTI", {"original": original} | meaning)
 
     return Stack(read, coordinates_of([planes.axes]))
@@ -84,7 +84,7 @@ def _planes_of(header: Any) -> Planes:
     return Planes.of(dict(reversed(axes)), dtype, offset, channels)
 
 
-def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
+def write_frames(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> list[str]:
     """Write the pictures under the header that they came with, or else as a plain volume."""
     name = target.name
     with spooled(pictures, name) as (spool, planes, picture), packing(file, name) as output:
@@ -95,13 +95,16 @@ def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> 
             if layout.planes.dtype.name != planes.dtype.name:
                 layout = _retyped(layout, _voxel_type(planes), scaling_of(picture))
         else:
-            metadata.lost += [_HEADER] * bool(layout)
+            if layout:
+                metadata.lost.append(_HEADER)
             with encoding(name, "NIFTI"):
                 layout = _Layout(_new_header(planes), planes)
         output.write(layout.header)
-        for index in range(planes.n_pages):
+        for index in range(planes.n_frames):
             output.write(planes.read(spool, index).astype(layout.planes.dtype).tobytes())
-    return metadata.lost + ["the no-data value"] * (picture.no_data is not None)
+    if picture.no_data is not None:
+        metadata.lost.append("the no-data value")
+    return metadata.lost
 
 
 def _voxel_type(planes: Planes) -> np.dtype | str:
@@ -119,7 +122,7 @@ def _retyped(layout: _Layout, dtype: np.dtype | str, scaling: tuple[float, float
 
 def _new_header(planes: Planes) -> bytes:
     height, width, _ = planes.shape
-    shape = width, height, planes.n_pages
+    shape = width, height, planes.n_frames
     header = nibabel.Nifti2Header() if max(shape) > _MAX_NIFTI1_SIDE else nibabel.Nifti1Header()
     header.set_data_dtype(_voxel_type(planes))
     header.set_data_shape(shape)

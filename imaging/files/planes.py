@@ -12,21 +12,21 @@ import numpy as np
 
 from imaging.errors import InputError
 from imaging.files.picture import Array, Picture
-from imaging.files.sizes import require_size_limit
+from imaging.files.samples import require_size_limit
 
 # A file may end with this much that its header does not account for, such as padding.
 _MAX_SURPLUS_BYTES = 2**20
 # More than any instrument records in one file. Listing them would take minutes and gigabytes.
-_MAX_PAGES = 10**6
+_MAX_FRAMES = 10**6
 # Noisy pixels gain almost nothing from the slower levels.
 _GZIP_LEVEL = 3
 
 
 class Planes(NamedTuple):
-    """The pages of an array, and where they are in a file."""
+    """The frames of an array, and where they are in a file."""
 
-    axes: Mapping[str, int]  # the lengths of those across pages, with the fastest last
-    shape: tuple[int, int, int]  # of one page: its height, width and channels
+    axes: Mapping[str, int]  # the lengths of those across frames, with the fastest last
+    shape: tuple[int, int, int]  # of one frame: its height, width and channels
     dtype: np.dtype
     offset: int = 0
 
@@ -34,37 +34,37 @@ class Planes(NamedTuple):
     def of(
         cls, axes: Mapping[str, int], dtype: np.dtype, offset: int, channels: int = 1
     ) -> "Planes":
-        """From all of an array's axes. The two fastest that are longer than 1 make a page."""
+        """From all of an array's axes. The two fastest that are longer than 1 make a frame."""
         if min(axes.values()) < 1:
             raise ValueError("an axis is empty")
         longer = {name: length for name, length in axes.items() if length > 1}
         *_, height, width = 1, 1, *longer.values()
         require_size_limit(width, height)
         planes = cls(dict(list(longer.items())[:-2]), (height, width, channels), dtype, offset)
-        if planes.n_pages > _MAX_PAGES:
-            raise InputError(f"{planes.n_pages:,} pages are past the limit of {_MAX_PAGES:,}")
+        if planes.n_frames > _MAX_FRAMES:
+            raise InputError(f"{planes.n_frames:,} frames are past the limit of {_MAX_FRAMES:,}")
         return planes
 
     @property
-    def n_pages(self) -> int:
+    def n_frames(self) -> int:
         return math.prod(self.axes.values())
 
     @property
-    def page_bytes(self) -> int:
+    def frame_bytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
     @property
     def end(self) -> int:
-        return self.offset + self.n_pages * self.page_bytes
+        return self.offset + self.n_frames * self.frame_bytes
 
     def read(self, file: BinaryIO, index: int) -> Array:
-        """One page, in this machine's byte order."""
-        file.seek(self.offset + index * self.page_bytes)
-        page = np.frombuffer(file.read(self.page_bytes), self.dtype).reshape(self.shape)
-        return page.astype(self.dtype.newbyteorder("="))
+        """One frame, in this machine's byte order."""
+        file.seek(self.offset + index * self.frame_bytes)
+        frame = np.frombuffer(file.read(self.frame_bytes), self.dtype).reshape(self.shape)
+        return frame.astype(self.dtype.newbyteorder("="))
 
     def matches(self, other: "Planes") -> bool:
-        return (self.n_pages, self.shape) == (other.n_pages, other.shape)
+        return (self.n_frames, self.shape) == (other.n_frames, other.shape)
 
 
 def require_length(file: BinaryIO, declared: int, *, is_all: bool = True) -> None:
@@ -88,10 +88,10 @@ def spooled(pictures: Iterable[Picture], name: str) -> Iterator[tuple[BinaryIO, 
             pixels = np.atleast_3d(picture.pixels)
             forms.add((pixels.shape, pixels.dtype))
             if len(forms) > 1:
-                raise InputError(f"{name}: its pages must have one size and type; use .tif")
+                raise InputError(f"{name}: its frames must have one size and type; use .tif")
             file.write(pixels.tobytes())
         height, width, channels = pixels.shape
-        axes = {"page": file.tell() // pixels.nbytes}
+        axes = {"frame": file.tell() // pixels.nbytes}
         yield file, Planes(axes, (height, width, channels), pixels.dtype), picture
 
 

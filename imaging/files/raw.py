@@ -20,8 +20,7 @@ from imaging.errors import InputError
 from imaging.files import dng
 from imaging.files.metadata.transfer import Part, metadata_for, source_metadata
 from imaging.files.picture import Array, Picture, picture_of
-from imaging.files.samples import as_stored_orientation, upright
-from imaging.files.sizes import require_size_limit
+from imaging.files.samples import as_stored_orientation, require_size_limit, upright
 from imaging.files.stack import Stack
 
 # The EXIF orientation for each of LibRaw's flips.
@@ -34,7 +33,7 @@ _DEVELOPING = {"use_camera_wb": True, "no_auto_bright": True, "adjust_maximum_th
 _stderr_lock = threading.Lock()
 
 
-def read_pages(file: BinaryIO, name: str) -> Stack:
+def read_frames(file: BinaryIO, name: str) -> Stack:
     """The sensor's visible part, upright. `metadata["cfa"]` is its pattern, if it has one."""
     with _opened(file) as raw:
         tags, orientation = dng.tags_in(file, _preview(raw)), _ORIENTATIONS[raw.sizes.flip & 7]
@@ -68,7 +67,7 @@ def read_preview(file: BinaryIO, name: str) -> Picture:
 
 
 def developed(picture: Picture, bits: int) -> Picture:
-    """One that `read_pages` gave, in sRGB's colours and with the camera's white balance."""
+    """One that `read_frames` gave, in sRGB's colours and with the camera's white balance."""
     metadata = metadata_for(picture.metadata, "RAW")
     samples = as_stored_orientation(np.atleast_3d(picture.pixels), metadata.orientation)
     with _opened(io.BytesIO(dng.encode(samples, metadata))) as raw:

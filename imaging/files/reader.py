@@ -28,8 +28,7 @@ from imaging.files.formats import (
 )
 from imaging.files.metadata import ifd
 from imaging.files.picture import Array, Picture, picture_of
-from imaging.files.samples import upright
-from imaging.files.sizes import pillow_allowing, require_size_limit
+from imaging.files.samples import pillow_allowing, require_size_limit, upright
 from imaging.files.stack import STACK_ADVICE, Stack, StackError
 from imaging.files.tiff.tags import DNG_VERSION
 
@@ -75,12 +74,12 @@ def read_stack(path: str | os.PathLike[str]) -> Iterator[Picture]:
     Examples
     --------
     >>> import tifffile
-    >>> tifffile.imwrite("film.tif", np.zeros((5, 8, 6), np.float32))
-    >>> [page.pixels.shape for page in read_stack("film.tif")][:2]
+    >>> tifffile.imwrite("video.tif", np.zeros((5, 8, 6), np.float32))
+    >>> [page.pixels.shape for page in read_stack("video.tif")][:2]
     [(8, 6), (8, 6)]
     """
     with open_image(name := os.fspath(path)) as file:
-        yield from stored_pages(file, name)
+        yield from stored_frames(file, name)
 
 
 @contextmanager
@@ -177,9 +176,11 @@ def format_of_file(file: BinaryIO, name: str) -> Format:
 
 def _is_dng(tiff: BinaryIO) -> bool:
     tiff.seek(0)
-    variant = ifd.Variant.of(head := tiff.read(16))
-    first = ifd.first_offset(tiff, variant) if len(head) == 16 else 0
-    return any(x.tag == DNG_VERSION for x in ifd.read_directory(tiff, first, variant, ()).fields)
+    tiff_format = ifd.TiffFormat.of(head := tiff.read(16))
+    first = ifd.first_offset(tiff, tiff_format) if len(head) == 16 else 0
+    return any(
+        x.tag == DNG_VERSION for x in ifd.read_directory(tiff, first, tiff_format, ()).fields
+    )
 
 
 def one_picture(file: BinaryIO, name: str) -> Picture:
@@ -201,7 +202,7 @@ def one_picture(file: BinaryIO, name: str) -> Picture:
         return picture_of(samples, None, original)
 
 
-def stored_pages(file: BinaryIO, name: str) -> Stack:
+def stored_frames(file: BinaryIO, name: str) -> Stack:
     """What `read_stack` yields."""
     if not (kind := format_of_file(file, name)).holds_stacks and kind is not RAW:
         return Stack.of(one_picture(file, name))
@@ -215,7 +216,7 @@ def _checked_size(file: BinaryIO, kind: Format) -> int:
     file.seek(0)
     try:
         width, height = kind.load(kind.size_reader)(file) if kind.size_reader else (0, 0)
-    except struct.error:
+    except (struct.error, OSError):
         return 0
     require_size_limit(width, height)
     return int(width * height)

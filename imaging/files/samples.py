@@ -1,10 +1,19 @@
-"""Turning stored samples into what they show: their orientation, range and colours."""
+"""Stored samples: the limit on their number, and turning them into what they show."""
 
 import io
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
+from imaging.errors import InputError
 from imaging.files.picture import Array
+
+MAX_PIXELS = 200_000_000
+_PILLOW_MAX_PIXELS = 2**30 // 12  # its default
+
+_pillow_lock = threading.Lock()
 
 # Integers are rescaled this many rows at a time, so that no whole image is held as floats.
 _STRIP_ROWS = 64
@@ -14,6 +23,28 @@ _XYZ_TO_RGB = [
     [-0.97877, 1.91614, 0.03345],
     [0.07195, -0.22899, 1.40524],
 ]
+
+
+def require_size_limit(width: int, height: int) -> None:
+    if width * height > MAX_PIXELS:
+        raise InputError(f"{width}×{height} is past the limit of {MAX_PIXELS // 10**6} megapixels")
+
+
+@contextmanager
+def pillow_allowing(n_pixels: int | None) -> Iterator[None]:
+    """Pillow has a lower limit, which is global. Raise it only while an image needs that; or, for
+    None, while a header is read."""
+    from PIL import Image
+
+    if n_pixels is not None and n_pixels <= _PILLOW_MAX_PIXELS:
+        yield
+        return
+    with _pillow_lock:
+        before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, n_pixels and MAX_PIXELS
+        try:
+            yield
+        finally:
+            Image.MAX_IMAGE_PIXELS = before
 
 
 def upright(pixels: Array, orientation: int) -> Array:
@@ -48,7 +79,7 @@ def _rescaled(values: Array, factor: float, dtype: np.dtype) -> Array:
     return out
 
 
-def avoiding(pixels: Array, no_data: float, is_missing: Array | bool) -> Array:
+def nudged_off_no_data(pixels: Array, no_data: float, is_missing: Array | bool) -> Array:
     """Move integers that have landed on the no-data value by one level, unless they are missing."""
     neighbour = no_data - 1 if no_data > 0 else no_data + 1
     landed = (pixels == no_data) & np.logical_not(is_missing)

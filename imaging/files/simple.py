@@ -15,6 +15,7 @@ from imaging.files.metadata.transfer import (
     source_metadata,
 )
 from imaging.files.picture import ANIMATION_ADVICE, Array
+from imaging.files.samples import pillow_allowing
 
 _WEBP_KEYS = ("icc_profile", "exif", "xmp")
 # A GIF holds XMP as it is. Whichever byte of it a decoder takes for a length leads into the ramp.
@@ -23,6 +24,7 @@ _TRANSPARENT = 255  # the entry of a GIF's palette that is kept for it
 
 
 def webp_size(file: BinaryIO) -> tuple[int, ...]:
+    """Pillow would read the whole file."""
     head = file.read(30)
     if head[12:16] == b"VP8X":
         return tuple(1 + int.from_bytes(head[at : at + 3], "little") for at in (24, 27))
@@ -42,10 +44,6 @@ def encode_webp(samples: Array, metadata: OutputMetadata) -> bytes:
     return _encoded("WEBP", _image_of(samples), lossless=True, exact=True, **options)
 
 
-def gif_size(file: BinaryIO) -> tuple[int, ...]:
-    return struct.unpack("<6xHH", file.read(10))
-
-
 def decode_gif(content: bytes) -> tuple[Array, SourceMetadata]:
     samples, values = _decoded("GIF", content, "comment")
     packet, ramp, _ = content.partition(_GIF_XMP)[2].partition(_GIF_RAMP)
@@ -56,11 +54,13 @@ def encode_gif(samples: Array, metadata: OutputMetadata) -> bytes:
     image, options = _image_of(samples), metadata.take("comment", "xmp")
     packet = options.pop("xmp", b"").rstrip(b"\0")
     if image.mode == "RGBA":
-        metadata.lost += ["partial transparency"] * bool((samples[..., -1] % 255).any())
+        if (samples[..., -1] % 255).any():
+            metadata.lost.append("partial transparency")
         image = _with_transparent_entry(np.array(image))
     content = _encoded("GIF", image, **options)
     if not packet or b"\0" in packet:  # which would end its block
-        metadata.lost += [PORTABLE["xmp"]] * bool(packet)
+        if packet:
+            metadata.lost.append(PORTABLE["xmp"])
         return content
     at = 13 + (3 << (content[10] & 7) + 1 if content[10] & 0x80 else 0)  # past the palette
     return b"".join([b"GIF89a", content[6:at], _GIF_XMP, packet, _GIF_RAMP, content[at:]])
@@ -77,10 +77,10 @@ def _with_transparent_entry(rgba: Array) -> Image.Image:
     return image
 
 
-def bmp_size(file: BinaryIO) -> tuple[int, ...]:
-    head = file.read(26)
-    is_os2 = head[14:15] == b"\x0c"
-    return tuple(map(abs, struct.unpack_from("<HH" if is_os2 else "<ii", head, 18)))
+def declared_size(file: BinaryIO) -> tuple[int, ...]:
+    """Of a BMP or a GIF. Pillow's own limit gives way to ours."""
+    with pillow_allowing(None):
+        return tuple(Image.open(file, formats=["BMP", "GIF"]).size)
 
 
 def decode_bmp(content: bytes) -> tuple[Array, SourceMetadata]:
@@ -108,7 +108,9 @@ def _decoded(kind: str, content: bytes, *keys: str) -> tuple[Array, dict[str, An
     if getattr(image, "is_animated", False):
         raise InputError(f"an animated {kind}; {ANIMATION_ADVICE}")
     values = {key: image.info.get(key) for key in keys}
-    mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
+    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+    if image.has_transparency_data:
+        mode += "A"
     return np.array(image if image.mode == mode else image.convert(mode)), values
 
 

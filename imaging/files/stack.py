@@ -1,4 +1,4 @@
-"""The pages of a file, and where each lies along the file's axes."""
+"""The frames of a file, and where each lies along the file's axes."""
 
 import io
 import itertools
@@ -16,10 +16,10 @@ from imaging.files.picture import Picture
 
 # The axes with a known meaning. Any other name stands for an axis that the file does not explain.
 POSITION, CHANNEL, DEPTH, TIME = "position", "channel", "depth", "time"
-PAGE = "page"  # the one axis of a file that describes none
-STACK_ADVICE = "save the page that you want as its own file"
+FRAME = "frame"  # the one axis of a file that describes none
+STACK_ADVICE = "save the frame that you want as its own file"
 
-# A page's index along each axis, by the axis's name.
+# A frame's index along each axis, by the axis's name.
 Coordinates = Mapping[str, int]
 
 
@@ -29,14 +29,14 @@ class StackError(InputError):
 
 @dataclass(frozen=True)
 class Stack(Sequence[Picture]):
-    """A page is decoded when it is asked for, so the file must stay open."""
+    """A frame is decoded when it is asked for, so the file must stay open."""
 
     read: Callable[[int], Picture]
-    coordinates: Sequence[Coordinates]  # of each page; empty for a transparency mask
+    coordinates: Sequence[Coordinates]  # of each frame; empty for a transparency mask
 
     @classmethod
     def of(cls, picture: Picture) -> "Stack":
-        return cls(lambda _: picture, [{PAGE: 0}])
+        return cls(lambda _: picture, [{FRAME: 0}])
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -46,11 +46,11 @@ class Stack(Sequence[Picture]):
 
     @property
     def axes(self) -> list[str]:
-        """Those along which there is more than one page."""
+        """Those along which there is more than one frame."""
         return list(dict.fromkeys(name for at in self.coordinates for name in at if at[name]))
 
     def masks_by_image(self) -> dict[int, list[int]]:
-        """For each image's page, in order, the pages of the transparency masks that follow it."""
+        """For each image's frame, in order, the frames of the transparency masks that follow it."""
         masks: dict[int, list[int]] = {i: [] for i, at in enumerate(self.coordinates) if at}
         image = min(masks)
         for number in range(len(self)):
@@ -61,7 +61,7 @@ class Stack(Sequence[Picture]):
         return masks
 
     def lines_along(self, axis: str) -> list[list[int]]:
-        """Sort the pages' numbers into lines, in each of which only this axis's index changes."""
+        """Sort the frames' numbers into lines, in each of which only this axis's index changes."""
         lines = defaultdict(list)
         for number, at in enumerate(self.coordinates):
             if at:
@@ -70,7 +70,7 @@ class Stack(Sequence[Picture]):
         return [[number for _, number in sorted(line)] for line in lines.values()]
 
     def joined(self, groups: Sequence[Sequence[int]], axis: str) -> "Stack":
-        """With each group of pages, which lie along this axis, as the channels of one picture."""
+        """With each group of frames, which lie along this axis, as the channels of one picture."""
 
         def read(index: int) -> Picture:
             parts = [self.read(number) for number in groups[index]]
@@ -90,7 +90,7 @@ def parted(picture: Picture, count: int) -> list[Picture]:
 
 
 def coordinates_of(arrays: Iterable[Mapping[str, int]]) -> list[Coordinates]:
-    """Of the pages of arrays that follow each other, each at a position of its own.
+    """Of the frames of arrays that follow each other, each at a position of its own.
 
     An array is given by its axes' lengths, with the one that changes fastest last.
     """

@@ -49,8 +49,8 @@ def write_stack(path: str | os.PathLike[str], pictures: Iterable[Picture]) -> No
     Examples
     --------
     >>> import tifffile
-    >>> write_stack("film.tif", (Picture(np.full((8, 6), i, np.uint8)) for i in range(5)))
-    >>> tifffile.imread("film.tif").shape
+    >>> write_stack("video.tif", (Picture(np.full((8, 6), i, np.uint8)) for i in range(5)))
+    >>> tifffile.imread("video.tif").shape
     (5, 8, 6)
     """
     if not (kind := format_of_name(os.fspath(path)) or TIFF).holds_stacks:
@@ -127,7 +127,8 @@ def _encoded(picture: Picture, kind: Format, quality: int | None) -> tuple[bytes
         else:
             del metadata.values["icc_profile"]
             metadata.lost.append(PORTABLE["icc_profile"])
-    metadata.lost += ["the no-data value"] * (picture.no_data is not None)
+    if picture.no_data is not None:
+        metadata.lost.append("the no-data value")
     samples = samples if picture.alpha is None else np.dstack([samples, picture.alpha])
     samples = as_stored_orientation(samples, metadata.orientation)
     options = [quality] if kind.quality else []

@@ -224,10 +224,10 @@ class Dictionary:
         left, values, right = self._svd
         return (signals @ left / values) @ right
 
-    def _multipliers(self, pulls: Array) -> Array:
+    def _multipliers(self, correlations: Array) -> Array:
         """The y with Aᵀy nearest to each row."""
         left, values, right = self._svd
-        return (pulls @ right.T / values) @ left.T
+        return (correlations @ right.T / values) @ left.T
 
     def _project(self, codes: Array) -> Array:
         """A⁺Ax for each row x: its part in the row space of A."""

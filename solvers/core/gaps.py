@@ -11,7 +11,7 @@ import numpy as np
 from solvers.core.checks import Array, read_only
 from solvers.core.dictionary import Dictionary
 from solvers.core.iteration import ratio, row_dots, row_peaks
-from solvers.core.penalty import Penalty
+from solvers.core.problem import Penalty
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import dot
 

@@ -1,6 +1,7 @@
 """Missing entries, the elastic net, excluded atoms and many bounds, as plain problems.
 
-A solver then gets fewer rows, more rows, or some atoms set to zero.
+A solver then gets fewer rows, more rows, or some atoms set to zero. The elastic net's
+½‖b − Ax‖² + ½·l2·‖x‖² is the least-squares loss of [b; 0] over [A; √l2·I] (Zou and Hastie, 2005).
 """
 
 import math
@@ -13,11 +14,11 @@ from numpy.typing import ArrayLike
 from solvers.core.batch import Atoms, Batch
 from solvers.core.checks import Array, amount, real_array
 from solvers.core.dictionary import Dictionary, MatrixFree, as_dictionary, map_of
-from solvers.core.elastic_net import with_ridge
 from solvers.core.measurement import compute_residuals
 from solvers.core.missing import Solve, solve_incomplete
-from solvers.core.operators import Scaled, SparseMatrix
+from solvers.core.operators import LinearMap, Scaled, SparseMatrix
 from solvers.core.problem import penalties
+from solvers.core.products import PRODUCT_SPEEDUP
 from solvers.core.result import Result, packed, scaled, with_residuals
 from solvers.core.structure import is_structured, solve_structured
 
@@ -105,3 +106,44 @@ def _solve_elastic_net(solve: Solve, A: Atoms, b: ArrayLike, l2: float, **option
     result = solve(with_ridge(dictionary, l2), padded[0] if batch.single else padded.T, **options)
     residuals = compute_residuals(dictionary, signals, packed(result), vectors=False)
     return with_residuals(result, residuals.norms, Result)
+
+
+def with_ridge(dictionary: Dictionary, l2: float) -> Dictionary:
+    """[A; √l2·I]. A sparse matrix stays sparse, and a dense one is not copied."""
+    if isinstance(matrix := map_of(dictionary), SparseMatrix):
+        return MatrixFree(matrix.with_diagonal_below(math.sqrt(l2)), dictionary.dtype)
+    return MatrixFree(_Ridged(dictionary._precise, l2), dictionary.dtype)
+
+
+def without_ridge(dictionary: Dictionary) -> tuple[Dictionary, float]:
+    """A and l2, for a solver that can add l2 to a Gram matrix instead of storing long atoms."""
+    ridged = map_of(dictionary)
+    return (ridged.source, ridged.l2) if isinstance(ridged, _Ridged) else (dictionary, 0.0)
+
+
+class _Ridged(LinearMap):
+    def __init__(self, source: Dictionary, l2: float) -> None:
+        self.source, self.l2, self.n_rows = source, l2, source.shape[0]
+        self.shape, self.norms = (sum(source.shape), source.shape[1]), np.sqrt(source.norms**2 + l2)
+        self._is_thread_safe = source._is_thread_safe
+
+    def _correlate(self, signals: Array) -> Array:
+        top, bottom = signals[:, : self.n_rows], signals[:, self.n_rows :]
+        return self.source._correlate(top) + math.sqrt(self.l2) * bottom
+
+    def _synthesize(self, codes: Array) -> Array:
+        return np.hstack([self.source._synthesize(codes), math.sqrt(self.l2) * codes])
+
+    def _atoms(self, indices: Array) -> Array:
+        bottom = math.sqrt(self.l2) * (indices[..., None] == np.arange(self.shape[1]))
+        return np.concatenate([self.source._atoms(indices), bottom], axis=-1)
+
+    def gram_cost(self) -> float:
+        """By symmetry, only half of the product is computed."""
+        per_entry = 1 + self.n_rows / (2 * PRODUCT_SPEEDUP)
+        return self.shape[1] ** 2 * per_entry if self.source._is_stored else math.inf
+
+    def gram(self, n_jobs: int | None) -> Array:
+        gram = self.source._build_gram(n_jobs).copy()
+        gram[np.diag_indices_from(gram)] += self.l2
+        return gram

@@ -48,7 +48,7 @@ def solve_structured(
     **options: Any,
 ) -> Result:
     """Call `solve` on real values, with `labels` from 0 and one `lam` for each of its atoms."""
-    layout = Layout(A, b, mask, groups, joint)
+    layout = RealProblem(A, b, mask, groups, joint)
     if layout.is_complex and options.get("nonnegative"):
         raise ValueError("nonnegative has no meaning for complex values")
     if np.ndim(options.get("lam", 0)):
@@ -61,7 +61,7 @@ def solve_structured(
     return layout.result(solve(*problem, labels=layout.labels, mask=layout.missing, **options))
 
 
-class Layout:
+class RealProblem:
     """The real problem, and the way back from its codes."""
 
     def __init__(

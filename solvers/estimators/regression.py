@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from solvers.core.checks import Array, amount, count, real_array
 from solvers.core.dictionary import Dictionary, MatrixFree
 from solvers.core.operators import SparseMatrix
-from solvers.core.penalty import Penalty
+from solvers.core.problem import Penalty
 from solvers.core.threads import thread_map
 from solvers.estimators.base import SparseInputEstimator
 from solvers.lasso.path import compressed, lasso_path, max_penalty

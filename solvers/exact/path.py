@@ -15,8 +15,7 @@ from solvers.core.dictionary import Dictionary
 from solvers.core.iteration import ratio
 from solvers.core.problem import Problem, squared
 from solvers.core.threads import stop_if_interrupted
-from solvers.exact.active_set import solve_from
-from solvers.exact.support import MIN_INDEPENDENCE, Support
+from solvers.exact.active_set import MIN_INDEPENDENCE, Support, solve_from
 from solvers.exact.vertex import to_vertex
 
 

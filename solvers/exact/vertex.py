@@ -12,8 +12,7 @@ from solvers.core.codes import Code, Stop
 from solvers.core.dictionary import Dictionary
 from solvers.core.gaps import pursuit_bounds
 from solvers.core.problem import Problem
-from solvers.exact.active_set import ActiveSet
-from solvers.exact.support import MIN_INDEPENDENCE, Support
+from solvers.exact.active_set import MIN_INDEPENDENCE, ActiveSet, Support
 
 # The penalties to try, over ‖Aᵀb‖∞. A higher first one throws away more of the start.
 _PENALTIES = np.geomspace(1e-6, 1e-24, 10)

@@ -23,8 +23,8 @@ from solvers.kernels.jit import kernel, step
 from solvers.kernels.output import meets_bound, write_code
 from solvers.kernels.simd import bits_of
 from solvers.kernels.vectors import aligned_empty, copy, first_equal
-from solvers.matching.bmpl import solve_task
 from solvers.matching.groups import solve_groups
+from solvers.matching.mpl import solve_task
 from solvers.matching.plan import make_task
 
 

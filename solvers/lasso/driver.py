@@ -11,8 +11,7 @@ from solvers.core.checks import Array, amount
 from solvers.core.dictionary import Dictionary, MatrixFree
 from solvers.core.iteration import Callback, ratio, row_peaks, step_limit
 from solvers.core.operators import Scaled
-from solvers.core.penalty import group_scales
-from solvers.core.problem import Candidate, Problem, penalties, threshold
+from solvers.core.problem import Candidate, Problem, group_scales, penalties, threshold
 from solvers.core.reductions import Reductions, solve_reduced
 from solvers.core.result import Result
 from solvers.exact.active_set import solve_from
@@ -39,7 +38,7 @@ class BarrierOptions(Reductions, total=False):
     n_jobs: int | None
 
 
-class Options(BarrierOptions, total=False):
+class LassoOptions(BarrierOptions, total=False):
     """Those of its gradient methods."""
 
     max_residual: float | None

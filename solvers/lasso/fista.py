@@ -9,7 +9,7 @@ from solvers.core.batch import Atoms
 from solvers.core.interface import public
 from solvers.core.iteration import next_momentum, row_dots
 from solvers.core.result import Result
-from solvers.lasso.driver import Options, solve_lasso
+from solvers.lasso.driver import LassoOptions, solve_lasso
 from solvers.lasso.iteration import LassoIteration, curvature_along, either
 
 # β of the continuation. Nearer 1 keeps the iterates sparser, and takes longer to reach λ.
@@ -17,7 +17,7 @@ _LAM_DECAY = 0.95
 
 
 @public
-def fista(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+def fista(A: Atoms, b: ArrayLike, **options: Unpack[LassoOptions]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ by accelerated proximal gradients.
 
     The step length comes from backtracking, and the penalty falls geometrically to `lam`.

@@ -10,7 +10,7 @@ from solvers.core.checks import Array
 from solvers.core.interface import public
 from solvers.core.iteration import ratio, row_dots
 from solvers.core.result import Result
-from solvers.lasso.driver import Options, solve_lasso
+from solvers.lasso.driver import LassoOptions, solve_lasso
 from solvers.lasso.iteration import LassoIteration
 
 # The factor on λ from one stage of continuation to the next. Nearer 1 makes more, easier stages.
@@ -20,7 +20,7 @@ _STAGE_TOL = 0.2
 
 
 @public
-def gpsr(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+def gpsr(A: Atoms, b: ArrayLike, **options: Unpack[LassoOptions]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ as a quadratic program in x = u − v, with u, v ≥ 0.
 
     This is GPSR-BB: a Barzilai–Borwein gradient step is projected on the bounds, and an exact

@@ -13,7 +13,7 @@ from solvers.core.checks import Array
 from solvers.core.codes import Stop
 from solvers.core.dictionary import Dictionary
 from solvers.core.iteration import Iteration, ratio, row_dots
-from solvers.core.penalty import Penalty
+from solvers.core.problem import Penalty
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,9 @@ from solvers.core.dictionary import Dictionary
 from solvers.core.gaps import lasso_bounds, lasso_gaps
 from solvers.core.interface import quietly, warn_of_failures
 from solvers.core.missing import drop_missing
-from solvers.core.penalty import GroupPenalty, Penalty
-from solvers.core.problem import Candidate, Problem
+from solvers.core.problem import Candidate, GroupPenalty, Penalty, Problem
 from solvers.core.result import Result, gather, with_residuals
-from solvers.core.structure import Layout, is_structured
+from solvers.core.structure import RealProblem, is_structured
 from solvers.core.threads import interruptibly, serial_blas, stop_if_interrupted
 from solvers.exact.active_set import solve_from
 from solvers.lasso.path_kernel import MAX_STEPS, follow_paths, make_rule
@@ -102,7 +101,7 @@ def lasso_path(
     options: dict[str, Any] = {"nonnegative": nonnegative, "tol": tol, "polish": polish}
     structure: dict[str, Any] = {"groups": groups, "joint": joint}
     if is_structured(A, b, structure):
-        layout = Layout(A, b, mask, groups, joint)
+        layout = RealProblem(A, b, mask, groups, joint)
         dictionary, signal = drop_missing(layout.dictionary, layout.signals, layout.missing)
         penalty: Penalty = GroupPenalty(layout.labels, nonnegative)
     else:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from solvers.core.batch import Atoms
 from solvers.core.interface import public
 from solvers.core.result import Result
-from solvers.lasso.driver import Options, solve_lasso
+from solvers.lasso.driver import LassoOptions, solve_lasso
 from solvers.lasso.iteration import LassoIteration, curvature_along
 
 # η of Xiao and Zhang: the factor on λ from one stage of continuation to the next.
@@ -20,7 +20,7 @@ _MIN_CURVATURE = 1e-8
 
 
 @public
-def pgh(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+def pgh(A: Atoms, b: ArrayLike, **options: Unpack[LassoOptions]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ by proximal gradients on a falling penalty.
 
     Each stage starts from the last one's answer. The step length doubles after a success and

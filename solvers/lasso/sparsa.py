@@ -9,7 +9,7 @@ from solvers.core.batch import Atoms
 from solvers.core.interface import public
 from solvers.core.iteration import row_dots
 from solvers.core.result import Result
-from solvers.lasso.driver import Options, solve_lasso
+from solvers.lasso.driver import LassoOptions, solve_lasso
 from solvers.lasso.iteration import LassoIteration, curvature_along
 
 # The objective may rise, but never above its worst over this many steps.
@@ -23,7 +23,7 @@ _STAGE_TOL = 0.2
 
 
 @public
-def sparsa(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+def sparsa(A: Atoms, b: ArrayLike, **options: Unpack[LassoOptions]) -> Result:
     """Minimise ½‖b − Ax‖² + lam·‖x‖₁ by iterative shrinkage with Barzilai–Borwein steps.
 
     A non-monotone line search guards the steps, and the penalty falls to `lam` in stages.

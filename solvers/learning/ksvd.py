@@ -12,8 +12,7 @@ from solvers.core.checks import Array
 from solvers.core.result import Result
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import add_scaled, copy, dot
-from solvers.learning.atoms import atoms_to_replace, replace_atoms
-from solvers.learning.blocks import block_size
+from solvers.learning.atoms import atoms_to_replace, block_size, replace_atoms
 
 Coder = Callable[[Array, Array], Result]
 

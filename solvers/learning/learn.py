@@ -12,8 +12,7 @@ from solvers.core.checks import Array, amount, count, real_array, require_finite
 from solvers.core.interface import quietly
 from solvers.core.threads import serial_blas
 from solvers.greedy.omp import omp
-from solvers.learning.atoms import initial_atoms, unit_rows
-from solvers.learning.blocks import blocks
+from solvers.learning.atoms import blocks, initial_atoms, unit_rows
 from solvers.learning.ksvd import Coder, KSvd
 from solvers.learning.online import OnlineLearner
 

@@ -17,7 +17,7 @@ from solvers.core.threads import spans, thread_map
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import add_scaled, copy, dot
 from solvers.learning.atoms import atoms_to_replace, replace_atoms
-from solvers.matching.bmpl import bmpl
+from solvers.matching.mpl import bmpl
 
 # Signals per mini-batch, as in the paper.
 _BATCH_SIZE = 512

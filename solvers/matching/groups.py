@@ -10,15 +10,14 @@ from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array, amount, count
 from solvers.core.codes import Codes, Stop, pack_codes
 from solvers.core.dictionary import Dictionary
-from solvers.core.elastic_net import without_ridge
 from solvers.core.gaps import lasso_bounds
 from solvers.core.iteration import ratio
-from solvers.core.penalty import group_scales
-from solvers.core.problem import Problem, penalties, threshold
+from solvers.core.problem import Problem, group_scales, penalties, threshold
+from solvers.core.reductions import without_ridge
 from solvers.core.result import Result
 from solvers.core.structure import unstacked
 from solvers.core.threads import stop_if_interrupted
-from solvers.exact.support import Support
+from solvers.exact.active_set import Support
 from solvers.matching.group_master import GroupMaster
 from solvers.matching.plan import TOL_MARGIN
 

@@ -12,13 +12,14 @@ import numpy as np
 
 from solvers.core.checks import Array
 from solvers.core.threads import interruption_flag
-from solvers.kernels.blocks import append_block, new_block
 from solvers.kernels.cholesky import (
     Factor,
     append,
+    append_block,
     back_substitute,
     descend,
     gather_products,
+    new_block,
     remove,
 )
 from solvers.kernels.jit import step

@@ -42,7 +42,7 @@ _STEP_SIZE_FACTOR = 4
 TOL_MARGIN = 0.9
 
 
-class Options(Reductions, total=False):
+class MplOptions(Reductions, total=False):
     """The keywords of the family; `mpl` documents them."""
 
     lam: ArrayLike

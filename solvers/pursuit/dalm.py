@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from solvers.core.batch import Atoms
 from solvers.core.interface import public
 from solvers.core.result import Result
-from solvers.pursuit.iteration import Options, PursuitIteration, solve_pursuit
+from solvers.pursuit.iteration import BasisPursuitOptions, PursuitIteration, solve_pursuit
 
 
 @public
-def dalm(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+def dalm(A: Atoms, b: ArrayLike, **options: Unpack[BasisPursuitOptions]) -> Result:
     """Minimise ‖x‖₁ subject to Ax = b, by an augmented Lagrangian on the dual problem.
 
     The dual is max bᵀy with Aᵀy = z and ‖z‖∞ ≤ 1, and x is its multiplier. Each step solves

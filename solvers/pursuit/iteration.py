@@ -25,7 +25,7 @@ _MARGIN = 0.4
 _ROUGH_MARGIN = 0.95
 
 
-class Options(TypedDict, total=False):
+class BasisPursuitOptions(TypedDict, total=False):
     """The keywords of the family; `dalm` documents them."""
 
     tol: float

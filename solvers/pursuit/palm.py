@@ -8,14 +8,14 @@ from solvers.core.batch import Atoms
 from solvers.core.interface import public
 from solvers.core.iteration import next_momentum, shrink
 from solvers.core.result import Result
-from solvers.pursuit.iteration import Options, PursuitIteration, solve_pursuit
+from solvers.pursuit.iteration import BasisPursuitOptions, PursuitIteration, solve_pursuit
 
 # FISTA steps for each update of the multiplier. More solve the inner problem better.
 _INNER_STEPS = 10
 
 
 @public
-def palm(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+def palm(A: Atoms, b: ArrayLike, **options: Unpack[BasisPursuitOptions]) -> Result:
     """Minimise ‖x‖₁ subject to Ax = b, by the method of multipliers.
 
     Each step lowers ‖x‖₁ + yᵀ(b − Ax) + μ/2·‖b − Ax‖² by FISTA, with the rows of A made

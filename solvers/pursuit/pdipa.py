@@ -11,14 +11,14 @@ from solvers.core.checks import Array
 from solvers.core.interface import public
 from solvers.core.iteration import row_dots, step_to_boundary
 from solvers.core.result import Result
-from solvers.pursuit.iteration import Options, PursuitIteration, solve_pursuit
+from solvers.pursuit.iteration import BasisPursuitOptions, PursuitIteration, solve_pursuit
 
 # Each step aims at this fraction of the present gap. Less nears the boundary, so shortens steps.
 _CENTRING = 0.15
 
 
 @public
-def pdipa(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+def pdipa(A: Atoms, b: ArrayLike, **options: Unpack[BasisPursuitOptions]) -> Result:
     """Minimise ‖x‖₁ subject to Ax = b, as a linear program in x = u − v with u, v ≥ 0.
 
     It takes Newton steps along the central path. They are few, but each factorises an n×n

@@ -85,8 +85,8 @@ class CrossAndBouquet(Dictionary):
     def _least_residuals(self, signals: Array) -> Array:
         return np.zeros(len(signals))
 
-    def _multipliers(self, pulls: Array) -> Array:
-        return pulls[:, self.split :]
+    def _multipliers(self, correlations: Array) -> Array:
+        return correlations[:, self.split :]
 
     @property
     def _precise(self) -> Dictionary:

@@ -11,14 +11,16 @@ from solvers.core.interface import public
 from solvers.core.result import Result
 from solvers.kernels.cholesky import Factor, new_factor
 from solvers.kernels.jit import kernel
-from solvers.thresholding.search import Options, Search, solve_sparse
-from solvers.thresholding.supports import (
+from solvers.thresholding.search import (
     Scratch,
+    Search,
+    ThresholdingOptions,
     fit,
     fit_own_support,
     merge_support,
     new_scratch,
     prune,
+    solve_sparse,
 )
 
 # The smallest relative Cholesky pivot. A smaller one gives coefficients that only cancel.
@@ -26,7 +28,7 @@ _MIN_PIVOT = 1e-8
 
 
 @public
-def grasp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+def grasp(A: Atoms, b: ArrayLike, **options: Unpack[ThresholdingOptions]) -> Result:
     """Minimise ‖b − Ax‖ over codes of `n_nonzero` atoms, by gradient support pursuit.
 
     Each round merges the support with the 2s steepest atoms, solves least squares on them

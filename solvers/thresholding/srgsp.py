@@ -11,8 +11,16 @@ from solvers.core.interface import public
 from solvers.core.result import Result
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import dot
-from solvers.thresholding.search import Options, Search, solve_sparse
-from solvers.thresholding.supports import Scratch, merge_support, new_scratch, prune, sparse_atoms
+from solvers.thresholding.search import (
+    Scratch,
+    Search,
+    ThresholdingOptions,
+    merge_support,
+    new_scratch,
+    prune,
+    solve_sparse,
+    sparse_atoms,
+)
 
 # η times the largest squared row norm on the merged support. Above 1, the recursion is unstable.
 _STEP = 0.5
@@ -21,7 +29,7 @@ _MAX_SPECTRAL_FRACTION = 0.03
 
 
 @public
-def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+def srgsp(A: Atoms, b: ArrayLike, **options: Unpack[ThresholdingOptions]) -> Result:
     """Minimise ‖b − Ax‖ over codes of `n_nonzero` atoms, by stochastic recursive gradients.
 
     Each round merges the support with the 2s steepest atoms, takes 2n cheap steps on those

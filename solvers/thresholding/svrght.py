@@ -13,7 +13,7 @@ from solvers.core.result import Result
 from solvers.core.threads import interruption_flag
 from solvers.kernels.jit import kernel
 from solvers.kernels.vectors import copy, dot, largest
-from solvers.thresholding.search import Options, Search, solve_sparse
+from solvers.thresholding.search import Search, ThresholdingOptions, solve_sparse
 
 # η times the squared norm that the longest row has on s atoms. A short step cannot lift a new
 # atom over the threshold, and a long one diverges, so the search backs off when it has to.
@@ -21,7 +21,7 @@ _STEP = 0.8
 
 
 @public
-def svrght(A: Atoms, b: ArrayLike, **options: Unpack[Options]) -> Result:
+def svrght(A: Atoms, b: ArrayLike, **options: Unpack[ThresholdingOptions]) -> Result:
     """Minimise ‖b − Ax‖ over codes of `n_nonzero` atoms, by variance-reduced stochastic steps.
 
     Each round takes 2n steps, each from one random row of A corrected by the round's full

@@ -35,9 +35,9 @@ def test_dct_is_the_papers_method():
 
 
 @kernel
-def mix(group, length, ridge, steepenings):
+def mix(group, length, ridge, polynomial_steps):
     shrinkage.centre(group.patches, group.mean)
-    shrinkage.learn_mixing(group, length, ridge, steepenings)
+    shrinkage.learn_mixing(group, length, ridge, polynomial_steps)
     shrinkage.multiply(group.mixing, group.patches, group.estimates)
 
 
@@ -46,16 +46,16 @@ def match(guide, reference, track, depth, patch, window, corners):
     matching.find_group(guide, reference, track, depth, patch, window, corners)
 
 
-@pytest.mark.parametrize("steepenings", [0, 2])
-def test_a_group_is_shrunk_as_its_singular_values_say(steepenings):
+@pytest.mark.parametrize("polynomial_steps", [0, 2])
+def test_a_group_is_shrunk_as_its_singular_values_say(polynomial_steps):
     patches = noisy(sliding_window_view(CAMERA / 20, (7, 7))[50, :48].reshape(48, 49), 1)
     left, values, right = np.linalg.svd(patches - patches.mean(axis=0), full_matrices=False)
     gains = values**2 / (values**2 + 100)
-    for _ in range(steepenings):
+    for _ in range(polynomial_steps):
         gains = 3 * gains**2 - 2 * gains**3
     group = shrinkage.new_group(48, 49)
     group.patches[:, :49] = patches
-    mix(group, 49, 100.0, steepenings)
+    mix(group, 49, 100.0, polynomial_steps)
     assert_allclose(group.estimates[:, :49], left * (gains * values) @ right, atol=2e-3)
 
 

@@ -73,7 +73,7 @@ def test_under_any_flow_every_pixel_is_estimated_from_its_own_place():
     rng = np.random.default_rng(0)
     source = rng.normal(size=(1, 6, 70, 50)).astype("f4")
     flows = np.float32(rng.normal(0, 30, (2, 5, 1, 1, 2)) + rng.normal(0, 9, (2, 5, 35, 25, 2)))
-    keeps_all = Pass(4, 16, 4, 16, (1e-9, 1e-9), 0, depth=3, page_stride=3, page_window=3)
+    keeps_all = Pass(4, 16, 4, 16, (1e-9, 1e-9), 0, depth=3, frame_stride=3, frame_window=3)
     result = run_pass(source[0], source, source, 1 + 0 * source, keeps_all, 0, 1, Motion(*flows))
     assert_allclose(result, source, atol=1e-2)
 

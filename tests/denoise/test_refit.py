@@ -51,7 +51,7 @@ def test_a_spot_in_one_colour_keeps_its_height_and_its_channel():
 def test_a_photo_loses_nothing_to_the_refit(monkeypatch):
     image = noisy(PORTRAIT, 25)
     score = psnr(PORTRAIT, blind(image, sigma=25))
-    monkeypatch.setattr("denoise.restoration.refit", lambda *_: None)
+    monkeypatch.setattr("denoise.pipeline.refit", lambda *_: None)
     assert score > psnr(PORTRAIT, blind(image, sigma=25)) - 0.03
 
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 
 from denoise import denoise, estimate_noise
+from denoise.command import sources
 from denoise.command.cli import app
-from denoise.stacks import axes
 from tests.denoise.pictures import CAMERA, noisy, volume
 
 TISSUE = np.moveaxis(volume((6, 48, 48)), 0, 2)
@@ -93,14 +93,14 @@ def test_the_floor_of_magnitudes_is_taken_away(sigma, shape):
 
 @pytest.mark.parametrize("most", [128, 13])
 def test_a_4d_file_is_denoised_as_its_array_is_and_a_mask_stays_zero(command, monkeypatch, most):
-    monkeypatch.setattr(axes, "_MAX_VOLUMES", most)
+    monkeypatch.setattr(sources, "_MAX_VOLUMES", most)
     clean = series()
     given = np.int16(magnitudes(clean, 15))
     given[:10] = clean[:10] = 0
     save("dwi.nii.gz", given)
     save("clean.nii", np.float32(clean))
     ran = command(app, "dwi.nii.gz", "--rician", "--reference", "clean.nii", "--save-std", "s.nii")
-    assert "144 pages, denoised jointly along depth and time" in ran.out
+    assert "144 frames, denoised jointly along depth and time" in ran.out
     result, stds = voxels("dwi.denoised.nii.gz"), voxels("s.nii")
     assert (result.dtype, result[:10].any(), stds.shape) == (np.int16, False, given.shape)
     assert rms(result - clean) < 0.2 * 15

@@ -10,11 +10,10 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from skimage.data import gravel
 
-from denoise import denoise, psnr
+from denoise import denoise, psnr, stacks
 from denoise.command.cli import app
 from denoise.options import Options
-from denoise.pipeline import Page
-from denoise.stacks import slabs
+from denoise.pipeline import Frame
 from imaging import InputError
 from tests.denoise.pictures import ASTRONAUT, CAMERA, noisy, saved, volume
 
@@ -47,7 +46,7 @@ def document(count=6):
 
 
 @pytest.mark.parametrize("sigma", [20, None])
-@pytest.mark.parametrize("clean", [VOLUME, STILL, bands()], ids=["volume", "film", "bands"])
+@pytest.mark.parametrize("clean", [VOLUME, STILL, bands()], ids=["volume", "video", "bands"])
 def test_related_pages_beat_each_page_alone(clean, sigma):
     assert gain(clean, noisy(clean, 20), sigma) > 2
 
@@ -68,12 +67,12 @@ def test_a_page_and_its_negative_are_related():
     assert gain(clean, noisy(clean, 20), 20) > 1
 
 
-def test_a_colour_film_has_its_axes_anywhere():
+def test_a_colour_video_has_its_axes_anywhere():
     clean = np.array([ASTRONAUT[40 + i // 2 : 88 + i // 2, 40:96] for i in range(8)])
-    film = noisy(clean, 20)
-    assert gain(clean, film, 20, channel_axis=-1) > 1.5
-    result = denoise(film, 20, stack_axis=0, channel_axis=3)
-    moved = denoise(film.transpose(1, 3, 2, 0), 20, stack_axis=-1, channel_axis=1)
+    video = noisy(clean, 20)
+    assert gain(clean, video, 20, channel_axis=-1) > 1.5
+    result = denoise(video, 20, stack_axis=0, channel_axis=3)
+    moved = denoise(video.transpose(1, 3, 2, 0), 20, stack_axis=-1, channel_axis=1)
     assert_allclose(moved, result.transpose(1, 3, 2, 0), atol=1e-3)
 
 
@@ -101,8 +100,8 @@ def test_a_brief_event_keeps_its_height_and_its_frames(frames, fast):
     rows, columns = np.indices(STILL.shape[1:])
     cells = np.hypot(rows % 32 - 15, columns % 32 - 15) <= 4
     heights = np.isin(range(len(STILL)), frames)
-    film = STILL + 50 * heights[:, None, None] * cells
-    found = (denoise(noisy(film, 15), stack_axis=0, fast=fast) - STILL)[:, cells].mean(axis=1) / 50
+    video = STILL + 50 * heights[:, None, None] * cells
+    found = (denoise(noisy(video, 15), stack_axis=0, fast=fast) - STILL)[:, cells].mean(axis=1) / 50
     assert found[heights].min() > 0.82
     assert np.abs(found[~heights]).max() < 0.08
 
@@ -121,7 +120,7 @@ def test_each_band_is_denoised_at_its_own_level_and_scale():
     assert (errors < errors_alone).all()
 
 
-def test_a_bleaching_film_of_photons_keeps_its_light_in_every_frame():
+def test_a_bleaching_video_of_photons_keeps_its_light_in_every_frame():
     clean = STILL / 25 * np.geomspace(1, 0.3, len(STILL))[:, None, None]
     counts = np.random.default_rng(0).poisson(clean).astype(np.float32)
     assert gain(clean, counts) > 2
@@ -129,14 +128,14 @@ def test_a_bleaching_film_of_photons_keeps_its_light_in_every_frame():
     assert_allclose(light, clean.mean(axis=(1, 2)), rtol=0.03)
 
 
-def test_hot_pixels_are_removed_from_a_film():
-    film = saved(noisy(STILL, 10))
-    film[np.random.default_rng(1).random(film.shape) < 0.005] = 255
-    assert psnr(STILL, denoise(film, stack_axis=0)) > psnr(STILL, film) + 10
+def test_hot_pixels_are_removed_from_a_video():
+    video = saved(noisy(STILL, 10))
+    video[np.random.default_rng(1).random(video.shape) < 0.005] = 255
+    assert psnr(STILL, denoise(video, stack_axis=0)) > psnr(STILL, video) + 10
 
 
 def test_absent_pixels_stay_and_masked_ones_are_filled(monkeypatch):
-    monkeypatch.setattr(slabs, "SLAB_PAGES", 8)
+    monkeypatch.setattr(stacks, "SLAB_FRAMES", 8)
     stack, mask = noisy(VOLUME, 10), np.zeros(VOLUME.shape, bool)
     stack[:, :5, :5], stack[:, 9, 9], mask[3:9, 30:33, 20:40] = np.nan, -np.inf, True
     result = denoise(np.where(mask, 0, stack), stack_axis=0, mask=mask)
@@ -152,7 +151,7 @@ def test_slabs_leave_no_seam_and_threads_change_nothing(monkeypatch):
     cut = denoise(stack, 20, stack_axis=0, n_jobs=3, progress=fractions.append)
     assert fractions == [28 / 44, 1]
     assert_array_equal(denoise(stack, 20, stack_axis=0, n_jobs=1), cut, strict=True)
-    monkeypatch.setattr(slabs, "SLAB_PAGES", 44)
+    monkeypatch.setattr(stacks, "SLAB_FRAMES", 44)
     whole = denoise(stack, 20, stack_axis=0)
     assert max(psnr(clean[i], whole[i]) - psnr(clean[i], cut[i]) for i in range(24, 36)) < 0.6
 
@@ -163,12 +162,12 @@ def test_only_a_window_of_pages_is_held():
     def pages():
         for seed in range(150):
             given.append(weakref.ref(pixels := noisy(STILL[0, :32, :32, None], 10, seed)))
-            yield Page(pixels)
+            yield Frame(pixels)
 
-    for _ in slabs.blended(map(slabs.denoise_slab, slabs.slabs_of(pages(), Options(10)))):
+    for _ in stacks.blended(map(stacks.denoise_slab, stacks.slabs_of(pages(), Options(10)))):
         most = max(most, sum(page() is not None for page in given))
     assert len(given) == 150
-    assert most < 2 * slabs.SLAB_PAGES
+    assert most < 2 * stacks.SLAB_FRAMES
 
 
 @pytest.mark.parametrize("shape", [(1, 40, 40), (2, 23, 300), (3, 5, 9), (5, 1, 1)])
@@ -208,14 +207,14 @@ def run(command):
 def test_the_command_says_what_it_did_and_agrees_with_the_library(run):
     stack = noisy(VOLUME, 20).astype(np.float32)
     tifffile.imwrite("a.tif", stack, imagej=True, metadata={"axes": "ZYX"})
-    assert "16 pages, denoised jointly along depth" in run("a.tif").out
+    assert "16 frames, denoised jointly along depth" in run("a.tif").out
     assert_array_equal(tifffile.imread("a.denoised.tif"), denoise(stack, stack_axis=0))
-    assert "16 pages, denoised separately" in run("a.tif", "--pages", "separate").out
+    assert "16 frames, denoised separately" in run("a.tif", "--pages", "separate").out
     said = [run("a.tif", "--json", "--pages", x).records[0]["joint"] for x in ("auto", "separate")]
     assert said == [True, False]
     assert run("a.tif", "--pages", "both").failed_with("auto, joint, separate", code=2)
     tifffile.imwrite("b.tif", np.concatenate([stack[:5], stack[:1].mT]))
-    assert "6 pages, 5 of them denoised jointly;" in run("b.tif").out
+    assert "6 frames, 5 of them denoised jointly;" in run("b.tif").out
 
 
 @pytest.mark.parametrize(
@@ -234,12 +233,12 @@ def test_the_stains_of_a_hyperstack_are_denoised_apart(run, axes, kind):
 def test_positions_are_denoised_apart_even_if_they_look_alike(run, kind):
     positions = noisy(STILL, 20).astype(np.float32).reshape(2, 6, 64, 64)
     with tifffile.TiffWriter("a.tif", **{kind: True}) as writer:
-        for film in positions:
-            writer.write(film, metadata={"axes": "TYX"})
+        for video in positions:
+            writer.write(video, metadata={"axes": "TYX"})
     run("a.tif", "--sigma", 20, "--pages", "joint")
-    for number, film in enumerate(positions):
+    for number, video in enumerate(positions):
         found = tifffile.imread("a.denoised.tif", series=number)
-        assert_array_equal(found, denoise(film, 20, stack_axis=0))
+        assert_array_equal(found, denoise(video, 20, stack_axis=0))
 
 
 @pytest.mark.parametrize(("axis", "name"), [(0, "time"), (1, "depth")])

@@ -218,35 +218,35 @@ def test_photoshops_layers_are_left_out_with_a_warning(denoise):
 
 def ome_set(names):
     """One file for each time point, each with the XML of them all."""
-    uuids, film = [f"urn:uuid:{i}-a" for i in range(len(names))], waves(len(names), 20, 24)
+    uuids, video = [f"urn:uuid:{i}-a" for i in range(len(names))], waves(len(names), 20, 24)
     links = "".join(
         f'<TiffData FirstT="{i}" IFD="0"><UUID FileName={quoteattr(name)}>{uuids[i]}</UUID>'
         "</TiffData>"
         for i, name in enumerate(names)
     )
     sizes = f'SizeX="24" SizeY="20" SizeZ="1" SizeC="1" SizeT="{len(names)}"'
-    for name, own, page in zip(names, uuids, film, strict=True):
+    for name, own, page in zip(names, uuids, video, strict=True):
         pixels = f'<Pixels DimensionOrder="XYZCT" Type="uint16" {sizes}>{links}</Pixels>'
         xml = f'<?xml version="1.0"?><OME UUID="{own}"><Image>{pixels}</Image></OME>'
         tifffile.imwrite(name, page, description=xml.encode(), metadata=None, ome=False)
-    return film
+    return video
 
 
 def test_the_outputs_of_an_ome_set_point_at_each_other(denoise):
-    film = ome_set(["a.ome.tif", """b & "c's".ome.tif"""])
+    video = ome_set(["a.ome.tif", """b & "c's".ome.tif"""])
     assert denoise(".", "-o", "out", "--sigma", 0, "-q").err == ""
     for source in Path().glob("*.tif"):
         source.unlink()
     for output in Path("out").iterdir():
-        assert_array_equal(tifffile.imread(output), film)
+        assert_array_equal(tifffile.imread(output), video)
         assert b"urn:uuid:0-a" not in output.read_bytes()
 
 
 def test_one_file_of_an_ome_set_points_at_no_other(denoise):
-    film = ome_set(["a.ome.tif", "b.ome.tif"])
+    video = ome_set(["a.ome.tif", "b.ome.tif"])
     assert "other files" in denoise("b.ome.tif", "-o", "c.ome.tif", "--sigma", 0).err
     assert re.findall(rb'FileName="(.*?)"', Path("c.ome.tif").read_bytes()) == [b"c.ome.tif"]
-    assert_array_equal(tifffile.imread("c.ome.tif"), [0 * film[0], film[1]])
+    assert_array_equal(tifffile.imread("c.ome.tif"), [0 * video[0], video[1]])
 
 
 def test_ome_xml_that_is_only_a_link_to_the_noisy_files_is_left_out(denoise):

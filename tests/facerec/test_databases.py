@@ -16,8 +16,7 @@ from scipy.io import savemat
 from facerec import Gallery, load_database
 from facerec.databases.catalogue import DATABASES
 from facerec.databases.readers import database_photos
-from facerec.evaluation.damage import Damage
-from facerec.evaluation.protocols import light_subset, watchlist
+from facerec.evaluation import Damage, light_subset, watchlist
 from imaging import InputError
 from tests.facerec.scenes import FILES, zipped
 

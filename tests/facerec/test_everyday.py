@@ -13,8 +13,7 @@ from skimage import data as samples
 
 from facerec import Gallery, load_database
 from facerec.databases.readers import database_photos
-from facerec.evaluation.damage import Damage
-from facerec.evaluation.trials import Experiment
+from facerec.evaluation import Damage, Experiment
 from facerec.options import Query, Training
 from imaging import InputError
 from imaging.files.reader import decode_image

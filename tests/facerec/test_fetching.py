@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 import typer
 
+from facerec import download
 from facerec.databases.catalogue import DATABASES
-from facerec.models import download
-from facerec.models.files import SFACE, YUNET
+from facerec.models import SFACE, YUNET
 from imaging import Picture, write_image
 from imaging.commands import terminal
 from tests.facerec.scenes import scene, zipped
@@ -134,7 +134,7 @@ def test_only_a_failure_that_may_pass_is_tried_again(
         return self.send_error(fault) if fault else serve(self)
 
     monkeypatch.setattr(handler, "do_GET", unreliable)
-    monkeypatch.setattr("facerec.download._RETRY_SECONDS", (0, 0, 0))
+    monkeypatch.setattr(download._RETRY, "backoff_factor", 0)
     ran = facerec("fetch", "yaleb", "--data", "here", "--url", f"{mirror}/good.zip")
     assert (ran.code, len(requests)) == (code, n_requests)
     Path("ordinary").touch()

@@ -6,9 +6,8 @@ from skimage import data as samples
 
 from facerec import Gallery
 from facerec.classify.alignment import Aligner
-from facerec.evaluation.damage import Damage
-from facerec.frames import cut, frame_at
-from facerec.images import grey, resized
+from facerec.evaluation import Damage
+from facerec.images import cut, frame_at, grey, resized
 from facerec.options import OCCLUSIONS, usable_solvers
 from tests.facerec.scenes import scene
 

@@ -5,12 +5,11 @@ import pytest
 
 from facerec.classify.coding import Atoms, Evidence, code_plain
 from facerec.classify.decision import Decider, Enrolled
-from facerec.describe.features import GRADIENT, LEARNED
+from facerec.describe import GRADIENT, LEARNED
 from facerec.find.finder import Finder
 from facerec.find.framing import Framing
-from facerec.find.photo import Photo
-from facerec.frames import frame_at
-from facerec.images import grey, resized
+from facerec.find.photo import SearchedPhoto
+from facerec.images import frame_at, grey, resized
 from facerec.options import Query
 from solvers import Dictionary
 from solvers.runtime import cheap_gram
@@ -24,19 +23,19 @@ def unit(rows):
 def test_find_tells_a_crop_from_a_photo_with_nobody_enrolled(orl):
     examples = np.array([resized(grey(head), (46, 56)) for head in orl[10:, 0]])
     finder = Finder(Framing((46, 56), crop_size=(92, 112)), examples)
-    (crop,) = finder.find(Photo(orl[1, 1]))
-    (face,) = finder.find(Photo(scene((orl[1, 1], 300, 200, 1.5, 0))))
+    (crop,) = finder.find(SearchedPhoto(orl[1, 1]))
+    (face,) = finder.find(SearchedPhoto(scene((orl[1, 1], 300, 200, 1.5, 0))))
     assert (crop.is_crop, face.is_crop) == (True, False)
     assert np.abs(np.subtract(face.box, (231, 116, 138, 168))).max() < 20
     # The cascade's square moves by a few pixels with the CPU, and so does any one correlation.
-    crops = [finder.find(Photo(head))[0].pixels.ravel() for head in orl[:10, 1]]
+    crops = [finder.find(SearchedPhoto(head))[0].pixels.ravel() for head in orl[:10, 1]]
     assert np.corrcoef(face.pixels.ravel(), crops)[0, 1:].argmax() == 1
 
 
 def test_a_large_view_is_cut_from_the_right_place():
     image = np.zeros((3001, 4003), np.uint8)
     image[1000:1800, 2000:2800] = 200
-    view = Photo(image).view(frame_at(2400, 1400, 1600), (32, 32))[..., 0]
+    view = SearchedPhoto(image).view(frame_at(2400, 1400, 1600), (32, 32))[..., 0]
     assert np.array_equal(view > 100, np.pad(np.ones((16, 16), bool), 8))
     assert np.average(np.arange(32), weights=view.sum(axis=0)) == pytest.approx(15.5, abs=0.05)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from imaging import InputError, Picture
 from imaging.files.formats import FORMATS, Target
-from imaging.files.reader import one_picture, stored_pages
+from imaging.files.reader import one_picture, stored_frames
 from imaging.files.writer import encode_image, require_fit, save_pictures
 from tests.imaging.making import (
     DEEP,
@@ -53,7 +53,7 @@ def damaged(content, rng):
 def outcome(content, kind):
     try:
         file = io.BytesIO(content)
-        pages = stored_pages(file, "a") if kind in ("TIFF", "FITS") else [one_picture(file, "a")]
+        pages = stored_frames(file, "a") if kind in ("TIFF", "FITS") else [one_picture(file, "a")]
         require_fit(pages[0], target := Target("b", FORMATS[kind]))
         save_pictures(output := io.BytesIO(), pages, target)
     except InputError as error:
@@ -61,7 +61,7 @@ def outcome(content, kind):
         return "refused"
     except MemoryError:  # which a command puts in one line too
         return "refused"
-    assert len(list(stored_pages(output, "b"))) == len(pages)
+    assert len(list(stored_frames(output, "b"))) == len(pages)
     return "written"
 
 

@@ -80,4 +80,4 @@ def phone_photo(orientation=1):
     own = (
         segment(0xE1, exif_block(orientation)) + segment(0xED, resources) + segment(0xE6, b"GoPro")
     )
-    return both[:20] + own + both[20:] + b"\0\0\0\x0cftypmp42 and a film"
+    return both[:20] + own + both[20:] + b"\0\0\0\x0cftypmp42 and a video"

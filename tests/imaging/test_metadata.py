@@ -65,7 +65,7 @@ def test_a_jpeg_keeps_every_segment_its_gain_map_and_its_video(rewritten, orient
         after[start : start + gain_map["Size"]]
         == before[before.rindex(b"\xff\xd8") : before.index(b"\0\0\0\x0cftyp")]
     )
-    assert (after.endswith(b"and a film"), warning) == (True, "")
+    assert (after.endswith(b"and a video"), warning) == (True, "")
 
 
 @pytest.mark.parametrize("suffix", ["png", "webp", "tif", "avif", "heic"])

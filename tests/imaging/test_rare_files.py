@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageSequence
 
 from imaging import InputError, Picture, read_image, read_stack, write_image, write_stack
-from imaging.files import sizes
+from imaging.files import samples
 from imaging.files.formats import FORMATS, Target
 from imaging.files.reader import read_bytes
 from imaging.files.samples import to_full_range
@@ -68,11 +68,11 @@ KINDS = {kind: (kind, {}) for kind in ("PNG", "JPEG", "GIF", "BMP", "PPM", "TIFF
 KINDS |= {"lossless": ("WEBP", {"lossless": True}), "extended": ("WEBP", {"xmp": packet()})}
 
 
-@pytest.mark.parametrize("variant", KINDS)
-def test_the_limit_is_checked_from_the_header_alone(variant, monkeypatch):
-    kind, options = KINDS[variant]
+@pytest.mark.parametrize("tiff_format", KINDS)
+def test_the_limit_is_checked_from_the_header_alone(tiff_format, monkeypatch):
+    kind, options = KINDS[tiff_format]
     Path("a").write_bytes(saved(RGB, kind, **options) + bytes(2**24))
-    monkeypatch.setattr(sizes, "MAX_PIXELS", GREY.size - 1)
+    monkeypatch.setattr(samples, "MAX_PIXELS", GREY.size - 1)
     for read in (read_image, read_bytes):
         with pytest.raises(InputError):  # so that what it imports is not counted
             read("a")
@@ -88,7 +88,7 @@ def test_the_limit_is_checked_from_the_header_alone(variant, monkeypatch):
 @pytest.mark.parametrize("kind", ["GIF", "WEBP", "BMP", "JPEG"])
 def test_pillows_lower_limit_neither_applies_nor_changes(kind, monkeypatch):
     content = saved(GREY, kind, disposal=2)
-    monkeypatch.setattr(sizes, "_PILLOW_MAX_PIXELS", 9)
+    monkeypatch.setattr(samples, "_PILLOW_MAX_PIXELS", 9)
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 9)
     assert decoded(content).pixels.shape[:2] == GREY.shape
     assert Image.MAX_IMAGE_PIXELS == 9

@@ -89,7 +89,7 @@ def test_only_the_science_images_change_and_no_checksum_is_wrong(command):
         hdus += [fits.ImageHDU(NOISY[chip], name=name, ver=chip + 1) for name in ("SCI", "ERR")]
     hdus.append(fits.BinTableHDU(np.array([(1, 2.5)], "i4,f8")))
     fits.HDUList(hdus).writeto("a.fits", checksum=True)
-    assert "2 pages, denoised separately" in command(app, "a.fits").out
+    assert "2 frames, denoised separately" in command(app, "a.fits").out
     with fits.open("a.fits") as olds, fits.open("a.denoised.fits") as news:
         for old, new in zip(olds, news, strict=True):
             if old.name == "SCI":

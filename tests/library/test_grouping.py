@@ -6,9 +6,8 @@ from numpy.testing import assert_array_equal
 from sklearn.cluster import DBSCAN
 from sklearn.metrics import adjusted_rand_score
 
-from facerec import group
-from facerec.grouping import graph
-from facerec.grouping.linkage import cohort_discounts
+from facerec import group, grouping
+from facerec.grouping import cohort_discounts
 from facerec.library.faces import NONE, Faces
 from facerec.library.labelling import regrouped
 
@@ -46,14 +45,14 @@ def test_the_neighbours_are_the_nearest():
     cosines = np.random.default_rng(0).uniform(-1, 1, (7, 3200)).astype(np.float32)
     cosines[range(7), range(7)] = 1
     wanted = np.argsort(-cosines, axis=1)[:, 1:21]
-    assert_array_equal(np.sort(graph._nearest(cosines, np.arange(7))[0]), np.sort(wanted))
+    assert_array_equal(np.sort(grouping._nearest(cosines, np.arange(7))[0]), np.sort(wanted))
 
 
 def test_an_edge_needs_a_place_in_the_code_and_not_just_a_high_cosine():
     first, twin = around(CENTRES[[0, 0]], 0.05)
     points = np.array([first, twin, *around(CENTRES[[0] * 5], 0.6, seed=1)])
     assert (points @ first).min() > 0.8
-    assert graph.edges_from(np.array([0]), points, 0.45, 1).tolist() == [[0, 1]]
+    assert grouping.edges_from(np.array([0]), points, 0.45, 1).tolist() == [[0, 1]]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from facerec import Gallery, Library
-from facerec.describe.features import LEARNED
+from facerec.describe import LEARNED
 from facerec.library.scan import analysis
 from imaging import InputError
 from tests.imaging.cameras import write_dng

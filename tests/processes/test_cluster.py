@@ -70,7 +70,7 @@ def threaded_cluster():
 
 def test_a_workers_own_fault_is_named_with_the_worker(command, threaded_cluster, monkeypatch, orl):
     noisy_files(1, 20)
-    write_stack("film.nii.gz", [Picture(orl[0, 0])] * 2)
+    write_stack("video.nii.gz", [Picture(orl[0, 0])] * 2)
 
     def raising(error):
         def call(*_, **__):
@@ -84,7 +84,7 @@ def test_a_workers_own_fault_is_named_with_the_worker(command, threaded_cluster,
     assert ran.failed_with(worker)
     assert "facerec fetch models" in ran.err
     monkeypatch.setattr("gzip.GzipFile.write", raising(OSError(errno.ENOSPC, "No space left")))
-    ran = command(denoise_app, "film.nii.gz", "--sigma", 0, *remote)
+    ran = command(denoise_app, "video.nii.gz", "--sigma", 0, *remote)
     assert ran.failed_with(worker + "No space left")
     monkeypatch.setattr("denoise.command.batch.process", raising(TimeoutError("timed out")))
     assert command(denoise_app, "noisy", *remote).failed_with(worker + "timed out")

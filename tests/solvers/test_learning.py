@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import solvers
-from solvers.learning import blocks
+from solvers.learning import atoms as reading
 from tests.solvers.problems import planted
 
 methods = pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_the_seed_decides_the_atoms_and_the_threads_do_not(method):
 
 @methods
 def test_a_memory_map_is_read_in_blocks_and_left_as_it_was(method, tmp_path, monkeypatch):
-    monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 2**15)
+    monkeypatch.setattr(reading, "_BLOCK_ENTRIES", 2**15)
     A, X, _ = planted(16, 20, k=3, p=3000)
     np.save(tmp_path / "X.npy", X := np.tile(X, 40))
     solvers.learn_dictionary(X[:, :2000], 20, n_passes=1, **method)  # compile

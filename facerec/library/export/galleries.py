@@ -7,8 +7,8 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from facerec.describe.features import LEARNED
-from facerec.find.photo import Photo
+from facerec.describe import LEARNED
+from facerec.find.photo import SearchedPhoto, thumbnail
 from facerec.gallery.contents import Entry, contents_of, entries_of
 from facerec.gallery.storage import (
     backup_of,
@@ -25,7 +25,6 @@ from facerec.library.index import Db, Index
 from facerec.library.scan.analysis import FRAMING, NewFace, packed_crop
 from facerec.library.scan.store import add_face
 from facerec.library.suggestions import training_faces
-from facerec.thumbnails import thumbnail
 from imaging.errors import InputError
 from imaging.files.atomic import locked, require_writable, sweep
 from solvers.runtime import spans
@@ -58,7 +57,7 @@ def import_gallery(index: Index, path: Path) -> None:
 
 def _new_face(entry: Entry) -> NewFace:
     pixels, box = resized(as_floats(entry.face), FRAMING.size), (0, 0, *FRAMING.size)
-    small = thumbnail(Photo(pixels), box)
+    small = thumbnail(SearchedPhoto(pixels), box)
     return NewFace(box, float(entry.quality), entry.embedding, small, packed_crop(pixels))
 
 

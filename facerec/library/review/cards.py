@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from facerec.find.photo import Photo
+from facerec.find.photo import SearchedPhoto, thumbnail
 from facerec.images import within_side
 from facerec.library import names
 from facerec.library.faces import box_of, unpacked
 from facerec.library.index import Db, Index
 from facerec.library.queries import face_of
 from facerec.library.scan.files import stamp_of
-from facerec.thumbnails import thumbnail
 from imaging.commands.terminal import printable
 from imaging.errors import InputError
 from imaging.files.reader import read_image, visible_pixels
@@ -143,6 +142,6 @@ def file_of(index: Index, face: int) -> tuple[Path, bool]:
     return min(present, key=lambda each: each[1], default=(next(iter(stamps)), False))
 
 
-def _photo(index: Index, face: int) -> Photo:
+def _photo(index: Index, face: int) -> SearchedPhoto:
     path = file_of(index, face)[0]
-    return Photo(visible_pixels(read_image(path), str(path)))
+    return SearchedPhoto(visible_pixels(read_image(path), str(path)))

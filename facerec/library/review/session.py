@@ -156,8 +156,8 @@ def _undo_edit(db: Db, edit: _Edit) -> bool:
     if table == "faces" and not old:
         db.execute("DELETE FROM faces WHERE id = ?", [row])
     elif values := old or ({"name": None} if table == "people" else {}):
-        settings = [f"{column} = :{column}" for column in values] + ["stale = stale + 1"] * (
-            table != "clusters"
-        )
+        settings = [f"{column} = :{column}" for column in values]
+        if table != "clusters":
+            settings.append("stale = stale + 1")
         db.execute(f"UPDATE {table} SET {', '.join(settings)} WHERE id = :id", values | {"id": row})
     return True

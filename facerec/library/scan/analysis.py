@@ -5,16 +5,14 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from facerec.describe.features import embeddings_of
+from facerec.describe import embeddings_of
 from facerec.find.finder import Finder
 from facerec.find.framing import FoundFace, Framing
-from facerec.find.photo import Photo
-from facerec.frames import Box
+from facerec.find.photo import SearchedPhoto, thumbnail
 from facerec.gallery.setup import CHIP_IN_FRAME
-from facerec.images import grey
+from facerec.images import Box, grey
 from facerec.library.faces import fingerprint
 from facerec.library.scan.tags import date_in, iso_date
-from facerec.thumbnails import thumbnail
 from imaging.errors import InputError
 from imaging.files.metadata import exif
 from imaging.files.metadata.regions import pixel_digest, stored_orientation
@@ -46,7 +44,7 @@ class Analysis(NamedTuple):
 
 def analyse(name: str, content: bytes, with_faces: bool = True) -> Analysis:
     picture = decode_image(content, name)
-    photo = Photo(visible_pixels(picture, name))
+    photo = SearchedPhoto(visible_pixels(picture, name))
     found = [face for face in (_FINDER.find(photo) if with_faces else ()) if face.is_certain]
     pairs = zip(found, embeddings_of(found, 1), strict=True)
     faces = [_new_face(photo, face, embedding) for face, embedding in pairs]
@@ -67,7 +65,7 @@ def _taken(picture: Picture) -> str | None:
         return None
 
 
-def _new_face(photo: Photo, face: FoundFace, embedding: Array) -> NewFace:
+def _new_face(photo: SearchedPhoto, face: FoundFace, embedding: Array) -> NewFace:
     return NewFace(
         face.box, face.quality, embedding, thumbnail(photo, face.box), packed_crop(face.pixels)
     )

@@ -47,8 +47,8 @@ class Folder:
         """
         long, short = (self._first(name) for name in sidecar_names(photo))
         if short and short != long:
-            rivals = [name for name in self._namesakes(photo) if format_of_name(name) is not RAW]
-            if rivals and _owner_of(short) != Path(photo).suffix[1:].lower():
+            others = [name for name in self._namesakes(photo) if format_of_name(name) is not RAW]
+            if others and _owner_of(short) != Path(photo).suffix[1:].lower():
                 short = None
         return list(dict.fromkeys(filter(None, [long, short])))
 

@@ -11,7 +11,7 @@ from imaging.files.metadata.ifd import (
     SHORT,
     Directory,
     Field,
-    Variant,
+    TiffFormat,
     directory_bytes,
     first_offset,
     read_directory,
@@ -25,27 +25,29 @@ _DATE_TAGS = (36867, 36881), (36868, 36882)  # each with that of its offset
 _THUMBNAIL_TAGS = (513, 514), (273, 279)
 
 
-def contents(block: bytes) -> tuple[Directory, Variant]:
+def contents(block: bytes) -> tuple[Directory, TiffFormat]:
     tiff = block.removeprefix(PREFIX)
-    file, variant = io.BytesIO(tiff), Variant.of(tiff[:2])  # never BigTIFF
-    offset = first_offset(file, variant) if len(tiff) >= 8 and tiff[:2] in (b"II", b"MM") else 0
-    return read_directory(file, offset, variant), variant
+    file, tiff_format = io.BytesIO(tiff), TiffFormat.of(tiff[:2])  # never BigTIFF
+    offset = first_offset(file, tiff_format) if len(tiff) >= 8 and tiff[:2] in (b"II", b"MM") else 0
+    return read_directory(file, offset, tiff_format), tiff_format
 
 
 def block_of(fields: Iterable[Field], order: str) -> bytes:
-    variant = Variant(order)
+    tiff_format = TiffFormat(order)
     classic = [field for field in fields if field.children is not None or field.kind < LONG8]
-    return PREFIX + variant.header + directory_bytes(classic, len(variant.header), variant)
+    return (
+        PREFIX + tiff_format.header + directory_bytes(classic, len(tiff_format.header), tiff_format)
+    )
 
 
-def orientation_in(fields: Iterable[Field], variant: Variant) -> int | None:
-    found = next((field.number(variant) for field in fields if field.tag == ORIENTATION), None)
+def orientation_in(fields: Iterable[Field], tiff_format: TiffFormat) -> int | None:
+    found = next((field.number(tiff_format) for field in fields if field.tag == ORIENTATION), None)
     return int(found) if found and found in range(1, 9) else None
 
 
 def orientation(block: bytes) -> int | None:
-    directory, variant = contents(block)
-    return orientation_in(directory.fields, variant)
+    directory, tiff_format = contents(block)
+    return orientation_in(directory.fields, tiff_format)
 
 
 def taken(block: bytes) -> str:
@@ -64,9 +66,9 @@ def has_thumbnail(block: bytes) -> bool:
 
 def thumbnail_spans(block: bytes) -> list[slice]:
     """Where in the block its thumbnail is."""
-    start, variant = len(block) - len(block.removeprefix(PREFIX)), contents(block)[1]
+    start, tiff_format = len(block) - len(block.removeprefix(PREFIX)), contents(block)[1]
     numbers = {
-        tag: int(field.number(variant) or 0) for tag, field in _thumbnail_fields(block).items()
+        tag: int(field.number(tiff_format) or 0) for tag, field in _thumbnail_fields(block).items()
     }
     return [
         slice(start + numbers[offset], min(start + numbers[offset] + numbers[length], len(block)))
@@ -77,34 +79,34 @@ def thumbnail_spans(block: bytes) -> list[slice]:
 
 def with_thumbnail(block: bytes, redraw: Callable[[bytes], bytes]) -> bytes:
     """`redraw` takes the thumbnail, and gives a JPEG that is no longer; or nothing, to erase it."""
-    (directory, variant), start = contents(block), len(block) - len(block.removeprefix(PREFIX))
+    (directory, tiff_format), start = contents(block), len(block) - len(block.removeprefix(PREFIX))
     edited, new = bytearray(block), b""
     for span in thumbnail_spans(block):
         new = redraw(block[span])
         edited[span] = new.ljust(span.stop - span.start, b"\0")
     length = _thumbnail_fields(block).get(_THUMBNAIL_TAGS[0][1])
     if new and length and length.kind == LONG:
-        variant.offset.pack_into(edited, start + length.at, len(new))
+        tiff_format.offset.pack_into(edited, start + length.at, len(new))
     elif directory.following and not new:
-        variant.offset.pack_into(edited, start + directory.link_at, 0)
+        tiff_format.offset.pack_into(edited, start + directory.link_at, 0)
     return bytes(edited)
 
 
 def _thumbnail_fields(block: bytes) -> dict[int, Field]:
-    directory, variant = contents(block)
+    directory, tiff_format = contents(block)
     file = io.BytesIO(block.removeprefix(PREFIX))
-    return {x.tag: x for x in read_directory(file, directory.following, variant, ()).fields}
+    return {x.tag: x for x in read_directory(file, directory.following, tiff_format, ()).fields}
 
 
 def for_upright_pixels(block: bytes, stored: int) -> bytes:
     """The block once the pixels are turned from that orientation. Its thumbnail is erased."""
     block = with_thumbnail(block, lambda _: b"")
-    (directory, variant), tiff = contents(block), bytearray(block.removeprefix(PREFIX))
+    (directory, tiff_format), tiff = contents(block), bytearray(block.removeprefix(PREFIX))
 
     def overwrite(field: Field, value: float | None) -> None:
-        if value and field.kind in (SHORT, LONG) and field.number(variant) is not None:
+        if value and field.kind in (SHORT, LONG) and field.number(tiff_format) is not None:
             code = "H" if field.kind == SHORT else "I"
-            struct.pack_into(variant.order + code, tiff, field.at, min(int(value), 0xFFFF))
+            struct.pack_into(tiff_format.order + code, tiff, field.at, min(int(value), 0xFFFF))
 
     for field in directory.fields:
         if field.tag == ORIENTATION:
@@ -112,5 +114,5 @@ def for_upright_pixels(block: bytes, stored: int) -> bytes:
         if field.tag == EXIF_DIRECTORY and stored > 4:
             sides = [side for side in field.children or () if side.tag in _WIDTH_AND_HEIGHT]
             for side, other in zip(sides, reversed(sides), strict=True):
-                overwrite(side, other.number(variant))
+                overwrite(side, other.number(tiff_format))
     return PREFIX + bytes(tiff)

@@ -13,12 +13,12 @@ _BYTES_OF_KIND = dict(enumerate([1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8, 4], 1)) | {
 _MAKER_NOTE_HEADERS = (0, 6, 8, 12)
 
 
-class Variant(NamedTuple):
+class TiffFormat(NamedTuple):
     order: str = "<"
     big: bool = False
 
     @classmethod
-    def of(cls, head: bytes) -> "Variant":
+    def of(cls, head: bytes) -> "TiffFormat":
         return cls("<" if head[:2] == b"II" else ">", b"+" in head[2:4])
 
     @property
@@ -46,12 +46,12 @@ class Field(NamedTuple):
     at: int = 0  # where the value was read from
     children: tuple["Field", ...] | None = None  # of the directory that it points to
 
-    def number(self, variant: Variant) -> float | None:
+    def number(self, tiff_format: TiffFormat) -> float | None:
         """The value, if it is one whole number or fraction."""
         code = {SHORT: "H", LONG: "I", RATIONAL: "II"}.get(self.kind)
         if code is None or len(self.value) != _BYTES_OF_KIND[self.kind]:
             return None
-        top, bottom = (*struct.unpack(variant.order + code, self.value), 1)[:2]
+        top, bottom = (*struct.unpack(tiff_format.order + code, self.value), 1)[:2]
         return top / bottom if bottom else None
 
 
@@ -62,23 +62,23 @@ class Directory(NamedTuple):
     is_whole: bool  # no field had to be passed over as damaged
 
 
-def first_offset(file: BinaryIO, variant: Variant) -> int:
-    file.seek(variant.offset.size)
-    return int(variant.offset.unpack(file.read(variant.offset.size))[0])
+def first_offset(file: BinaryIO, tiff_format: TiffFormat) -> int:
+    file.seek(tiff_format.offset.size)
+    return int(tiff_format.offset.unpack(file.read(tiff_format.offset.size))[0])
 
 
 def read_directory(
     file: BinaryIO,
     offset: int,
-    variant: Variant,
+    tiff_format: TiffFormat,
     pointers: tuple[int, ...] = (EXIF_DIRECTORY, GPS_DIRECTORY),
 ) -> Directory:
     """Read a directory, and those that its `pointers` lead to. Damage raises nothing."""
-    size, entry, word = file.seek(0, io.SEEK_END), variant.entry, variant.offset
-    if not 0 < offset <= size - variant.length.size:
+    size, entry, word = file.seek(0, io.SEEK_END), tiff_format.entry, tiff_format.offset
+    if not 0 < offset <= size - tiff_format.length.size:
         return Directory([], 0, 0, False)
     file.seek(offset)
-    (count,), start = variant.length.unpack(file.read(variant.length.size)), file.tell()
+    (count,), start = tiff_format.length.unpack(file.read(tiff_format.length.size)), file.tell()
     table = file.read(min(count, 0xFFFF, (size - start) // entry.size) * entry.size)
     (following,) = word.unpack(file.read(word.size).ljust(word.size, b"\0"))
     fields, room, is_whole = [], size, len(table) == count * entry.size
@@ -92,41 +92,45 @@ def read_directory(
         field, room = Field(tag, kind, file.read(length), at), room - length
         if tag in pointers:
             pointers = tuple(other for other in pointers if other != tag)
-            target = int.from_bytes(field.value[:8], "little" if variant.order == "<" else "big")
+            target = int.from_bytes(
+                field.value[:8], "little" if tiff_format.order == "<" else "big"
+            )
             deeper = (_INTEROPERABILITY,) if tag == EXIF_DIRECTORY else ()
-            child = read_directory(file, target, variant, deeper)
+            child = read_directory(file, target, tiff_format, deeper)
             field = field._replace(children=tuple(child.fields))
             is_whole &= child.is_whole
         fields.append(field)
     return Directory(fields, start + len(table), following, is_whole)
 
 
-def link_offset(n_fields: int, variant: Variant) -> int:
+def link_offset(n_fields: int, tiff_format: TiffFormat) -> int:
     """How far into a directory the next one's offset stands."""
-    return variant.length.size + n_fields * variant.entry.size
+    return tiff_format.length.size + n_fields * tiff_format.entry.size
 
 
-def directory_bytes(fields: Iterable[Field], offset: int, variant: Variant) -> bytes:
+def directory_bytes(fields: Iterable[Field], offset: int, tiff_format: TiffFormat) -> bytes:
     """A directory and its values, to stand at an even `offset`. No directory follows it."""
-    ordered, word = sorted(fields, key=lambda field: field.tag), variant.offset
-    table, values = bytearray(variant.length.pack(len(ordered))), bytearray()
+    ordered, word = sorted(fields, key=lambda field: field.tag), tiff_format.offset
+    table, values = bytearray(tiff_format.length.pack(len(ordered))), bytearray()
     for tag, kind, value, was_at, children in ordered:
-        at = offset + link_offset(len(ordered), variant) + word.size + len(values)
+        at = offset + link_offset(len(ordered), tiff_format) + word.size + len(values)
         if children is not None:
-            values += directory_bytes(children, at, variant)
-            kind, value = LONG8 if variant.big else LONG, word.pack(at)
+            values += directory_bytes(children, at, tiff_format)
+            kind, value = LONG8 if tiff_format.big else LONG, word.pack(at)
         n_values = len(value) // _BYTES_OF_KIND[kind]
         if len(value) > word.size:
-            values += _moved_note(value, was_at, at, variant.order) if tag == _MAKER_NOTE else value
+            values += (
+                _moved_note(value, was_at, at, tiff_format.order) if tag == _MAKER_NOTE else value
+            )
             values += bytes(len(values) % 2)
             value = word.pack(at)
-        table += variant.entry.pack(tag, kind, n_values, value)
+        table += tiff_format.entry.pack(tag, kind, n_values, value)
     return bytes(table + word.pack(0) + values)
 
 
 def _moved_note(note: bytes, old: int, new: int, order: str) -> bytes:
     """A maker note for another place. Some makers count offsets from the start of the file."""
-    classic = Variant(order)
+    classic = TiffFormat(order)
     for heading in _MAKER_NOTE_HEADERS if new + len(note) < 2**32 else ():
         (count,) = classic.length.unpack(note[heading : heading + 2].ljust(2, b"\0"))
         end, offsets = heading + link_offset(count, classic), {}

@@ -46,7 +46,8 @@ def _without_each(packet: bytes, patterns: dict[str, bytes]) -> tuple[bytes, lis
     gone = []
     for name, pattern in patterns.items():
         shorter = without(packet, pattern)
-        gone += [name] * (shorter != packet)
+        if shorter != packet:
+            gone.append(name)
         packet = shorter
     return packet, gone
 

@@ -6,9 +6,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from imaging.files.metadata.ifd import Variant
+from imaging.files.metadata.ifd import TiffFormat
 from imaging.files.picture import Array
-from imaging.files.samples import avoiding, from_full_range, to_full_range
+from imaging.files.samples import from_full_range, nudged_off_no_data, to_full_range
 
 BAND, PREMULTIPLIED, ALPHA = 0, 1, 2  # what an extra sample can be
 # A classic TIFF's offsets have 32 bits, and its tags need room too.
@@ -72,7 +72,7 @@ class SampleFormat:
         """The inverse of `pixels_of`. Only the pixels that are missing get the no-data value."""
         levels = self._levels_of(pixels)
         if self.bits and no_data is not None:
-            levels = avoiding(levels, self.no_data_stored(no_data), pixels == no_data)
+            levels = nudged_off_no_data(levels, self.no_data_stored(no_data), pixels == no_data)
         return levels.astype(bool) if self.bits == 1 else levels
 
     def no_data_of_pixels(self, declared: float) -> float | None:
@@ -105,8 +105,8 @@ class SampleFormat:
 
 
 @dataclass(frozen=True)
-class Layout:
-    variant: Variant = field(default_factory=Variant)
+class PageLayout:
+    tiff_format: TiffFormat = field(default_factory=TiffFormat)
     shape: tuple[int, ...] = ()  # height, width and samples
     sample_format: SampleFormat | None = None  # if the pixels are still the stored samples
     begins_with_rgb: bool = False

@@ -9,14 +9,20 @@ import numpy as np
 import tifffile
 
 from imaging.errors import InputError
-from imaging.files.metadata.ifd import Field, Variant, first_offset, read_directory
+from imaging.files.metadata.ifd import Field, TiffFormat, first_offset, read_directory
 from imaging.files.picture import Array, Picture, picture_of, white_level
-from imaging.files.samples import upright
-from imaging.files.sizes import require_size_limit
-from imaging.files.stack import PAGE, STACK_ADVICE, Coordinates, Stack, StackError
-from imaging.files.tiff import axes, decoders, tags
-from imaging.files.tiff.colours import as_displayed, sample_format_of, through_palette
-from imaging.files.tiff.layout import MAX_CLASSIC_BYTES, Layout, Photometric
+from imaging.files.samples import require_size_limit, upright
+from imaging.files.stack import FRAME, STACK_ADVICE, Coordinates, Stack, StackError
+from imaging.files.tiff import axes, tags
+from imaging.files.tiff.layout import MAX_CLASSIC_BYTES, PageLayout, Photometric
+from imaging.files.tiff.pixels import (
+    as_displayed,
+    by_libtiff,
+    lerc_planes,
+    needs_libtiff,
+    sample_format_of,
+    through_palette,
+)
 
 _BEGIN_WITH_RGB = (Photometric.RGB, Photometric.PALETTE, Photometric.CMYK)
 _WIDTH, _HEIGHT = 256, 257  # tags
@@ -43,7 +49,7 @@ class Pages:
         # These kinds would have tifffile open other files, or guess where the pages are.
         kinds = dict.fromkeys(("is_ome", "is_scanimage", "is_mmstack", "is_ndtiff"), False)
         self.tiff = tifffile.TiffFile(file, name=self.name, **kinds)
-        self.variant = Variant(self.tiff.byteorder, self.tiff.is_bigtiff)
+        self.tiff_format = TiffFormat(self.tiff.byteorder, self.tiff.is_bigtiff)
         self.lost = ["the microscope's file header"] * self.tiff.is_micromanager
         self.n_bytes, self.volume = 0, (-1, np.empty(0))
         self.places = self._find(skip_previews=True) or self._find(skip_previews=False)
@@ -56,7 +62,7 @@ class Pages:
             found = axes.of_ome(self.tiff, [place.page for place in images])
         else:
             found = axes.of_series(self.tiff, len(images))
-        by_place = dict(zip(images, found or [{PAGE: i} for i in range(len(images))], strict=True))
+        by_place = dict(zip(images, found or [{FRAME: i} for i in range(len(images))], strict=True))
         return [by_place.get(place, {}) for place in self.places]
 
     def main_image(self) -> int | None:
@@ -81,14 +87,17 @@ class Pages:
             )
             page = family[best]
             is_preview = skip_previews and page.is_reduced
-            self.lost += ["the previews and overviews"] * (is_preview or len(family) > 1)
+            if is_preview or len(family) > 1:
+                self.lost.append("the previews and overviews")
             if not is_preview:
                 size, child = (page.imagewidth, page.imagelength), best - 1 if best else None
                 planes = range(behind.get(index, page.imagedepth))
                 places += [_Plane(index, child, i, *size, page.is_mask) for i in planes]
                 self.n_bytes += page.nbytes * behind.get(index, 1)
         promised = (self.tiff.imagej_metadata or {}).get("images", 0)
-        is_cut = not behind and read_directory(self.file, top.offset, self.variant, ()).following
+        is_cut = (
+            not behind and read_directory(self.file, top.offset, self.tiff_format, ()).following
+        )
         if is_cut or (places and len(places) < promised and not self.tiff.is_micromanager):
             raise ValueError("some pages are missing")
         return places
@@ -125,7 +134,9 @@ class Pages:
             layout = replace(layout, sample_format=sample_format)
         else:
             pixels, fields = as_displayed(pixels, alpha, sample_format, fields, lost)
-        original = tags.metadata_of(fields, self.variant, self.lost * (not index) + lost, layout)
+        original = tags.metadata_of(
+            fields, self.tiff_format, self.lost * (not index) + lost, layout
+        )
         upright_alpha = None if alpha is None else upright(alpha, original.orientation)
         picture = picture_of(upright(pixels, original.orientation), upright_alpha, original)
         marks: dict[str, Any] = {"is_mask": True} if place.is_mask else {}
@@ -140,11 +151,11 @@ class Pages:
         fields: list[Field] = []
         is_whole = True
         for offset in dict.fromkeys(frame.offset for frame in reversed(frames)):
-            directory = read_directory(self.file, offset, self.variant)
+            directory = read_directory(self.file, offset, self.tiff_format)
             own = {field.tag for field in fields}
             fields += [field for field in directory.fields if field.tag not in own]
             is_whole &= directory.is_whole
-        return fields, ["some damaged tags"] * (not is_whole)
+        return fields, [] if is_whole else ["some damaged tags"]
 
     def _samples(self, frame: Any, place: _Plane) -> Array:
         """One plane, as (height, width, samples)."""
@@ -152,10 +163,10 @@ class Pages:
         ends = map(sum, zip(frame.dataoffsets, frame.databytecounts, strict=True))
         if max(ends) > handle.size and not page.is_contiguous:
             raise ValueError("the pixels are cut short")
-        if decoders.needs_libtiff(page):
-            return decoders.by_libtiff(self.file, page, place.page)
+        if needs_libtiff(page):
+            return by_libtiff(self.file, page, place.page)
         if page.compression == tifffile.COMPRESSION.LERC and page.imagedepth == 1:
-            planes = decoders.lerc_planes(frame, handle)
+            planes = lerc_planes(frame, handle)
         elif page.imagedepth > 1:
             if self.volume[0] != place.page:
                 self.volume = place.page, frame.asarray(maxworkers=1).reshape(page.shaped)
@@ -168,12 +179,12 @@ class Pages:
         planes = planes.reshape(page.shaped[0], *page.shaped[2:])
         return np.moveaxis(planes, 0, -1).reshape(*page.shaped[2:4], -1)
 
-    def _layout(self, page: Any, shape: tuple[int, ...], place: _Plane) -> Layout:
+    def _layout(self, page: Any, shape: tuple[int, ...], place: _Plane) -> PageLayout:
         expansion = 1 if page.compression == tifffile.COMPRESSION.NONE else _MAX_EXPANSION
         is_large = self.n_bytes * expansion > MAX_CLASSIC_BYTES
         is_tiled = page.is_tiled and not (page.tilelength % 16 or page.tilewidth % 16)
-        return Layout(
-            self.variant,
+        return PageLayout(
+            self.tiff_format,
             shape,
             begins_with_rgb=page.photometric in _BEGIN_WITH_RGB,
             planar=page.planarconfig == 2,
@@ -203,9 +214,9 @@ def _require_supported(family: list[Any]) -> None:
 
 
 def declared_size(file: BinaryIO) -> tuple[int, ...]:
-    variant = Variant.of(file.read(4))
-    fields = read_directory(file, first_offset(file, variant), variant, ()).fields
-    numbers = {field.tag: int(field.number(variant) or 0) for field in fields}
+    tiff_format = TiffFormat.of(file.read(4))
+    fields = read_directory(file, first_offset(file, tiff_format), tiff_format, ()).fields
+    numbers = {field.tag: int(field.number(tiff_format) or 0) for field in fields}
     return numbers.get(_WIDTH, 0), numbers.get(_HEIGHT, 0)
 
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Any
 
 from imaging.files.metadata import exif, ifd, iptc
-from imaging.files.metadata.ifd import Field, Variant
+from imaging.files.metadata.ifd import Field, TiffFormat
 from imaging.files.metadata.transfer import (
     THUMBNAIL,
     OutputMetadata,
@@ -57,7 +57,7 @@ def structure_of(description: bytes) -> str | None:
 
 
 def metadata_of(
-    fields: list[Field], variant: Variant, lost: list[str], layout: Any
+    fields: list[Field], tiff_format: TiffFormat, lost: list[str], layout: Any
 ) -> SourceMetadata:
     parts = []
     for field in fields:
@@ -73,12 +73,12 @@ def metadata_of(
     if "iptc" not in values and _PHOTOSHOP in by_tag:
         values["iptc"] = iptc.records_in(by_tag[_PHOTOSHOP].value)
     if described := [part.data for part in parts if part.key == "exif"]:
-        values["exif"] = exif.block_of(described, variant.order)
-    x, y, unit = (by_tag[tag].number(variant) if tag in by_tag else None for tag in RESOLUTION)
+        values["exif"] = exif.block_of(described, tiff_format.order)
+    x, y, unit = (by_tag[tag].number(tiff_format) if tag in by_tag else None for tag in RESOLUTION)
     if x and y and (scale := {None: 1, 2: 1, 3: 2.54}.get(unit)):
         values["dpi"] = x * scale, y * scale
         parts = [part._replace(key="dpi") if part.code in RESOLUTION else part for part in parts]
-    orientation = exif.orientation_in(fields, variant) or 1
+    orientation = exif.orientation_in(fields, tiff_format) or 1
     return source_metadata("TIFF", values, parts, orientation=orientation, lost=lost, layout=layout)
 
 
@@ -90,11 +90,14 @@ def _labelled(field: Field) -> Part:
     if tag in _KEYS or tag in RESOLUTION:
         return Part(tag, field, _KEYS.get(tag))
     if tag == _PHOTOSHOP:
-        return Part(tag, field, None, "Photoshop's resources" * iptc.holds_more(field.value))
+        has_more = iptc.holds_more(field.value)
+        return Part(tag, field, None, "Photoshop's resources" if has_more else "")
     return Part(tag, field, name=_NAMES.get(tag, f"TIFF tag {tag}"))
 
 
-def fields_for(metadata: OutputMetadata, variant: Variant, no_data: float | None) -> list[Field]:
+def fields_for(
+    metadata: OutputMetadata, tiff_format: TiffFormat, no_data: float | None
+) -> list[Field]:
     """The metadata as tags. An EXIF block in it must be of the file's byte order."""
     values, fields = metadata.take("icc_profile", "exif", "xmp", "iptc", "dpi"), []
     for key, tag, kind in [
@@ -106,14 +109,20 @@ def fields_for(metadata: OutputMetadata, variant: Variant, no_data: float | None
     if "dpi" in values:
         for tag, side in zip(RESOLUTION, values["dpi"], strict=False):
             fraction = Fraction(side).limit_denominator(200).as_integer_ratio()
-            fields.append(Field(tag, ifd.RATIONAL, struct.pack(variant.order + "II", *fraction)))
-        fields.append(Field(RESOLUTION[2], ifd.SHORT, struct.pack(variant.order + "H", 2)))
+            fields.append(
+                Field(tag, ifd.RATIONAL, struct.pack(tiff_format.order + "II", *fraction))
+            )
+        fields.append(Field(RESOLUTION[2], ifd.SHORT, struct.pack(tiff_format.order + "H", 2)))
     if "exif" in values:
         directory, own = exif.contents(values["exif"])
         taken = LAYOUT | {field.tag for field in fields} | {DNG_VERSION}
-        fields += [f for f in directory.fields if f.tag not in taken and own.order == variant.order]
-        metadata.lost += [THUMBNAIL] * bool(directory.following)
-        metadata.lost += ["some EXIF"] * (not directory.is_whole or own.order != variant.order)
+        fields += [
+            f for f in directory.fields if f.tag not in taken and own.order == tiff_format.order
+        ]
+        if directory.following:
+            metadata.lost.append(THUMBNAIL)
+        if not directory.is_whole or own.order != tiff_format.order:
+            metadata.lost.append("some EXIF")
     taken = {field.tag for field in fields} - {DESCRIPTION}
     fields = [part.data for part in metadata.parts if part.code not in taken] + fields
     if repr(no_data_in(fields)) != repr(no_data if no_data is None else float(no_data)):

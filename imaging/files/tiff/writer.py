@@ -17,7 +17,7 @@ from imaging.files.metadata.ifd import (
     LONG,
     LONG8,
     Field,
-    Variant,
+    TiffFormat,
     directory_bytes,
     first_offset,
     link_offset,
@@ -31,7 +31,7 @@ from imaging.files.tiff.layout import (
     ALPHA,
     BAND,
     MAX_CLASSIC_BYTES,
-    Layout,
+    PageLayout,
     Photometric,
     SampleFormat,
 )
@@ -46,7 +46,7 @@ class _Page(NamedTuple):
 
     samples: Array
     sample_format: SampleFormat
-    layout: Layout
+    layout: PageLayout
     fields: list[Field]
 
 
@@ -67,9 +67,9 @@ def write_pages(file: BinaryIO, pictures: Iterable[Picture], target: Target) -> 
     first = next(pages)
     is_imagej = any(tags.structure_of(field.value) == tags.IMAGEJ for field in first.fields)
     write = _write_large_imagej if first.layout.is_large_imagej and is_imagej else _write_standard
-    variant, pages = first.layout.variant, chain([first], pages)
+    tiff_format, pages = first.layout.tiff_format, chain([first], pages)
     del first
-    write(file, pages, variant, target.name)
+    write(file, pages, tiff_format, target.name)
     return list(lost)
 
 
@@ -77,26 +77,28 @@ def _prepared(
     pictures: Iterable[Picture], name: str, renamed: Mapping[str, str], lost: dict[str, None]
 ) -> Iterator[_Page]:
     """All pages get the first one's byte order. What they lose is added to `lost`."""
-    variant = None
+    tiff_format = None
     for picture in pictures:
         metadata = metadata_for(picture.metadata, "TIFF")
-        layout = metadata.layout or Layout(_variant_for(metadata))
-        variant = variant or layout.variant
-        if layout.variant.order != variant.order:
+        layout = metadata.layout or PageLayout(_variant_for(metadata))
+        tiff_format = tiff_format or layout.tiff_format
+        if layout.tiff_format.order != tiff_format.order:
             metadata.parts = []
             metadata.lost.append("the tags of a page from another file")
         samples, sample_format = _samples(picture, metadata.orientation, layout)
         no_data = None if picture.no_data is None else sample_format.no_data_stored(picture.no_data)
-        fields = tags.fields_for(metadata, variant, no_data)
+        fields = tags.fields_for(metadata, tiff_format, no_data)
         fields = _with_valid_description(fields, samples, layout, name, renamed, metadata.lost)
         lost |= dict.fromkeys(metadata.lost)
         yield _Page(samples, sample_format, layout, fields)
 
 
-def _write_standard(file: BinaryIO, pages: Iterator[_Page], variant: Variant, name: str) -> None:
+def _write_standard(
+    file: BinaryIO, pages: Iterator[_Page], tiff_format: TiffFormat, name: str
+) -> None:
     """The pixels go into a BigTIFF, which becomes a classic one in the end if they fit."""
     handle = tifffile.FileHandle(_WithoutDescriptor(file), "wb", name="output.tif")
-    writer = tifffile.TiffWriter(handle, bigtiff=True, byteorder=variant.order, ome=False)
+    writer = tifffile.TiffWriter(handle, bigtiff=True, byteorder=tiff_format.order, ome=False)
     directories: list[list[Field] | None] = []
     previous = None
     for samples, sample_format, layout, fields in pages:
@@ -111,15 +113,15 @@ def _write_standard(file: BinaryIO, pages: Iterator[_Page], variant: Variant, na
     with encoding(name, "TIFF"):
         writer.close()
         is_large = file.seek(0, io.SEEK_END) > MAX_CLASSIC_BYTES
-        _attach(file, directories, variant._replace(big=variant.big or is_large))
+        _attach(file, directories, tiff_format._replace(big=tiff_format.big or is_large))
 
 
 def _write_large_imagej(
-    file: BinaryIO, pages: Iterator[_Page], variant: Variant, name: str
+    file: BinaryIO, pages: Iterator[_Page], tiff_format: TiffFormat, name: str
 ) -> None:
     """As ImageJ, which opens no BigTIFF, does past 4 GB: one directory, and then raw pixels."""
-    first, classic = next(pages), variant._replace(big=False)
-    options = _options(first.samples, first.sample_format, Layout())
+    first, classic = next(pages), tiff_format._replace(big=False)
+    options = _options(first.samples, first.sample_format, PageLayout())
     options |= {"byteorder": classic.order, "rowsperstrip": len(first.samples)}
     tifffile.imwrite(model := io.BytesIO(), **options)
     written = read_directory(model, first_offset(model, classic), classic).fields
@@ -136,12 +138,12 @@ def _write_large_imagej(
         file.write(samples.astype(classic.order + samples.dtype.char).tobytes())
 
 
-def _variant_for(metadata: OutputMetadata) -> Variant:
+def _variant_for(metadata: OutputMetadata) -> TiffFormat:
     """That of the EXIF, whose values can then be copied as they are."""
-    return exif.contents(metadata.values["exif"])[1] if "exif" in metadata.values else Variant()
+    return exif.contents(metadata.values["exif"])[1] if "exif" in metadata.values else TiffFormat()
 
 
-def _samples(picture: Picture, orientation: int, layout: Layout) -> tuple[Array, SampleFormat]:
+def _samples(picture: Picture, orientation: int, layout: PageLayout) -> tuple[Array, SampleFormat]:
     pixels, sample_format = channels_of(picture), layout.sample_format
     has_alpha = picture.alpha is not None
     if not (sample_format and sample_format.fits(pixels, has_alpha)):
@@ -158,7 +160,7 @@ def _samples(picture: Picture, orientation: int, layout: Layout) -> tuple[Array,
     return sample_format.stored(pixels, picture.no_data), sample_format
 
 
-def _options(samples: Array, sample_format: SampleFormat, layout: Layout) -> dict[str, Any]:
+def _options(samples: Array, sample_format: SampleFormat, layout: PageLayout) -> dict[str, Any]:
     """tifffile's arguments. A lossy compression gives way to Deflate."""
     many, is_packed = samples.shape[2] > 1, (sample_format.bits or 0) > 1
     compression = layout.compression if layout.compression in _LOSSLESS else _DEFLATE
@@ -187,7 +189,7 @@ def _options(samples: Array, sample_format: SampleFormat, layout: Layout) -> dic
 def _with_valid_description(
     fields: list[Field],
     samples: Array,
-    layout: Layout,
+    layout: PageLayout,
     name: str,
     renamed: Mapping[str, str],
     lost: list[str],
@@ -197,7 +199,8 @@ def _with_valid_description(
     for field in fields:
         structure = tags.structure_of(field.value) if field.tag == tags.DESCRIPTION else None
         if structure and samples.shape != layout.shape:
-            lost += [structure] * (structure != tags.SHAPE)
+            if structure != tags.SHAPE:
+                lost.append(structure)
         elif structure == tags.OME:
             xml = ome.relinked(field.value, layout.file_name, name, renamed, lost)
             if layout.sample_format and layout.sample_format.dtype != samples.dtype != bool:
@@ -214,33 +217,33 @@ def _merged(written: list[Field], own: list[Field]) -> list[Field]:
     return [field for field in written if not (has_scale and field.tag in tags.RESOLUTION)] + own
 
 
-def _fitted(field: Field, variant: Variant) -> Field:
+def _fitted(field: Field, tiff_format: TiffFormat) -> Field:
     """A classic TIFF has no 64-bit numbers."""
-    if variant.big or field.kind != LONG8:
+    if tiff_format.big or field.kind != LONG8:
         return field
-    numbers = np.frombuffer(field.value, variant.order + "u8").astype(variant.order + "u4")
+    numbers = np.frombuffer(field.value, tiff_format.order + "u8").astype(tiff_format.order + "u4")
     return field._replace(kind=LONG, value=numbers.tobytes())
 
 
-def _attach(file: BinaryIO, pages: list[list[Field] | None], variant: Variant) -> None:
+def _attach(file: BinaryIO, pages: list[list[Field] | None], tiff_format: TiffFormat) -> None:
     """Replace tifffile's directories with ones that also hold these fields. None leaves one out.
 
     tifffile itself writes no EXIF directory, and no tags that differ within a gapless stack.
     """
-    big = variant._replace(big=True)
-    offset, link_at = first_offset(file, big), variant.offset.size
-    if not variant.big:
+    big = tiff_format._replace(big=True)
+    offset, link_at = first_offset(file, big), tiff_format.offset.size
+    if not tiff_format.big:
         file.seek(0)
-        file.write(variant.header.ljust(2 * big.offset.size, b"\0"))
+        file.write(tiff_format.header.ljust(2 * big.offset.size, b"\0"))
     for own in pages:
         written = read_directory(file, offset, big)
         offset = written.following
         if own is None:
             continue
-        fields = _merged([_fitted(field, variant) for field in written.fields], own)
+        fields = _merged([_fitted(field, tiff_format) for field in written.fields], own)
         file.write(bytes(file.seek(0, io.SEEK_END) % 2))
         at = file.tell()
-        file.write(directory_bytes(fields, at, variant))
+        file.write(directory_bytes(fields, at, tiff_format))
         file.seek(link_at)
-        file.write(variant.offset.pack(at))
-        link_at = at + link_offset(len(fields), variant)
+        file.write(tiff_format.offset.pack(at))
+        link_at = at + link_offset(len(fields), tiff_format)

@@ -1,8 +1,12 @@
 """The kinds of features: how each makes a unit vector of a face, and how that is to be coded.
 
+Gradient features are the directions of a face's edges, which light changes little. Learned features
+are SFace's embedding, which pose, age and expression change little.
+
 To add a kind, write one more `Features`, and list it in `FOR_GALLERIES` and in `options.FEATURES`.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,17 +14,83 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from facerec.describe.embeddings import embed
-from facerec.describe.gradients import orientation_fields
 from facerec.find.framing import FoundFace
-from facerec.images import as_floats, resized, subsample
+from facerec.images import as_floats, resized, size_within, subsample
+from facerec.models import EMBEDDING_LENGTH, run_sface
 from imaging.files.picture import Array
 from solvers.runtime import spans, thread_map
+
+# Gradient features are taken from a face of about this many pixels, however large it is stored.
+GRADIENT_PIXELS = 3000
+# Added before the logarithm, which cancels the light's strength. Less trusts deep shadow more.
+_BLACK = 0.02
+# A gradient this faint counts half. More ignores the sensor's noise, and some shading with it.
+_FAINT = 0.01
+# The weights of the gradient's angle θ, of 2θ and of 4θ. θ tells most in even light; the others
+# are the same on either side of an edge, so they survive a change in the light's direction.
+_WEIGHTS = (0.8, 1.5, 1.5)
+# How widely each is pooled, in pixels. More forgives pose; less tells more under occlusion.
+_POOLING = (0.8, 1.6, 2.0)
+
+# A face whose mean is below this, where white is 1, is brightened to it. SFace knows well-lit
+# faces; more helps in deep shadow, and starts to change faces that needed no help.
+_MIN_BRIGHTNESS = 0.35
+_FACE_IN_CHIP = np.s_[30:100, 25:87]
 
 _FACES_AT_ONCE = 24  # their maps fit in the cache
 _MAX_EIGENFACE_SAMPLE = 2000  # faces, evenly spread, which bounds the time
 # Local cosines between a face's directions and its fit's: surely hidden, and surely not.
 _AGREEMENT = (0.1, 0.4)
+
+
+def orientation_fields(faces: Array) -> Array:
+    """Six maps per face, (N, 6, h, w): the gradient's direction, pooled at half the resolution.
+
+    An occluded region has directions unrelated to the face's, so it is all but orthogonal to
+    every atom, and takes little part in the code.
+    """
+    size = size_within((faces.shape[2], faces.shape[1]), GRADIENT_PIXELS)
+    if faces.shape[:0:-1] != size:
+        faces = np.stack([resized(face, size) for face in faces])
+    direction, maps = directions(faces), []
+    for weight, sigma in zip(_WEIGHTS, _POOLING, strict=True):
+        across, down = (_pooler(side, sigma) for side in size)
+        parts = np.stack([direction.real, direction.imag], axis=1)
+        narrowed = (parts.reshape(-1, size[0]) @ across.T).reshape(*parts.shape[:3], -1)
+        maps.append((weight * down) @ narrowed)
+        direction *= direction
+    return np.concatenate(maps, axis=1)
+
+
+def directions(images: Array) -> Array:
+    """The log-intensity gradient at each pixel, as a unit complex number, or 0 where it is flat."""
+    down, across = np.gradient(np.log(np.maximum(images, 0) + np.float32(_BLACK)), axis=(-2, -1))
+    scale = 1 / (np.sqrt(across * across + down * down) + np.float32(_FAINT))
+    direction = np.empty(images.shape, np.complex64)
+    direction.real, direction.imag = across * scale, down * scale
+    return direction
+
+
+@functools.cache
+def _pooler(length: int, sigma: float) -> Array:
+    centres = np.arange(0.5, length, 2)[:, None]
+    weights = np.exp(-((np.arange(length) - centres) ** 2) / (2 * sigma**2))
+    weights[weights < 1e-4] = 0  # denormal numbers would slow the product
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+def embed(chips: Sequence[Array], n_jobs: int | None) -> Array:
+    """One unit row for each 8-bit RGB chip."""
+    rows = thread_map(lambda chip: run_sface(_brightened(chip)), chips, n_jobs)
+    return np.array(rows, np.float32).reshape(len(chips), EMBEDDING_LENGTH)
+
+
+def _brightened(chip: Array) -> Array:
+    mean = max(chip[_FACE_IN_CHIP].mean(), 1) / 255
+    if mean >= _MIN_BRIGHTNESS:
+        return chip
+    gamma = math.log(_MIN_BRIGHTNESS) / math.log(mean)
+    return cv2.LUT(chip, np.rint(255 * np.linspace(0, 1, 256) ** gamma).astype(np.uint8))
 
 
 @dataclass(frozen=True)

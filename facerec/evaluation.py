@@ -1,27 +1,166 @@
-"""Running a protocol, and scoring it."""
+"""Evaluating: which photos a protocol enrols, what is done to its probes, and the scores."""
 
+import functools
+import math
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import cv2
 import numpy as np
 
 from facerec.classify.coding import default_solver
 from facerec.databases.photos import LabelledPhoto
-from facerec.evaluation.damage import Damage
-from facerec.evaluation.protocols import require_protocol, split
-from facerec.frames import off_centre
 from facerec.gallery.api import Gallery
 from facerec.gallery.screening import TrainingPhotoWarning
-from facerec.images import grey, resized
+from facerec.images import grey, off_centre, resized
 from facerec.match import Match
 from facerec.options import Query, Training
 from imaging.errors import InputError
 from imaging.files.picture import Array
 
+if TYPE_CHECKING:
+    from facerec.databases.photos import LabelledPhoto
+
+_SUBSET_LIMITS = (12, 26, 52, 78)  # degrees between the light and the camera
+# Under `watchlist`, a person needs the first number of photos, and the second is enrolled.
+_WATCHED_PHOTOS = 10
+_ENROLLED_PHOTOS = 5
+
+# With `misalign` F, a probe also turns by up to F times this, and changes size by up to F.
+_MAX_DEGREES = 150
+
 _FALSE_ACCEPT_RATE = 0.01
+
+
+@dataclass(frozen=True)
+class _Fixed:
+    database: str
+    kind: Callable[[str], int]
+    gallery: Sequence[int]
+    probes: Sequence[int]
+
+
+# The others always split the photos in the same way.
+RANDOM_PROTOCOLS = ("half", "strangers")
+
+
+def light_subset(shot: str) -> int:
+    """The subset, 1 to 5, of a Yale B shot such as "a+0035e-0020"."""
+    azimuth, elevation = (math.radians(int(angle)) for angle in shot[1:].split("e"))
+    angle = math.degrees(math.acos(math.cos(azimuth) * math.cos(elevation)))
+    return 1 + sum(angle > limit for limit in _SUBSET_LIMITS)
+
+
+_UNDISGUISED = (1, 2, 3, 4, 14, 15, 16, 17)
+_FIXED = {
+    "subsets": _Fixed("yaleb", light_subset, (1, 2), (3,)),
+    "extreme": _Fixed("yaleb", light_subset, (1,), (5,)),
+    "days": _Fixed("ar", int, range(1, 8), range(14, 21)),
+    "sunglasses": _Fixed("ar", int, _UNDISGUISED, (8, 21)),
+    "scarf": _Fixed("ar", int, _UNDISGUISED, (11, 24)),
+    "disguises": _Fixed("ar", int, _UNDISGUISED, (*range(8, 14), *range(21, 27))),
+}
+
+
+def require_protocol(protocol: str, database: str | None) -> None:
+    fitting = ["half", "strangers", "watchlist"]
+    fitting += [name for name, fixed in _FIXED.items() if fixed.database == database]
+    if protocol not in fitting:
+        raise InputError(
+            f"the protocols for these faces are {', '.join(fitting)}; not {protocol!r}"
+        )
+
+
+def split(
+    photos: Sequence["LabelledPhoto"], protocol: str, database: str | None, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The indices of the gallery and of the probes."""
+    labels = np.array([photo.label for photo in photos])
+    if protocol == "half":
+        return random_split(labels, 0.5, rng)
+    if protocol == "strangers":
+        gallery, probes = split(photos, "days" if database == "ar" else "half", database, rng)
+        people = rng.permutation(np.unique(labels))
+        return gallery[np.isin(labels[gallery], people[: round(2 * len(people) / 3)])], probes
+    if protocol == "watchlist":
+        return watchlist(labels)
+    if not all(photo.shot for photo in photos):
+        raise InputError(f"the {protocol} protocol needs the file names, which a MATLAB file lacks")
+    fixed = _FIXED[protocol]
+    kinds = [fixed.kind(photo.shot) for photo in photos]
+    return np.flatnonzero(np.isin(kinds, fixed.gallery)), np.flatnonzero(
+        np.isin(kinds, fixed.probes)
+    )
+
+
+def watchlist(labels: Array) -> tuple[Array, Array]:
+    """The first few photos of each person who has many; their others, and every lone photo."""
+    _, people, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    enrolled = np.zeros(len(labels), bool)
+    for person in np.flatnonzero(counts >= _WATCHED_PHOTOS):
+        enrolled[np.flatnonzero(people == person)[:_ENROLLED_PHOTOS]] = True
+    probed = ~enrolled & ((counts[people] >= _WATCHED_PHOTOS) | (counts[people] == 1))
+    return np.flatnonzero(enrolled), np.flatnonzero(probed)
+
+
+def random_split(labels: Array, fraction: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """That fraction of each person's photos, rounded down but at least one; and the rest."""
+    enrolled = np.zeros(len(labels), bool)
+    for person in np.unique(labels):
+        own = np.flatnonzero(labels == person)
+        enrolled[rng.choice(own, max(1, int(fraction * len(own))), replace=False)] = True
+    return np.flatnonzero(enrolled), np.flatnonzero(~enrolled)
+
+
+@dataclass(frozen=True)
+class Damage:
+    corrupt: float = 0.0  # the fraction of pixels that get uniform random values
+    block: float = 0.0  # the fraction of the face under a square, unrelated picture
+    noise: float = 0.0  # the standard deviation of Gaussian noise, where white is 1
+    misalign: float = 0.0  # the largest shift, as a fraction of the face's width
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not 0 <= value <= 1:
+                raise InputError(f"{name} must be from 0 to 1, not {value}")
+
+    def apply(self, face: Array, rng: np.random.Generator) -> Array:
+        """Damage a face that is already at the gallery's size, with values from 0 to 1."""
+        face, (height, width) = face.copy(), face.shape
+        if self.block:
+            across = min(round(math.sqrt(self.block * face.size)), width)
+            down = min(round(self.block * face.size / max(across, 1)), height)
+            top, left = rng.integers(height - down + 1), rng.integers(width - across + 1)
+            if across and down:
+                face[top : top + down, left : left + across] = resized(_occluder(), (across, down))
+        if self.noise:
+            face += rng.normal(0, self.noise, face.shape)
+        corrupted = rng.choice(face.size, round(self.corrupt * face.size), replace=False)
+        face.flat[corrupted] = rng.random(len(corrupted))
+        return face
+
+    def move(self, photo: Array, box: tuple[int, int, int, int], rng: np.random.Generator) -> Array:
+        """Shift, turn and scale a photo about the face in `box`."""
+        if not self.misalign:
+            return photo
+        x, y, width, height = box
+        across, down, turn, growth = rng.uniform(-self.misalign, self.misalign, 4)
+        motion = cv2.getRotationMatrix2D(
+            (x + width / 2, y + height / 2), _MAX_DEGREES * turn, 1 + growth
+        )
+        motion[:, 2] += across * width, down * width
+        return cv2.warpAffine(photo, motion, photo.shape[::-1], borderMode=cv2.BORDER_REPLICATE)
+
+
+@functools.cache
+def _occluder() -> Array:
+    """A cat's face stands in for the baboon of the papers, which is not free to ship."""
+    from skimage.data import chelsea
+
+    return chelsea()[:, 75:375].mean(axis=2, dtype=np.float32) / 255
 
 
 @dataclass(frozen=True)

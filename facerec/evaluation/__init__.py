@@ -1,1 +1,0 @@
-"""The published protocols, and the damage that they do to probes."""

@@ -1,1 +1,0 @@
-"""Sorting unlabelled embeddings into people, by sparse subspace clustering."""

@@ -1,1 +1,0 @@
-"""The two pretrained networks: their files, their download, and running them."""

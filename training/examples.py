@@ -7,8 +7,7 @@ import cv2
 import numpy as np
 from numpy.random import Generator, default_rng
 
-from denoise.image import usual_range
-from denoise.interpolation import smooth_fill
+from denoise.image import smooth_fill, usual_range
 from denoise.noise import features
 from denoise.noise.spectrum import CELL, RING_FRACTIONS, RINGS, variance_of
 from imaging.files.picture import Array
@@ -23,7 +22,7 @@ _GREY = np.array([[0.299], [0.587], [0.114]], np.float32)
 # Where the image is blown or masked, the noise can only be guessed from what lies around it.
 _FLAT_WEIGHT = 0.3
 # The noise between strokes is slow to be learned.
-_DRAWN_WEIGHT = 1.5
+_DRAWN_WEIGHT = 2
 
 
 class Simulation(NamedTuple):
@@ -61,7 +60,7 @@ def simulate(scenes: Scenes, side: int, seed: int, sensor: Sensor | None = None)
     sensor = sensor or one_of(rng, SENSORS, [each.weight for each in SENSORS])
     zoom = one_of(rng, [1, 2, rng.uniform(1.1, 4.5), rng.uniform(0.6, 0.95)], [83, 4, 9, 4])
     draw_scene = scenes.scientific if sensor.scientific else scenes.everyday
-    scene = draw_scene(rng, max(round(side / zoom), 8))
+    scene = (scenes.printed if sensor.printed else draw_scene)(rng, max(round(side / zoom), 8))
     inset = scenes.everyday(rng, len(scene)) if chance(rng, 0.1) else None
     grey = chance(rng, 0.7 if sensor.scientific else 0.1 if sensor.bayer else 0.45)
     compressed = chance(rng, 0.08 if sensor.scientific else 0.25)

@@ -29,7 +29,7 @@ _NEGLIGIBLE = 0.003
 _RING_WEIGHTS = np.minimum(CELL**2 * RING_FRACTIONS / 12, 1) ** 0.7
 _POWER_WEIGHTS = np.r_[np.outer([2, 1, 1, 0.5, 0.5, 0.5], _RING_WEIGHTS), np.full((2, RINGS), 0.3)]
 _TRAIT_WEIGHTS = (0.1, 0.04, 0.05, 0.02, 0.3, 1.0, 0.03)
-# The weight of a variance's being over e times too high.
+# The weight of a variance's being over e times too high, where texture hides the noise.
 _EXCESS_WEIGHT = 0.5
 # A log variance that is short by more than this is forgiven, by up to this fraction.
 _TOLERANCE = 0.5
@@ -124,7 +124,7 @@ def _loss(outputs: Tensor, truth: Example) -> Tensor:
     traits' cross-entropy. The likelihood's exponential tail is made linear, to bound gradients.
 
     Taking texture for noise destroys it, while noise that is missed under texture hardly shows.
-    So a gross excess costs more, and a shortfall less where texture hides the noise.
+    So where texture hides the noise, a gross excess costs more, and a shortfall less.
     """
     floor, predicted = _floor(truth, _NEGLIGIBLE), outputs[:, :POWERS]
     found, true = (
@@ -145,7 +145,7 @@ def _loss(outputs: Tensor, truth: Example) -> Tensor:
         torch.cat([deviance, entropy], 1)
         * torch.tensor(weights, dtype=torch.float32)[:, None, None]
     )
-    excess = _EXCESS_WEIGHT * has_noise * functional.relu(found - true - 1)
+    excess = _EXCESS_WEIGHT * has_noise * truth.hidden * functional.relu(found - true - 1)
     return ((losses.sum(1, keepdim=True) + excess) * truth.known).mean()
 
 

@@ -33,7 +33,10 @@ class Scenes:
     def everyday(self, rng: Generator, side: int) -> Array:
         """What cameras, scanners and screens show."""
         kinds = [self.photo, self.texture, _text, _line_drawing, _gradient, self.specimen, _stars]
-        return one_of(rng, kinds, [61, 14, 15, 2, 2, 4, 2])(rng, side)
+        return one_of(rng, kinds, [64, 14, 12, 2, 2, 4, 2])(rng, side)
+
+    def printed(self, rng: Generator, side: int) -> Array:
+        return one_of(rng, [_text, _line_drawing], [9, 1])(rng, side)
 
     def scientific(self, rng: Generator, side: int) -> Array:
         """What microscopes and telescopes show, and some photos."""

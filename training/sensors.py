@@ -30,6 +30,7 @@ class Sensor:
     speckled: bool = False  # the noise has heavy tails, which stabilising does not cure
     bayer: bool = False  # it needs an RGB scene, even for a grey picture
     scientific: bool = False  # it mostly looks at specimens and stars
+    printed: bool = False  # it looks at text and drawings alone
 
 
 SENSORS: list[Sensor] = []
@@ -64,6 +65,14 @@ def white(scene: Array, settings: Generator, rng: Generator) -> Array:
     return scene + _sigmas(scene, settings) * noise
 
 
+@sensor(11, printed=True)
+def scanner(scene: Array, settings: Generator, rng: Generator) -> Array:
+    """White noise, on paper that is so bright that saving may clip half of that noise or more."""
+    sigmas = _sigmas(scene, settings, 2, 45)
+    gain = 1 + chance(settings, 0.25) * settings.uniform(-1.5, 1) * sigmas.mean()
+    return np.asarray(gain * scene + sigmas * gaussian(rng, scene.shape))
+
+
 @sensor(9)
 def correlated(scene: Array, settings: Generator, rng: Generator) -> Array:
     """Blurred noise, as film grain and reconstruction filters leave, sometimes over white noise."""
@@ -95,7 +104,7 @@ def streaked(scene: Array, settings: Generator, rng: Generator) -> Array:
     return scene + _sigmas(scene, settings, 2, 35) * noise / noise.std()
 
 
-@sensor(11, signal_dependent=True, scientific=True)
+@sensor(14, signal_dependent=True, scientific=True)
 def photon_counter(scene: Array, settings: Generator, rng: Generator) -> Array:
     """Poisson counts, with or without read noise, as CCD and CMOS cameras record them."""
     peak = log_uniform(settings, 0.3, 5000)
@@ -105,7 +114,7 @@ def photon_counter(scene: Array, settings: Generator, rng: Generator) -> Array:
     return counts / (peak + offset)
 
 
-@sensor(6, signal_dependent=True, scientific=True)
+@sensor(8, signal_dependent=True, scientific=True)
 def photomultiplier(scene: Array, settings: Generator, rng: Generator) -> Array:
     """Each photon gives a pulse of random height, which may spill along the scan line."""
     peak, shape = log_uniform(settings, 1.5, 200), log_uniform(settings, 1, 12)

@@ -25,7 +25,8 @@ pytest: .venv/test
 	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 docs: .venv/docs
-	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict
+	$(BIN)/python -m docs.build
+	PATH="$(CURDIR)/$(BIN):$$PATH" zensical build --clean --strict
 
 # Install the wheel with no extra, and run both commands from another folder.
 wheel: | $(UV)

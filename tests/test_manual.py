@@ -7,14 +7,16 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import nibabel
 import numpy as np
 import pytest
 from skimage import data as samples
 
-from docs.hooks import APPS, PACKAGES, commands, public_objects
+from docs.build import APPS, PACKAGES, commands, public_objects
 from facerec import load_database
 from imaging import Picture, write_image, write_stack
 from tests.conftest import DATA
+from tests.imaging.cameras import exposed, mosaic, write_dng
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
@@ -35,17 +37,23 @@ def files(command, monkeypatch):
     made |= {f"people/{labels[i]}/{i}.png": faces[i] for i in range(0, 30, 2)}
     made |= {"mask.png": 255 * np.eye(64, dtype=np.uint8)}
     made |= {"photos/a.png": faces[1], "photos/more/b.png": faces[11], "photos/c.png": faces[3]}
+    made |= {"photo.jpg": made["image.png"], "clean.png": made["image.png"], "img.png": faces[45]}
+    made |= {f"burst/{i}.png": made["image.png"][i:][:48] for i in range(3)}
+    made |= {"mosaic.tif": made["image.png"][..., 1]}
     for name, pixels in made.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         write_image(name, Picture(pixels))
-    for name in ("scan.nii.gz", "film.tif"):
+    for name in ("scan.nii.gz", "video.tif"):
         write_stack(name, [Picture(made["image.png"] + i) for i in range(4)])
+    write_dng("shot.dng", exposed(mosaic("RGGB")[:64, :64]))
+    series = np.random.default_rng(0).normal(made["image.png"][..., None] * np.ones(12), 9)
+    nibabel.Nifti1Image(series, np.eye(4)).to_filename("dwi.nii.gz")
 
 
 @pytest.fixture
 def run_lines(command, files, request, monkeypatch):
     """Run command lines, with no download, no browser, and a server that stops at once."""
-    monkeypatch.setattr("facerec.models.download.MODEL_URLS", ())
+    monkeypatch.setattr("facerec.download.MODEL_URLS", ())
     monkeypatch.setattr("webbrowser.open", lambda _: None)
     monkeypatch.setattr("waitress.server.BaseWSGIServer.run", lambda _: None)
 
@@ -56,10 +64,13 @@ def run_lines(command, files, request, monkeypatch):
             request.getfixturevalue("data")
         if re.search("facerec (library|fetch)", text):
             request.getfixturevalue("models")
+        printed = ""
         for line in lines:
             name, *arguments = shlex.split(line, comments=True)
             ran = command(APPS[name], *arguments)
             assert (ran.code, "no effect" in ran.err) == (0, False), f"{line}: {ran.err}"
+            printed += ran.out + ran.err
+        return printed
 
     return run
 
@@ -67,6 +78,22 @@ def run_lines(command, files, request, monkeypatch):
 @pages_with("```sh")
 def test_the_commands_succeed(page, run_lines):
     run_lines("".join(re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL)))
+
+
+@pages_with("```console")
+def test_a_session_prints_lines_like_those_that_are_shown(page, run_lines):
+    """Paths, names and numbers differ with the files, so the other words are compared."""
+    for block in re.findall(r"```console\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        printed = run_lines(re.sub(r"(?m)^\$ ", "", block))
+        for line in re.findall(r"(?m)^[^$\n].*", block):
+            assert re.match(r" *[^\s\d]*", line)[0] in printed
+
+
+@pages_with("```python")
+def test_the_python_runs(page, files, models):
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(block, names := {})
+    assert len(names["paths"]) >= 2
 
 
 @pytest.mark.parametrize("name", dict(commands()))
@@ -91,7 +118,7 @@ def test_each_public_function_and_class_has_an_example(package):
     [
         ("denoise image.png --fast --solver mpl", "--solver"),
         ("denoise image.png --solver mpl", "--solver"),
-        ("denoise film.tif --solver mpl", "--solver"),
+        ("denoise video.tif --solver mpl", "--solver"),
         ("denoise image.png --sigma 9 --keep-impulses", "--keep-impulses"),
         ("denoise image.png --sigma 0 --strength 2", "--strength"),
         ("denoise photo.png --chroma 2", "--chroma"),

@@ -9,7 +9,7 @@ import importlib
 import inspect
 from pathlib import Path
 
-from docs.hooks import PACKAGES, WITHOUT_CONSTRUCTOR, commands
+from docs.build import PACKAGES, WITHOUT_CONSTRUCTOR, commands
 
 PROMISED = Path(__file__).with_name("promised.txt")
 

@@ -1,19 +1,23 @@
-"""MkDocs hooks: they add the pages that are kept outside `docs/`, and write the reference."""
+"""`python -m docs.build` gathers the manual's sources in `build/manual`, for the site's builder.
+
+It adds the pages that are kept outside `docs/`, and writes the reference.
+"""
 
 import importlib
 import os
 import re
+import shutil
 from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import typer
-from mkdocs.structure.files import File, Files
 
 import denoise.command.cli
 import facerec.command.cli
 
 ROOT = Path(__file__).parents[1]
+MANUAL = ROOT / "build" / "manual"
 PACKAGES = ("denoise", "facerec", "solvers", "solvers.estimators", "imaging")
 APPS = {"denoise": denoise.command.cli.app, "facerec": facerec.command.cli.app}
 # Files that the manual links to, and their places in the site.
@@ -46,51 +50,35 @@ WITHOUT_MEMBERS = ("solvers.Dictionary", "solvers.Result")
 WITHOUT_CONSTRUCTOR = ("facerec.Gallery", "solvers.Result")
 
 
-def on_config(config: Any) -> None:
-    sections = {title: pages for section in config.nav for title, pages in section.items()}
-    sections["Reference"][:] = [
-        {title: [{name: _place_of(name)} for name in pages]}
-        for title, pages in _reference().items()
-    ]
-    index = (ROOT / "docs/benchmarks.md").read_text("utf-8")
-    sections["Results"][1:] = dict.fromkeys(re.findall(r"\]\((results/[\w-]+\.md)", index))
+def gather() -> None:
+    shutil.rmtree(MANUAL, ignore_errors=True)
+    shutil.copytree(ROOT / "docs", MANUAL, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
+    own = {path: path.relative_to(ROOT / "docs").as_posix() for path in ROOT.glob("docs/**/*.md")}
+    for path, place in (own | OUTSIDE).items():
+        (target := MANUAL / place).parent.mkdir(exist_ok=True)
+        text = path.read_text("utf-8")
+        target.write_text(_relinked(text, path, place) if path.suffix == ".md" else text, "utf-8")
+    (MANUAL / "reference").mkdir()
+    for title, sections in _reference().items():
+        text = "\n".join([f"# {title}\n", *sections])
+        (MANUAL / "reference" / f"{title.lower()}.md").write_text(text, "utf-8")
 
 
-def on_files(files: Files, config: Any) -> Files:
-    for path, place in OUTSIDE.items():
-        files.append(File.generated(config, place, abs_src_path=str(path)))
-    for pages in _reference().values():
-        for name, text in pages.items():
-            files.append(File.generated(config, _place_of(name), content=text))
-    return files
-
-
-def on_page_markdown(markdown: str, page: Any, **_: object) -> str:
+def _relinked(markdown: str, source: Path, place: str) -> str:
     """Links are written to work in a clone. Point them at the same files in the site."""
 
     def relocated(link: re.Match[str]) -> str:
-        target = (Path(page.file.abs_src_path).parent / link[1]).resolve()
-        place = OUTSIDE.get(target) or os.path.relpath(target, ROOT / "docs")
-        return (
-            "](" + Path(os.path.relpath(place, PurePosixPath(page.file.src_uri).parent)).as_posix()
-        )
+        target = (source.parent / link[1]).resolve()
+        its_place = OUTSIDE.get(target) or os.path.relpath(target, ROOT / "docs")
+        return "](" + Path(os.path.relpath(its_place, Path(place).parent)).as_posix()
 
-    return (
-        re.sub(r"\]\((?!http|#)([^)#]+)", relocated, markdown)
-        if page.file.abs_src_path
-        else markdown
-    )
+    return re.sub(r"\]\((?!http|#)([^)#]+)", relocated, markdown)
 
 
-def _place_of(name: str) -> str:
-    return f"reference/{name.replace(' ', '-')}.md"
-
-
-def _reference() -> dict[str, dict[str, str]]:
-    """Each section's pages, by their names."""
-    pages = {name: _command_page(name, command) for name, command in commands()}
-    return {"Commands": pages} | {
-        package: {name: _object_page(name, value) for name, value in public_objects(package)}
+def _reference() -> dict[str, list[str]]:
+    """Each page's sections, by its title."""
+    return {"Commands": [_command_section(*each) for each in commands()]} | {
+        package: [_object_section(*each) for each in public_objects(package)]
         for package in PACKAGES
     }
 
@@ -110,7 +98,7 @@ def commands() -> Iterator[tuple[str, Any]]:
         pending += [(f"{name} {word}", x) for word, x in getattr(command, "commands", {}).items()]
 
 
-def _object_page(name: str, value: Any) -> str:
+def _object_section(name: str, value: Any) -> str:
     options = f"      heading: {name}\n"
     if name in WITHOUT_MEMBERS:
         options += "      members: false\n"
@@ -118,11 +106,15 @@ def _object_page(name: str, value: Any) -> str:
         options += "      merge_init_into_class: false\n"
     blocks = [f"::: {value.__module__}.{value.__name__}\n    options:\n{options}"]
     blocks += [
-        f"::: {path}\n    options:\n      heading_level: 2\n" for path in RETURNED.get(name, ())
+        f"::: {path}\n    options:\n      heading_level: 3\n" for path in RETURNED.get(name, ())
     ]
     return "\n".join(blocks)
 
 
-def _command_page(name: str, command: Any) -> str:
+def _command_section(name: str, command: Any) -> str:
     context = command.context_class(command, info_name=name, terminal_width=76)
-    return f"# {name}\n\n```text\n{command.get_help(context)}\n```\n"
+    return f"## {name}\n\n```text\n{command.get_help(context)}\n```\n"
+
+
+if __name__ == "__main__":
+    gather()

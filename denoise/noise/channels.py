@@ -109,7 +109,9 @@ def _relative_sigmas(frames: Frames) -> Array:
     products = details.astype(float) @ details.T
     products += 1e-10 * products.trace() * np.eye(len(products))
     sigmas = np.linalg.inv(products).diagonal() ** -0.5
-    return np.asarray(np.maximum(sigmas / np.median(sigmas), _MIN_RELATIVE_NOISE))
+    relative, own = (x / np.median(sigmas) for x in (sigmas, products.diagonal() ** 0.5))
+    # A channel that another repeats is predicted noise and all, so its own detail must tell.
+    return np.where(relative > _MIN_RELATIVE_NOISE, relative, own.clip(_MIN_RELATIVE_NOISE, 1))
 
 
 def _residual(image: NormalisedImage, shares: Array) -> _Residual:

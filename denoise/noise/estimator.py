@@ -239,7 +239,7 @@ def _random_noise(frames: Frames, measured: list[Cells]) -> list[NoiseEstimate]:
     if not _shows_noise(cells):
         return no_noise(frames)
     limits = _tightest([[clipping_limits(channel) for channel in frame.sample] for frame in frames])
-    model = fit_model(cells, limits, image.has_related_channels())
+    model = fit_model(cells, limits, -image.lows / image.spans, image.has_related_channels())
     smallest = smallest_sigmas(image)
     if np.all(np.sqrt([s.variances[VALUES <= 1].max() for s in model.stabilisers]) <= smallest):
         return no_noise(frames)

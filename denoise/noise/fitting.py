@@ -45,15 +45,15 @@ _EVEN_RATIO = 4
 _RING_WEIGHTS = np.sqrt(RING_FRACTIONS) / np.sqrt(RING_FRACTIONS).sum()
 
 
-def fit_model(cells: Cells, limits: list[Limits], related: bool) -> NoiseModel:
-    """`related` says whether the channels show the same structures."""
+def fit_model(cells: Cells, limits: list[Limits], zeros: Array, related: bool) -> NoiseModel:
+    """`zeros` are where each channel has the value 0. `related` channels show one scene."""
     basis: Array
     if len(limits) == 3 and _channels_share_noise(cells):
         variance = _variances(cells).mean()
         stabilisers = [Stabiliser.constant(math.sqrt(variance), each) for each in limits]
         basis, powers, related = OPPONENT, cells.plane_powers / variance, True
     else:
-        stabilisers = [_stabiliser(cells, i, each) for i, each in enumerate(limits)]
+        stabilisers = [_stabiliser(cells, i, each, zeros[i]) for i, each in enumerate(limits)]
         basis = grey_first(np.sqrt(_variances(cells))) if related else np.eye(len(limits))
         stabilised = map(_stabilised_powers, stabilisers, cells.means, cells.channel_powers)
         powers = np.tensordot(basis**2, list(stabilised), 1)
@@ -99,13 +99,16 @@ def _widened(spectra: Array, processed: float) -> Array:
     return np.asarray(_PROCESSED_GAIN**processed * flattened)
 
 
-def _stabiliser(cells: Cells, channel: int, limits: Limits) -> Stabiliser:
+def _stabiliser(cells: Cells, channel: int, limits: Limits, zero: float) -> Stabiliser:
     means, variances = cells.means[channel], variance_of(cells.channel_powers)[channel]
     if cells.average(cells.traits.signal_dependent) < 0.5 or not np.ptp(means):
         return Stabiliser.constant(math.sqrt(_variances(cells)[channel]), limits)
     curve = _variance_curve(means.ravel(), variances.ravel(), cells.weights.ravel())
     mean, variance = cells.average(means), cells.average(variances)
     low, high = np.quantile(means, BULK)
+    if zero <= 0 and high - low < math.sqrt(variance):
+        # A flat field shows no slope. Without that of photons, their bright tail passes for spots.
+        curve = np.maximum(curve, (VALUES > mean) * variance * (VALUES - zero) / (mean - zero))
     if limits[0] == 0 and high < _EVEN_RATIO * low and variance > mean**2 / 2:
         # An even field shows no slope. But with under two photons to a pixel, black is none.
         curve = variance / mean * (VALUES + 1e-7)

@@ -32,8 +32,6 @@ _FLAT = 1.6
 _MAX_CLIPPED = 0.05
 # The relative error that a bin's variance is taken to have.
 _BIN_ERROR = 0.1
-# Below the darkest bin, the variance falls no lower than this fraction of that bin's.
-_MIN_DARK_VARIANCE = 0.3
 
 
 def pattern_of(cfa: str, image: NormalisedImage) -> Array:
@@ -131,7 +129,8 @@ def _is_unclipped(samples: Array, limits: Limits) -> bool:
 def _line_through(means: Array, variances: Array) -> Array:
     """The variance at each of `VALUES`. Texture only ever adds to a bin, so high ones count less.
 
-    Where the bins are too close to show a slope, it is that of photons over a black of 0.
+    Where the bins are too close to show a slope, it is that of photons over a black of 0. Below the
+    darkest bin it stays level, or dark outliers would be magnified into pinholes.
     """
     variances = variances + 1e-14
     design, fitted = np.c_[means, np.ones(len(means))], variances
@@ -143,8 +142,8 @@ def _line_through(means: Array, variances: Array) -> Array:
         slope, offset = np.linalg.lstsq(rows, np.r_[variances * weights, 1])[0]
         if slope < 0:
             slope, offset = 0, np.average(variances, weights=weights**2)
-        fitted = np.maximum(slope * means + offset, _MIN_DARK_VARIANCE * variances.min())
-    return np.asarray(np.maximum(slope * VALUES + offset, _MIN_DARK_VARIANCE * fitted.min()))
+        fitted = np.maximum(slope * means + offset, variances.min() / 2)
+    return np.asarray(np.maximum(slope * VALUES + offset, fitted.min()))
 
 
 def _report(

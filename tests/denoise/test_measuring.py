@@ -109,3 +109,10 @@ def test_grain_gives_back_noise_in_brightness_alone():
     assert np.abs(grainy - smooth - expected).max() < 0.01
     with pytest.raises(ValueError, match="from 0 to 1"):
         denoise(image, 15, channel_axis=-1, grain=2)
+
+
+@pytest.mark.parametrize("photons", [10, 30])
+def test_the_bright_tail_of_a_flat_field_of_photons_makes_no_spot(photons):
+    for seed in range(4):
+        field = np.random.default_rng(seed).poisson(photons, (256, 256)).astype(np.float32)
+        assert np.abs(denoise(field) - photons).max() < 1.5 * photons**0.5

@@ -45,6 +45,15 @@ def test_volumes_do_better_together_than_each_alone(n_volumes, sigma, ratio):
     assert rms(denoise(given, sigma, stack_axis=2, channel_axis=3) - clean) < ratio * alone
 
 
+def test_a_repeated_and_an_empty_volume_do_the_others_no_harm():
+    given = noisy(clean := series(), 20)
+    plain = rms(denoise(given, stack_axis=2, channel_axis=3) - clean)
+    given[..., 0], given[..., 1] = 0, given[..., 2]
+    result = denoise(given, stack_axis=2, channel_axis=3)
+    assert rms((result - clean)[..., 3:]) < 1.5 * plain
+    assert not result[..., 0].any()
+
+
 def test_noise_is_measured_by_channel_by_place_and_by_frequency():
     clean = CAMERA[..., None] * np.linspace(0.5, 1, 30) + CAMERA[::-1, :, None] * np.cos(range(30))
     sigmas, ramp = np.geomspace(3, 20, 30), np.linspace(0.5, 1.5, CAMERA.shape[1])

@@ -108,7 +108,7 @@ def _stabiliser(cells: Cells, channel: int, limits: Limits, zero: float) -> Stab
     low, high = np.quantile(means, BULK)
     if zero <= 0 and high - low < math.sqrt(variance):
         # A flat field shows no slope. Without that of photons, their bright tail passes for spots.
-        curve = np.maximum(curve, (VALUES > mean) * variance * (VALUES - zero) / (mean - zero))
+        curve = np.maximum(curve, (mean < VALUES) * variance * (VALUES - zero) / (mean - zero))
     if limits[0] == 0 and high < _EVEN_RATIO * low and variance > mean**2 / 2:
         # An even field shows no slope. But with under two photons to a pixel, black is none.
         curve = variance / mean * (VALUES + 1e-7)

@@ -4,9 +4,10 @@ import threading
 import webbrowser
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, astuple, fields, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from facerec.command.downloads import offering_models
 from facerec.library.api import Library
 from facerec.library.records import Person, Photo, Scan
 from imaging.commands import terminal
@@ -40,7 +41,7 @@ def scan(
             )
 
     with Library(path, n_jobs=n_jobs) as library:
-        report = offering_models(attempt)
+        report = _offering_models(attempt)
         everyone = library.people()
     n_named = sum(person.label is not None for person in everyone)
     kinds = "new", "edited", "moved", "duplicate", "removed", "unchanged"
@@ -66,6 +67,12 @@ def scan(
     if len(everyone) > n_named:
         terminal.note("To name them, run `facerec library review`.")
     return not report.errors
+
+
+def _offering_models(action: Callable[[], Any]) -> Any:
+    from facerec.command.downloads import offering_models  # slow to import, and seldom needed
+
+    return offering_models(action)
 
 
 def people(path: Path, style: str, hidden: bool) -> None:
@@ -94,7 +101,8 @@ def find(
     style: str,
 ) -> None:
     with _existing(path) as library:
-        photos = offering_models(lambda: library.find(names, like=like, since=since, until=until))
+        search = partial(library.find, names, like=like, since=since, until=until)
+        photos = _offering_models(search) if like else search()
     if style == "csv":
         terminal.say_csv(["input", *_FACE_COLUMNS])
     for photo in photos:

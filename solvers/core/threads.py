@@ -6,15 +6,17 @@ runs on other threads while the main one waits, and it watches a flag.
 
 import contextvars
 import functools
+import math
 import os
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from numbers import Integral
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -27,6 +29,8 @@ Outcome = TypeVar("Outcome")
 
 # From this many pieces of work on, one more or less per thread matters little.
 _MANY_PIECES = 16
+
+CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 # Seconds between checks for Ctrl-C.
 _POLL = 0.2
@@ -111,12 +115,33 @@ def _as_task(function: Callable[[Item], Outcome], item: Item) -> Outcome:
 _in_pool = contextvars.ContextVar("in_pool", default=False)  # such a thread starts no pool
 
 
-@functools.cache
 def usable_cores() -> int:
-    """Those that it may run on, or fewer if a container's CPU quota pays for fewer."""
-    from joblib import cpu_count
+    """Those that it may run on, or fewer if a container's CPU quota pays for fewer.
 
-    return int(cpu_count())
+    joblib counts them too, but importing it would add a tenth to a command's start-up.
+    """
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(allowed or 1, cpu_quota(CGROUPS, MEMBERSHIP)))
+
+
+@functools.cache
+def cpu_quota(root: Path, membership: Path) -> float:
+    """The least quota, in cores, of this process's control groups and of those above them."""
+    groups = [Path()]
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            own = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups += [own, *own.parents]
+    quotas = [math.inf]
+    for group in set(groups):
+        first_version = [
+            root / "cpu" / group / f"cpu.cfs_{part}_us" for part in ("quota", "period")
+        ]
+        for files in ([root / group / "cpu.max"], first_version):
+            with suppress(OSError, ValueError):  # no quota is "max", or -1
+                time, period = map(int, " ".join(file.read_text() for file in files).split())
+                quotas += [time / period] if time > 0 else []
+    return min(quotas)
 
 
 def interruption_flag() -> Array:

@@ -150,6 +150,20 @@ def test_the_limit_on_blas_holds_and_lifts_whichever_threads_ask():
         assert blas_threads() == {2}
 
 
-def test_the_default_number_of_threads_follows_joblibs_limits(monkeypatch):
-    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # it is applied as a container's quota is
-    assert threads.usable_cores.__wrapped__() == 1
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "50000 100000"}, 1),
+        ({"cpu.max": "max 100000", "jobs/cpu.max": "250000 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_the_default_number_of_threads_follows_a_cpu_quota(files, expected, tmp_path, monkeypatch):
+    for name, text in {"membership": "0::/jobs/mine", **files}.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(threads, "CGROUPS", tmp_path)
+    monkeypatch.setattr(threads, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert threads.usable_cores() == expected

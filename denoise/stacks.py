@@ -23,7 +23,7 @@ from imaging.files.picture import Array
 
 # The constants were chosen on volumes with slices skipped, videos, pans, photos, faces and text.
 # From this correlation on, two frames gain from being denoised together.
-MIN_CORRELATION = 0.55
+MIN_CORRELATION = 0.6
 # Detail is what differs from the mean of this many 2×2 blocks, across and also down. That leaves
 # out rules, margins and lines of text, which unrelated pages of a document have in common.
 _DETAIL_BLOCKS = 49

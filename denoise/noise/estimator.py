@@ -30,10 +30,9 @@ Frames = Sequence[NormalisedImage]
 _MIN_RELATIVE_SIGMA = 1e-6
 # In integers, noise below this is left alone, since rounding the result would add as much.
 _MIN_INTEGER_SIGMA = 0.7
-# An image is left alone unless this fraction of its cells is noisy with this probability. It is
-# under a half, since missed noise costs more than a light touch on a clean photo.
+# An image is left alone unless this fraction of its cells is noisy with this probability.
 _MIN_NOISY_FRACTION = 0.05
-_MIN_NOISY_PROBABILITY = 0.4
+_MIN_NOISY_PROBABILITY = 0.5
 # A variance that was given is kept within these factors of the usual one, for float32's sake.
 _LEVEL_LIMITS = 1e-6, 1e6
 # A channel with under this fraction of another's noise is measured by itself: it may have none.

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cv2
 import numpy as np
@@ -21,9 +21,6 @@ from facerec.options import Query, Training
 from imaging.errors import InputError
 from imaging.files.picture import Array
 
-if TYPE_CHECKING:
-    from facerec.databases.photos import LabelledPhoto
-
 _SUBSET_LIMITS = (12, 26, 52, 78)  # degrees between the light and the camera
 # Under `watchlist`, a person needs the first number of photos, and the second is enrolled.
 _WATCHED_PHOTOS = 10
@@ -33,18 +30,18 @@ _ENROLLED_PHOTOS = 5
 _MAX_DEGREES = 150
 
 _FALSE_ACCEPT_RATE = 0.01
+# The other protocols always split the photos in the same way.
+RANDOM_PROTOCOLS = ("half", "strangers")
 
 
 @dataclass(frozen=True)
-class _Fixed:
+class _FixedSplit:
+    """A database's protocol: the kind of each shot, and the kinds that go to either side."""
+
     database: str
     kind: Callable[[str], int]
     gallery: Sequence[int]
     probes: Sequence[int]
-
-
-# The others always split the photos in the same way.
-RANDOM_PROTOCOLS = ("half", "strangers")
 
 
 def light_subset(shot: str) -> int:
@@ -56,12 +53,12 @@ def light_subset(shot: str) -> int:
 
 _UNDISGUISED = (1, 2, 3, 4, 14, 15, 16, 17)
 _FIXED = {
-    "subsets": _Fixed("yaleb", light_subset, (1, 2), (3,)),
-    "extreme": _Fixed("yaleb", light_subset, (1,), (5,)),
-    "days": _Fixed("ar", int, range(1, 8), range(14, 21)),
-    "sunglasses": _Fixed("ar", int, _UNDISGUISED, (8, 21)),
-    "scarf": _Fixed("ar", int, _UNDISGUISED, (11, 24)),
-    "disguises": _Fixed("ar", int, _UNDISGUISED, (*range(8, 14), *range(21, 27))),
+    "subsets": _FixedSplit("yaleb", light_subset, (1, 2), (3,)),
+    "extreme": _FixedSplit("yaleb", light_subset, (1,), (5,)),
+    "days": _FixedSplit("ar", int, range(1, 8), range(14, 21)),
+    "sunglasses": _FixedSplit("ar", int, _UNDISGUISED, (8, 21)),
+    "scarf": _FixedSplit("ar", int, _UNDISGUISED, (11, 24)),
+    "disguises": _FixedSplit("ar", int, _UNDISGUISED, (*range(8, 14), *range(21, 27))),
 }
 
 
@@ -75,7 +72,7 @@ def require_protocol(protocol: str, database: str | None) -> None:
 
 
 def split(
-    photos: Sequence["LabelledPhoto"], protocol: str, database: str | None, rng: np.random.Generator
+    photos: Sequence[LabelledPhoto], protocol: str, database: str | None, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The indices of the gallery and of the probes."""
     labels = np.array([photo.label for photo in photos])
@@ -91,9 +88,8 @@ def split(
         raise InputError(f"the {protocol} protocol needs the file names, which a MATLAB file lacks")
     fixed = _FIXED[protocol]
     kinds = [fixed.kind(photo.shot) for photo in photos]
-    return np.flatnonzero(np.isin(kinds, fixed.gallery)), np.flatnonzero(
-        np.isin(kinds, fixed.probes)
-    )
+    enrolled, probed = np.isin(kinds, fixed.gallery), np.isin(kinds, fixed.probes)
+    return np.flatnonzero(enrolled), np.flatnonzero(probed)
 
 
 def watchlist(labels: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Context, Exit, Option
 
-from facerec.command import library_cli
+from facerec.command import library
 from facerec.databases.catalogue import DATABASES
 from facerec.options import (
     DEFAULT_THRESHOLD,
@@ -32,7 +32,7 @@ from imaging.commands.terminal import (
 from solvers import SOLVERS
 
 app = terminal.new_app()
-app.add_typer(library_cli.app, name="library")
+app.add_typer(library.app, name="library")
 
 Model = Annotated[
     Path, Option("--model", envvar="FACEREC_MODEL", metavar="FILE", help="The gallery file.")
@@ -117,7 +117,7 @@ def identify(
         Path | None, Option(metavar="FOLDER", help="Save copies with boxes and names.")
     ] = None,
     report: Annotated[
-        Path | None, Option(metavar="FRAME.html", help="Write one page of the faces, by person.")
+        Path | None, Option(metavar="PAGE.html", help="Write one page of the faces, by person.")
     ] = None,
     crop: Crop = False,
     as_json: Json = False,

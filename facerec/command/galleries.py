@@ -129,7 +129,8 @@ def _counting(kind: type[Warning]) -> Iterator[list[Warning]]:
     show = warnings.showwarning
 
     def count_and_show(message: Any, *rest: Any) -> None:
-        seen.extend([message] * isinstance(message, kind))
+        if isinstance(message, kind):
+            seen.append(message)
         show(message, *rest)
 
     with warnings.catch_warnings(action="always", category=kind):

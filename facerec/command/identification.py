@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -15,7 +15,7 @@ from facerec.match import Match
 from facerec.models import require_models
 from facerec.options import Query
 from imaging.commands import terminal
-from imaging.commands.batch import run_batch
+from imaging.commands.batch import batches, run_batch
 from imaging.errors import InputError
 from imaging.files.atomic import require_writable, write_bytes
 from imaging.files.formats import images_among
@@ -102,16 +102,13 @@ class _Work(NamedTuple):
     outputs: Outputs
 
 
-class _File(NamedTuple):
-    name: str
-    content: bytes
-    error: str | None = None
-
-
 @dataclass
-class _Outcome:
+class _File:
+    """One input, on its way to a worker with its content, and back with all else."""
+
     name: str
-    error: str | None
+    content: bytes = b""
+    error: str | None = None
     faces: list[Match] = field(default_factory=list)
     explanations: list[bytes] = field(default_factory=list)
     thumbnails: list[bytes] = field(default_factory=list)
@@ -135,16 +132,17 @@ def identify(
         if folder:
             require_writable(folder)
     taken = {Path(path).name.lower() for path in paths if _ANNOTATED.search(path)}
+    stream = batches(map(_read, paths), _BATCH_FILES, _BATCH_BYTES, lambda file: len(file.content))
     done, failed = 0, False
     outputs.lines.begin()
     with _page(outputs.report) as page, terminal.progress_bar("Identifying") as show:
-        for outcomes in run_batch(_identify_files, work, _batches(paths), scheduler):
-            for outcome in outcomes:
-                outputs.lines.add(outcome.name, outcome.faces, outcome.error)
-                _save_pictures(outcome, outputs, taken)
+        for files in run_batch(_identify_files, work, stream, scheduler):
+            for file in files:
+                outputs.lines.add(file.name, file.faces, file.error)
+                _save_pictures(file, outputs, taken)
                 if page:
-                    page.add(outcome.name, outcome.faces, outcome.thumbnails, outcome.error)
-                done, failed = done + 1, failed or outcome.error is not None
+                    page.add(file.name, file.faces, file.thumbnails, file.error)
+                done, failed = done + 1, failed or file.error is not None
             show(done / len(paths))
     return not failed
 
@@ -172,46 +170,40 @@ def _page(path: Path | None) -> Iterator["HtmlReport | None"]:
     terminal.note(f"Saved {path}")
 
 
-def _batches(paths: Iterable[str]) -> Iterator[list[_File]]:
-    batch: list[_File] = []
-    for path in paths:
-        try:
-            batch.append(_File(path, read_bytes(Path(path))))
-        except InputError as error:
-            batch.append(_File(path, b"", str(error)))
-        if len(batch) == _BATCH_FILES or sum(len(file.content) for file in batch) > _BATCH_BYTES:
-            yield batch
-            batch = []
-    if batch:
-        yield batch
+def _read(path: str) -> _File:
+    try:
+        return _File(path, read_bytes(path))
+    except InputError as error:
+        return _File(path, error=str(error))
 
 
-def _identify_files(work: _Work, files: list[_File]) -> list[_Outcome]:
+def _identify_files(work: _Work, files: list[_File]) -> list[_File]:
     """It touches no file, so it runs as well on another machine."""
-    outcomes = [_Outcome(file.name, file.error) for file in files]
+    files = [replace(file) for file in files]  # a cluster may run the same task again
 
     def images() -> Iterator[Array]:
-        for file, outcome in zip(files, outcomes, strict=True):
+        for file in files:
             try:
                 if not file.error:
                     yield decode_pixels(file.content, file.name)
             except InputError as error:
-                outcome.error = str(error)
+                file.error = str(error)
 
     found = iter(work.gallery.identify_all(images(), **asdict(work.query)))
-    for file, outcome in zip(files, outcomes, strict=True):
-        if not outcome.error:
-            _draw_pictures(work, file, faces := next(found), outcome)
-            outcome.faces = [replace(face, evidence=None) for face in faces]
-    return outcomes
+    for file in files:
+        if not file.error:
+            _draw_pictures(work, file, faces := next(found))
+            file.faces = [replace(face, evidence=None) for face in faces]
+        file.content = b""
+    return files
 
 
-def _draw_pictures(work: _Work, file: _File, faces: list[Match], outcome: _Outcome) -> None:
+def _draw_pictures(work: _Work, file: _File, faces: list[Match]) -> None:
     """Each kind's library is loaded only if it is asked for."""
     if work.outputs.explain:
         from imaging.files.writer import encode_figure
 
-        outcome.explanations = [encode_figure(work.gallery.explain(f), "png") for f in faces]
+        file.explanations = [encode_figure(work.gallery.explain(f), "png") for f in faces]
     if not (work.outputs.annotate or work.outputs.report):
         return
     picture = decode_image(file.content, file.name)  # again, so that a batch's are never all held
@@ -219,18 +211,18 @@ def _draw_pictures(work: _Work, file: _File, faces: list[Match], outcome: _Outco
     if work.outputs.report:
         from facerec.find.photo import thumbnail
 
-        outcome.thumbnails = [thumbnail(photo, face.box) for face in faces if face.box]
+        file.thumbnails = [thumbnail(photo, face.box) for face in faces if face.box]
     if work.outputs.annotate:
         from facerec.command.annotation import annotated
 
         is_lossy = picture.format in ("JPEG", "HEIF", "AVIF")
         extension, kind = ("jpg", "JPEG") if is_lossy else ("png", "PNG")
-        outcome.annotated = extension, annotated(photo.colour, faces, kind)
+        file.annotated = extension, annotated(photo.colour, faces, kind)
 
 
-def _save_pictures(outcome: _Outcome, outputs: Outputs, taken: set[str]) -> None:
+def _save_pictures(file: _File, outputs: Outputs, taken: set[str]) -> None:
     """Names come from the input's name alone: a person's name never steers a path."""
-    stem = re.sub(r"[\x00-\x1f\\]", "_", Path(outcome.name).stem)[:60]
+    stem = re.sub(r"[\x00-\x1f\\]", "_", Path(file.name).stem)[:60]
 
     def free_name(word: str, first: str, extension: str) -> str:
         name, number = f"{stem}.{word}{first}.{extension}", 1
@@ -240,10 +232,8 @@ def _save_pictures(outcome: _Outcome, outputs: Outputs, taken: set[str]) -> None
         return name
 
     if outputs.explain:
-        for picture in outcome.explanations:  # they show the gallery's faces too
+        for picture in file.explanations:  # they show the gallery's faces too
             write_bytes(outputs.explain / free_name("face", "1", "png"), picture, private=True)
-    if outputs.annotate and outcome.annotated:
-        extension, picture = outcome.annotated
-        write_bytes(
-            outputs.annotate / free_name("annotated", "", extension), picture, [outcome.name]
-        )
+    if outputs.annotate and file.annotated:
+        extension, picture = file.annotated
+        write_bytes(outputs.annotate / free_name("annotated", "", extension), picture, [file.name])

@@ -16,7 +16,7 @@ from imaging.files.metadata.regions import face_regions, stored_orientation
 from imaging.files.picture import Array, Picture
 from imaging.files.reader import decode_image, visible_pixels
 
-Place = tuple[float, float, float, float]  # x, y, width and height, in pixels
+TaggedBox = tuple[float, float, float, float]  # x, y, width and height, in pixels
 
 _DATE = re.compile(r"(19|20)\d\d(\d{4}|[-_. ].*)?")
 _NUMBERING = re.compile(r"([-_. ]*(\(\d+\)|\d))+$")
@@ -37,7 +37,7 @@ class LabelledPhoto(NamedTuple):
     path: str
     shot: str = ""  # what a database's file name says of the pose or the light
     fraction_read: float = 1.0  # of its folder or database, up to this photo
-    box: Place | None = None
+    box: TaggedBox | None = None
 
 
 def name_key(name: str) -> str:
@@ -58,13 +58,12 @@ def labelled_photo(
     return LabelledPhoto(visible_pixels(picture, path), label, path, box=box)
 
 
-def _tagged_box(picture: Picture, packet: bytes, label: str) -> Place | None:
+def _tagged_box(picture: Picture, packet: bytes, label: str) -> TaggedBox | None:
     """The face that has this name; or a longer or shorter form of it; or that alone has a tag."""
     size = picture.pixels.shape[1], len(picture.pixels)
     found = face_regions(packet, size, stored_orientation(picture))
-    regions = list(
-        {region.name or region: region for region in reversed(found)}.values()
-    )  # each name once
+    once_by_name = {region.name or region: region for region in reversed(found)}
+    regions = list(once_by_name.values())
     own, names = _words(label), [_words(region.name) for region in regions]
     if own in names:
         return regions[names.index(own)].box(size)

@@ -139,4 +139,4 @@ def _repaired(content: bytes) -> bytes:
     if not content.startswith(b"P5\r\n92 112\r\n"):
         return content
     content = content.replace(b"\r\n", b"\n")
-    return content + content[-1:] * (len(content) == _ORL_BYTES - 1)
+    return content + content[-1:] if len(content) == _ORL_BYTES - 1 else content

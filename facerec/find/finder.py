@@ -1,5 +1,6 @@
 """The faces of an image, which is a photo to search or one face that is already cut out."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from facerec.find.photo import SearchedPhoto
 from facerec.find.template import Template
 from facerec.images import Box, box_of, composed, whole_frame, width_of
 from facerec.models import YUNET, is_present
+from imaging.commands.batch import batches
 from imaging.files.picture import Array
 from solvers.runtime import thread_map
 
@@ -137,16 +139,10 @@ def _box(face: yunet.Detection, photo: SearchedPhoto) -> Box:
     return box_of(face.outline, face.aspect, photo.size)
 
 
-def batches(items: Iterable[Item], pixels_of: Callable[[Item], Array]) -> Iterator[list[Item]]:
-    batch, n_pixels = [], 0
-    for item in items:
-        batch.append(item)
-        n_pixels += pixels_of(item).shape[0] * pixels_of(item).shape[1]
-        if len(batch) == _BATCH_IMAGES or n_pixels >= _BATCH_PIXELS:
-            yield batch
-            batch, n_pixels = [], 0
-    if batch:
-        yield batch
+def image_batches(
+    items: Iterable[Item], pixels_of: Callable[[Item], Array]
+) -> Iterator[list[Item]]:
+    return batches(items, _BATCH_IMAGES, _BATCH_PIXELS, lambda x: math.prod(pixels_of(x).shape[:2]))
 
 
 def find_in_each(

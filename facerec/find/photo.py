@@ -28,8 +28,8 @@ _REDUCED_SIDE = 1600
 _MIN_SIDE = 4
 _MIN_CONTRAST = 1.5 / 255
 
-_SIZE = (128, 128)  # pixels
-_REACH = 1.25  # in lengths of the face's box
+_THUMBNAIL_SIZE = (128, 128)  # pixels
+_THUMBNAIL_REACH = 1.25  # in lengths of the face's box
 
 
 class SearchedPhoto:
@@ -85,8 +85,8 @@ class SearchedPhoto:
 def thumbnail(photo: SearchedPhoto, box: Box) -> bytes:
     """As a JPEG file. Near the photo's edge, the square slides inward."""
     x, y, width, height = box
-    side = min(_REACH * max(width, height, 1), *photo.size)
+    side = min(_THUMBNAIL_REACH * max(width, height, 1), *photo.size)
     centre = np.clip([x + width / 2, y + height / 2], side / 2, np.subtract(photo.size, side / 2))
-    view = photo.view(frame_at(centre[0], centre[1], side), _SIZE)
+    view = photo.view(frame_at(centre[0], centre[1], side), _THUMBNAIL_SIZE)
     Image.fromarray(view).save(file := io.BytesIO(), "JPEG", quality=85)
     return file.getvalue()

@@ -133,7 +133,8 @@ class Template:
                 large = width_of(square) > _LARGE * min(photo.shape) and not tilted
                 place = self.near(photo, square)
                 if place.similarity >= (_MIN_IF_LARGE if large else _MIN_IF_SMALL):
-                    faces.append(place._replace(bonus=large * (_MIN_IF_SMALL - _MIN_IF_LARGE)))
+                    bonus = _MIN_IF_SMALL - _MIN_IF_LARGE if large else 0.0
+                    faces.append(place._replace(bonus=bonus))
             if any(_score(place) >= _CONCLUSIVE for place in faces):
                 return _distinct(faces)
         if faces:

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from facerec.classify.classifier import Attempt, Classifier
-from facerec.describe import Features
-from facerec.find.finder import Finder, batches, find_in_each
+from facerec.find.finder import Finder, find_in_each, image_batches
 from facerec.gallery.contents import Contents, renamed, without
 from facerec.gallery.enrolment import enrol, train
 from facerec.gallery.screening import Boxes, checked_label, training_photos
@@ -227,31 +226,22 @@ class Gallery:
             raise InputError(f"{name} is not enrolled")
         return label
 
-    def _identify(self, images: Iterable[ArrayLike], query: Query) -> Iterable[list[Match]]:
+    def _identify(self, images: Iterable[ArrayLike], query: Query) -> Iterator[list[Match]]:
+        """The faces of each image, largest first."""
         if not len(self):
             raise InputError("the gallery is empty; enrol someone first")
-        first = self._contents.first_features
-        return _identified(self._finder, self._classifier, first, _several(images), query)
-
-
-def _identified(
-    finder: Finder,
-    classifier: Classifier,
-    first: Features,
-    images: Iterable[ArrayLike],
-    query: Query,
-) -> Iterator[list[Match]]:
-    """The faces of each image, largest first."""
-    if classifier.enrolled.features.uses_embeddings:
-        require_models()
-    for batch in batches(map(checked_image, images), lambda image: image):
-        # Solvers are cut short on purpose, once they have had time to settle the ranking.
-        with quietly(), serial_opencv(), serial_blas():
-            found = find_in_each(finder, batch, query.crop, query.n_jobs)
-            attempts = iter(classifier.attempts(list(chain(*found)), first, query))
-            matches = [_matches(classifier, islice(attempts, len(own)), query) for own in found]
-        batch.clear()  # or it would be held while the next one is read
-        yield from matches
+        finder, classifier, contents = self._finder, self._classifier, self._contents
+        if contents.features.uses_embeddings:
+            require_models()
+        for batch in image_batches(map(checked_image, _several(images)), lambda image: image):
+            # Solvers are cut short on purpose, once they have had time to settle the ranking.
+            with quietly(), serial_opencv(), serial_blas():
+                found = find_in_each(finder, batch, query.crop, query.n_jobs)
+                faces = list(chain(*found))
+                attempts = iter(classifier.attempts(faces, contents.first_features, query))
+                matches = [_matches(classifier, islice(attempts, len(own)), query) for own in found]
+            batch.clear()  # or it would be held while the next one is read
+            yield from matches
 
 
 def _matches(classifier: Classifier, attempts: Iterable[Attempt], query: Query) -> list[Match]:

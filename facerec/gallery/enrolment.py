@@ -10,7 +10,7 @@ import numpy as np
 
 from facerec.classify.alignment import aligned_to
 from facerec.describe import GRADIENT, embeddings_of
-from facerec.find.finder import Finder, batches, find_in_each
+from facerec.find.finder import Finder, find_in_each, image_batches
 from facerec.find.framing import FoundFace
 from facerec.gallery.contents import Contents, Entry, contents_of, entries_of
 from facerec.gallery.screening import (
@@ -41,7 +41,7 @@ class _Searched(NamedTuple):
 
 def train(photos: Iterable[TrainingPhoto], training: Training, n_jobs: int | None) -> Contents:
     """A new gallery. The first batch of photos sets its framing, so that not all are held."""
-    stream = batches(photos, lambda photo: photo.pixels)
+    stream = image_batches(photos, lambda photo: photo.pixels)
     first = next(stream)
     with serial_opencv(), serial_blas():
         features, finder = set_up([photo.pixels for photo in first], training)
@@ -67,7 +67,7 @@ def enrol(
         require_models()
     finder = Finder(contents.framing, contents.faces)
     with serial_opencv(), serial_blas():
-        stream = batches(photos, lambda photo: photo.pixels)
+        stream = image_batches(photos, lambda photo: photo.pixels)
         return _with_photos(contents, finder, stream, are_crops, n_jobs, is_new=False)
 
 

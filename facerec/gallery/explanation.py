@@ -27,16 +27,14 @@ def draw(match: Match, face: Array, evidence: Evidence, gallery: Contents) -> Fi
     name = "Unknown" if match.label is None else _shown(match.label)
     figure.suptitle(f"{name}: confidence {match.confidence:.2f}, SCI {match.sci:.2f}")
     pictures, charts = np.ravel(np.array(figure.subfigures(2, 1)))
-    panels = pictures.subplots(1, 3 + _BEST_PHOTOS)
     hidden = np.zeros_like(face) if evidence.occlusion is None else evidence.occlusion
     shown = [
         (face, "Probe"),
         (_reconstruction(face, gallery.faces_of(evidence.ranking[0]), hidden), "Reconstruction"),
-        (
-            hidden,
-            "No occlusion model" if match.occluded is None else f"{match.occluded:.0%} hidden",
-        ),
     ]
+    if match.occluded is not None:
+        shown.append((hidden, f"{match.occluded:.0%} hidden"))
+    panels = pictures.subplots(1, len(shown) + _BEST_PHOTOS)
     for slot in np.argsort(-evidence.weights)[:_BEST_PHOTOS]:
         atom = evidence.atoms[slot]
         title = f"{_shown(names[gallery.people[atom]])}: {evidence.weights[slot]:.2f}"

@@ -60,9 +60,8 @@ def split(db: Db, name: str) -> str:
     if len(faces) < 2 or not np.ptp(faces.embeddings, axis=0).any():
         raise InputError(f"{name} has no two faces that differ, so there is nothing to split")
     leaves = _smaller_part(faces.embeddings)
-    if (
-        who.is_person and faces.is_open[~leaves].all()
-    ):  # the name stays with those that were given it
+    # The name stays with the faces that were given it.
+    if who.is_person and faces.is_open[~leaves].all():
         leaves = ~leaves
     group = names.Who("cluster", db.execute("INSERT INTO clusters DEFAULT VALUES").lastrowid or 0)
     decisions.confirm(db, faces.ids[leaves].tolist(), group)

@@ -1,4 +1,4 @@
-"""Run a function over a stream of tasks, here or on a Dask cluster, and keep their order."""
+"""A stream of tasks: cutting it into batches, and running those here or on a Dask cluster."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
@@ -11,13 +11,28 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 
+def batches(
+    tasks: Iterable[Task], max_count: int, max_size: int, size_of: Callable[[Task], int]
+) -> Iterator[list[Task]]:
+    """Lists of the tasks, each ended by the one with which it reaches either limit."""
+    batch, size = [], 0
+    for task in tasks:
+        batch.append(task)
+        size += size_of(task)
+        if len(batch) == max_count or size >= max_size:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
 def run_batch(
     function: Callable[[Shared, Task], Outcome],
     shared: Shared,
     tasks: Iterable[Task],
     scheduler: str | None = None,
 ) -> Iterator[Outcome]:
-    """Yield `function(shared, task)` for each task, drawing only a few tasks ahead.
+    """Yield `function(shared, task)` for each task in order, drawing only a few tasks ahead.
 
     On a cluster, `shared` reaches each worker once, and a dead worker's tasks are run again.
     """

@@ -112,9 +112,10 @@ def remove_forgotten(index: Index, path: Path, n_jobs: int | None) -> None:
         with index.reading() as db:
             return names.is_forgotten(db, label)
 
-    for each in (path, backup_of(path)) if has_forgotten and path.parent.is_dir() else ():
+    if has_forgotten and path.parent.is_dir():
         with locked(path):
-            remove_people(each, lambda entry: is_forgotten(entry.label), n_jobs)
+            for each in path, backup_of(path):
+                remove_people(each, lambda entry: is_forgotten(entry.label), n_jobs)
     with index.writing() as db:
         db.execute("DELETE FROM exports WHERE path = ? AND name IS NULL", [bytes(path)])
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,7 +20,7 @@ from facerec.library.scan.files import (
     replaced_twins,
 )
 from facerec.library.scan.tags import copy_own_tags, read_tags
-from imaging.commands.batch import run_batch
+from imaging.commands.batch import batches, run_batch
 from imaging.errors import InputError, explain
 from imaging.files.reader import read_bytes
 
@@ -89,26 +89,15 @@ class Scanner:
         return self.report
 
     def _process(self, tasks: list[_Task], scheduler: str | None, n_jobs: int | None) -> None:
-        done = 0
-        for batch in run_batch(_analysed, n_jobs, self._batches(tasks), scheduler):
+        done, sent = 0, set[bytes]()
+        read = (task if task.digest else self._read(task, sent) for task in tasks)
+        stream = batches(read, _BATCH_FILES, _BATCH_BYTES, lambda task: len(task.content or b""))
+        for batch in run_batch(_analysed, n_jobs, stream, scheduler):
             with self.index.writing() as db:
                 for task in batch:
                     self._store(db, task)
             done += len(batch)
             self.progress(done / len(tasks))
-
-    def _batches(self, tasks: list[_Task]) -> Iterator[list[_Task]]:
-        batch, n_bytes, sent = [], 0, set[bytes]()
-        for task in tasks:
-            if not task.digest:
-                task = self._read(task, sent)
-            batch.append(task)
-            n_bytes += len(task.content or b"")
-            if len(batch) == _BATCH_FILES or n_bytes > _BATCH_BYTES:
-                yield batch
-                batch, n_bytes = [], 0
-        if batch:
-            yield batch
 
     def _read(self, task: _Task, sent: set[bytes]) -> _Task:
         """With its digest; and with its content, unless that has been analysed or soon will be."""

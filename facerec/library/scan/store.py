@@ -97,9 +97,8 @@ def follow_edit(db: Db, before: int, after: int) -> None:
         and len(pairs) >= len(described)
         and min(in_place, default=1) >= _SAME_PLACE_OVERLAP
     )
-    if (
-        is_same_frame and new["frame"] == new["pixels"]
-    ):  # so regions that were drawn on one fit both
+    if is_same_frame and new["frame"] == new["pixels"]:
+        # Regions that were drawn on either photo then fit both.
         db.execute("UPDATE photos SET frame = ifnull(?, frame) WHERE id = ?", [old["frame"], after])
     _hand_down(db, old_faces, after, [face["id"] for face in new_faces], is_same_frame)
 

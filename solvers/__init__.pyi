@@ -1,7 +1,7 @@
 from .core.dictionary import Dictionary as Dictionary
 from .core.result import ConvergenceWarning as ConvergenceWarning
 from .core.result import Result as Result
-from .dense.ridge import ridge as ridge
+from .exact.ridge import ridge as ridge
 from .greedy.amp import amp as amp
 from .greedy.omp import omp as omp
 from .greedy.omp import ormp as ormp

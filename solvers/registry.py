@@ -65,7 +65,7 @@ SOLVERS: Mapping[str, Solver] = MappingProxyType(
         "dalm": Solver("pursuit.dalm", "pursuit", cab=True),
         "palm": Solver("pursuit.palm", "pursuit", cab=True),
         "pdipa": Solver("pursuit.pdipa", "pursuit", cab=True),
-        "ridge": Solver("dense.ridge", "dense"),
+        "ridge": Solver("exact.ridge", "dense"),
     }
 )
 # With no others than these, the question is which atoms make up the signal.

@@ -6,7 +6,7 @@ import numpy as np
 
 from denoise.methods.shrinkage import aligned
 from imaging.files.picture import Array
-from solvers.kernel_api import LANES, WIDE_REGISTERS, copy, load, splat, splat_at, step, store
+from solvers.runtime import LANES, WIDE_REGISTERS, copy, load, splat, splat_at, step, store
 
 _FAR = np.float32(1e37)
 _OUTSIDE = np.float32(1e12)

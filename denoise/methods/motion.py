@@ -16,7 +16,7 @@ from solvers.runtime import thread_map
 _BIN = 2
 # The least side of an image that has a flow.
 MIN_FLOW_SIDE = 12
-# It is averaged over squares of this many bins, which steadies it against noise.
+# Flow is averaged over squares of this many bins, which steadies it against noise.
 _SMOOTHING = 5
 # Where nothing moved, a flow can still lower two frames' squared difference by these fractions: of
 # their noise's part in it, and of the rest. Both were chosen on seven clips and volumes.
@@ -91,9 +91,9 @@ def flow_between(first: Array, second: Array) -> Array:
     return np.asarray(search.calc(*pair, start))
 
 
-def warped(image: Array, flow: Array, interpolation: int = cv2.INTER_NEAREST) -> Array:
+def warped(image: Array, flow: Array) -> Array:
     """The image's value at each pixel's place plus its flow."""
-    flags = interpolation | cv2.WARP_RELATIVE_MAP
+    flags = cv2.INTER_NEAREST | cv2.WARP_RELATIVE_MAP
     return np.asarray(cv2.remap(image, flow, None, flags, borderMode=cv2.BORDER_REPLICATE))
 
 

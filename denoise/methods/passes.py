@@ -28,16 +28,17 @@ from denoise.methods.shrinkage import (
     squared_norm,
 )
 from imaging.files.picture import Array
-from solvers.kernel_api import (
+from solvers.runtime import (
     LANES,
     Precompiler,
     kernel,
     load_half,
+    spans,
     splat,
     step,
     store_half,
+    thread_map,
 )
-from solvers.runtime import spans, thread_map
 
 # A task takes this fraction of an image's rows, within these bounds. Taller bands overlap less.
 # They do not depend on the number of threads, so sums are taken in the same order on any machine.

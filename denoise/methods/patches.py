@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 import solvers
 from imaging.files.picture import Array
 from solvers import SOLVERS, Dictionary
-from solvers.kernel_api import (
+from solvers.runtime import (
     LANES,
     add_scaled,
     aligned_empty,
@@ -18,13 +18,15 @@ from solvers.kernel_api import (
     kernel,
     load,
     load_two,
+    packed,
+    spans,
     splat,
     splat_at,
     store,
     store_two,
+    thread_map,
     total,
 )
-from solvers.runtime import packed, spans, thread_map
 
 PATCH = 8
 _FREQUENCIES = LANES

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from imaging.files.picture import Array
-from solvers.kernel_api import (
+from solvers.runtime import (
     LANES,
     WIDE_REGISTERS,
     aligned_empty,

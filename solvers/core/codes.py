@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from solvers.core.checks import Array
+from solvers.kernels.jit import step
 
 
 class Stop(IntEnum):
@@ -104,6 +105,20 @@ def empty_codes(n_signals: int, max_atoms: int, dtype: np.dtype[Any]) -> Codes:
         n_iter=np.zeros(n_signals, np.int64),
         stops=np.zeros(n_signals, np.int8),
     )
+
+
+@step
+def write_code(
+    codes: Codes, signal: int, atoms: Array, weights: Array, n_iter: int, stop: int
+) -> None:
+    """Append the code of `signal`; those before it have been written."""
+    end = codes.starts[signal]
+    for i in range(atoms.size):
+        codes.atoms[end + i] = atoms[i]
+        codes.weights[end + i] = weights[i]
+    codes.starts[signal + 1] = end + atoms.size
+    codes.n_iter[signal] = n_iter
+    codes.stops[signal] = stop
 
 
 def pack_codes(rows: Array, n_iter: Array, stops: Array) -> Codes:

@@ -15,6 +15,7 @@ from solvers.core.checks import Array, amount, real_array
 from solvers.core.codes import Code, Codes
 from solvers.core.dictionary import Dictionary
 from solvers.core.iteration import ratio, shrink
+from solvers.kernels.jit import step
 
 # From one signal and its code to a better code.
 Refinement: TypeAlias = Callable[[Dictionary, Array, Code, "Problem"], Code]
@@ -76,6 +77,15 @@ class Candidate(NamedTuple):
 def squared(bound: float) -> float:
     """A bound on a norm, as kernels compare it."""
     return bound * abs(bound)
+
+
+@step
+def meets_bound(residual: float, squared_norm: float, bound: float, rounding: float) -> bool:
+    """Whether a squared residual that was found by subtraction may be within a squared bound.
+
+    It is known only to `rounding` times ‖b‖². Below that, verification decides.
+    """
+    return bound >= 0 and residual <= max(bound, rounding * squared_norm)
 
 
 def threshold(name: str, value: float | None) -> float:

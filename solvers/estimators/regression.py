@@ -40,7 +40,8 @@ def _design(X: Any, y: Array, weights: Array, fit_intercept: bool) -> _Design:
     """Centre the samples, and scale each by the root of its weight. Sparse ones stay sparse."""
     fractions = weights / weights.sum()
     roots, y = np.sqrt(fractions), y.astype(np.float64)
-    feature_means, target_means = fit_intercept * (fractions @ X), fit_intercept * (fractions @ y)
+    centring = fractions if fit_intercept else np.zeros_like(fractions)
+    feature_means, target_means = centring @ X, centring @ y
     if issparse(X):
         # Implicit centring loses the digits of a column whose mean dwarfs its spread. Such a
         # column is mostly filled, so it costs little to centre it outright.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array, amount, count, real_array
-from solvers.core.codes import Codes, Stop, empty_codes
+from solvers.core.codes import Codes, Stop, empty_codes, write_code
 from solvers.core.interface import public
 from solvers.core.problem import Problem
 from solvers.core.result import Result
@@ -24,7 +24,6 @@ from solvers.kernels.cholesky import (
 )
 from solvers.kernels.gram import GramSource, gram_product, gram_row
 from solvers.kernels.jit import kernel, step
-from solvers.kernels.output import write_code
 
 # Without `rho`, an atom must explain this fraction of ‖b‖² to be worth its place.
 _DEFAULT_RHO = 1e-5

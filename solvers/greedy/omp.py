@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array
-from solvers.core.codes import Codes, Stop, empty_codes
+from solvers.core.codes import Codes, Stop, empty_codes, write_code
 from solvers.core.dictionary import is_matrix_free
 from solvers.core.interface import public
 from solvers.core.iteration import ratio
-from solvers.core.problem import Problem, squared, threshold
+from solvers.core.problem import Problem, meets_bound, squared, threshold
 from solvers.core.reductions import solve_reduced
 from solvers.core.result import Result
 from solvers.core.structure import is_structured
@@ -20,7 +20,6 @@ from solvers.exact.active_set import solve_from
 from solvers.greedy.simplex import solve_on_simplex
 from solvers.kernels.gram import GramSource, add_rows, gram_row, masked
 from solvers.kernels.jit import kernel, step
-from solvers.kernels.output import meets_bound, write_code
 from solvers.kernels.simd import bits_of
 from solvers.kernels.vectors import aligned_empty, copy, first_equal
 from solvers.matching.groups import solve_groups

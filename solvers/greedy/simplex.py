@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from solvers.core.batch import Atoms, Batch, Chunk
 from solvers.core.checks import Array, amount
-from solvers.core.codes import Code, Codes, Stop, empty_codes
+from solvers.core.codes import Code, Codes, Stop, empty_codes, write_code
 from solvers.core.dictionary import Dictionary
 from solvers.core.problem import Problem
 from solvers.core.result import Result
@@ -20,7 +20,6 @@ from solvers.exact.active_set import solve_from
 from solvers.kernels.cholesky import Factor, append, descend, new_factor
 from solvers.kernels.gram import GramSource, gram_product, gram_row
 from solvers.kernels.jit import kernel, step
-from solvers.kernels.output import write_code
 
 _TOL = 1e-7
 # Only a guess at the atoms that a signal tries, to judge whether the Gram matrix pays.

@@ -159,10 +159,8 @@ def _solve(batch: Batch, problem: Problem, max_iter: int, n_jobs: int | None) ->
     def solve_chunk(chunk: Chunk) -> Candidate:
         signals, squared_norms, _, observed = chunk
         lams = np.full(len(signals), float(problem.lam is not None))
-        source, Atb = (
-            masked(dictionary._gram_source(gram), observed),
-            dictionary._correlate(signals),
-        )
+        source = masked(dictionary._gram_source(gram), observed)
+        Atb = dictionary._correlate(signals)
         codes, slopes, last_lams = follow_paths(source, Atb, squared_norms, lams, rule)
         if problem.lam is not None:
             return Candidate(codes)

@@ -65,7 +65,9 @@ class LassoIteration(Iteration):
 
     def initial_lam_ratio(self, decay: float) -> Array:
         """Where continuation starts, as a multiple of λ. A warm start skips it."""
-        return np.maximum((not self.warm) * decay * self.dual_norm(), 1)
+        if self.warm:
+            return np.ones_like(self.squared_norm)
+        return np.maximum(decay * self.dual_norm(), 1)
 
     def codes(self, rows: Array) -> Array:
         """Screening clears a coefficient if 0 is its best value while the others stay."""

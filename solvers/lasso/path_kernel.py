@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.core.checks import Array
-from solvers.core.codes import Codes, Stop, empty_codes, trim_codes
+from solvers.core.codes import Codes, Stop, empty_codes, trim_codes, write_code
 from solvers.core.dictionary import Dictionary
 from solvers.core.iteration import ratio
 from solvers.core.problem import Problem, squared
@@ -25,7 +25,6 @@ from solvers.kernels.cholesky import (
 )
 from solvers.kernels.gram import GramSource, gram_product, gram_row
 from solvers.kernels.jit import kernel, step
-from solvers.kernels.output import write_code
 from solvers.kernels.simd import bits_of
 from solvers.kernels.vectors import add_scaled, copy, dot, first_equal
 

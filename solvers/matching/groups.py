@@ -55,8 +55,8 @@ def solve_groups(
     **others: Any,
 ) -> Result:
     """Without a penalty, each step adds one group and fits by least squares, which is OMP."""
-    for name in (name for name, value in others.items() if value):
-        raise ValueError(f"{name} cannot be combined with groups, joint or complex values")
+    if unusable := [name for name, value in others.items() if value]:
+        raise ValueError(f"{unusable[0]} cannot be combined with groups, joint or complex values")
     batch = Batch.of(A, b, x0)
     lams, limit = penalties(lam, len(labels)), batch.support_limit(n_nonzero)
     if not (is_penalised := bool(lams.any())) and nonnegative:

@@ -13,7 +13,7 @@ from solvers.core.reductions import solve_reduced
 from solvers.core.result import Result
 from solvers.core.structure import is_structured
 from solvers.matching.groups import solve_groups
-from solvers.matching.plan import MplOptions, Task, make_task, solve_pursuit
+from solvers.matching.plan import MplOptions, Task, make_task, solve_matching
 from solvers.matching.with_gram import solve_with_gram
 from solvers.matching.without_gram import solve_without_gram
 
@@ -93,7 +93,7 @@ def mpl(
     """
     if is_structured(A, b, dict(options)):
         return solve_reduced(solve_groups, A, b, n_jobs=n_jobs, **options)
-    return solve_pursuit(partial(_solve, breadth=1), A, b, n_jobs=n_jobs, **options)
+    return solve_matching(partial(_solve, breadth=1), A, b, n_jobs=n_jobs, **options)
 
 
 @public
@@ -127,7 +127,7 @@ def smpl(
     array([0. , 0. , 4.5])
     """
     solve = partial(_solve, breadth=count("omega", omega))
-    return solve_pursuit(solve, A, b, n_jobs=n_jobs, **options)
+    return solve_matching(solve, A, b, n_jobs=n_jobs, **options)
 
 
 def _solve(A: Atoms, b: ArrayLike, *, breadth: int, n_jobs: int | None, **options: Any) -> Result:
@@ -165,7 +165,7 @@ def bmpl(
     array([[0. , 0. , 4.5],
            [1.5, 0. , 0. ]])
     """
-    return solve_pursuit(_solve_batch, A, b, n_jobs=n_jobs, **options)
+    return solve_matching(_solve_batch, A, b, n_jobs=n_jobs, **options)
 
 
 def _solve_batch(A: Atoms, b: ArrayLike, *, n_jobs: int | None, **options: Any) -> Result:

@@ -97,7 +97,7 @@ class Task(NamedTuple):
     wider_limit: int  # how far past `n_nonzero` to go before pruning; 0 is not at all
 
 
-def solve_pursuit(solve: Callable[..., Result], A: Atoms, b: ArrayLike, **options: Any) -> Result:
+def solve_matching(solve: Callable[..., Result], A: Atoms, b: ArrayLike, **options: Any) -> Result:
     """`solve_reduced`, for a `solve` that calls `make_task`. A ridge regression has an optimum to
     reach, so it gets no early stop."""
     return solve_reduced(partial(solve, stops_early=not options.get("l2")), A, b, **options)
@@ -180,7 +180,8 @@ def make_task(
         inverse_norms=dictionary._inverse_norms,
     )
     prunes = plan.limit_was_asked and not penalised and step_size != 1 and min_gain is None
-    wider_limit = min(2 * plan.limit + step_size, *shape) * (prunes and 0 < plan.limit < min(shape))
+    has_room = 0 < plan.limit < min(shape)
+    wider_limit = min(2 * plan.limit + step_size, *shape) if prunes and has_room else 0
     return Task(batch, dictionary, problem, plan, wider_limit)
 
 

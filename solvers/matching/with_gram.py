@@ -7,20 +7,22 @@ import numpy as np
 
 from solvers.core.batch import Chunk
 from solvers.core.checks import Array
-from solvers.core.codes import Codes, Stop, empty_codes
+from solvers.core.codes import Codes, Stop, empty_codes, write_code
 from solvers.core.result import Result
 from solvers.kernels.cholesky import Factor, new_factor
 from solvers.kernels.gram import add_rows
 from solvers.kernels.jit import kernel, step
-from solvers.kernels.output import write_code
 from solvers.kernels.vectors import copy, largest
-from solvers.matching.master import Master, Workspace, new_workspace, solve_master
 from solvers.matching.plan import Plan, Task, pursue_and_prune, start_scores, step_sizes
 from solvers.matching.steps import (
+    Master,
+    Workspace,
     atoms_to_add,
     choose_atoms,
     explained,
     gain_of_step,
+    new_workspace,
+    solve_master,
     stop_after_step,
 )
 

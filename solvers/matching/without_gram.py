@@ -27,6 +27,7 @@ _CHUNK_BYTES = 2**27
 # From this length of dense atoms on, their Gram matrix costs more than sweeps over them do.
 _MIN_LENGTH_FOR_SWEEPS = 1000
 
+# Newton's method in the dual hands over to the polisher after this many steps.
 _MAX_STEPS = 200
 _STEP_LENGTHS = 0.5 ** np.arange(40)
 
@@ -70,7 +71,7 @@ def _pursue_dense(task: Task, chunk: Chunk) -> Codes:
             return codes
         starts, n_iter = dense_codes(codes, m), int(codes.n_iter[0])
     signal, steps_left = chunk.signals[0, :n], plan.max_iter - n_iter
-    code = solve_in_the_dual(plain, l2, signal, starts[0], problem, max(steps_left, 0))
+    code = _solve_in_the_dual(plain, l2, signal, starts[0], problem, max(steps_left, 0))
     return codes_from([code._replace(n_iter=code.n_iter + n_iter)])
 
 
@@ -125,7 +126,7 @@ def _pursue(dictionary: Dictionary, chunk: Chunk, plan: Plan) -> Codes:
     return join_codes([finished[signal] for signal in range(len(signals))])
 
 
-def solve_in_the_dual(
+def _solve_in_the_dual(
     dictionary: Dictionary, l2: float, signal: Array, start: Array, problem: Problem, max_iter: int
 ) -> Code:
     """A code that is still RUNNING is for the polisher to go on from."""

@@ -11,13 +11,17 @@ from solvers.core.dictionary import Dictionary
 from solvers.kernels.cholesky import Factor, new_factor
 from solvers.kernels.jit import kernel, step
 from solvers.kernels.vectors import add_scaled
-from solvers.matching.master import Master, Workspace, keep_strongest, new_workspace, solve_master
 from solvers.matching.plan import Plan, start_scores
 from solvers.matching.steps import (
+    Master,
+    Workspace,
     atoms_to_add,
     choose_atoms,
     explained,
     gain_of_step,
+    keep_strongest,
+    new_workspace,
+    solve_master,
     stop_after_step,
 )
 

@@ -1,1 +1,0 @@
-"""Baselines whose codes are not sparse."""

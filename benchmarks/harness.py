@@ -36,7 +36,7 @@ def timed(function: Callable[..., Any], *args: Any, repeats: int = 1, **options:
 def beside(value: float, published: float, digits: int = 1, *, at_most: bool = False) -> str:
     """A figure with the paper's after it, and in bold if it falls short."""
     ours, theirs = round(value, digits), round(published, digits)
-    mark = "**" * bool(ours > theirs if at_most else ours < theirs)
+    mark = "**" if (ours > theirs if at_most else ours < theirs) else ""
     return f"{mark}{ours:.{digits}f}{mark} ({theirs:.{digits}f})"
 
 

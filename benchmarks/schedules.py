@@ -26,7 +26,7 @@ from denoise.methods import schedules
 from denoise.methods.schedules import Row
 from denoise.options import Options
 from imaging import read_image
-from imaging.files.formats import images_in
+from imaging.files.formats import images_among
 from imaging.files.picture import Array
 from training import sensors
 from training.draws import blurred
@@ -99,7 +99,7 @@ KINDS = {
 
 def photos(folder: Path, seed: int) -> Iterator[Photo]:
     """Half of the synthetic noise goes on pictures at half their size, which are busier."""
-    rng, paths = default_rng(seed), list(images_in(folder))
+    rng, paths = default_rng(seed), list(images_among([folder]))
     pictures = iter(np.resize(rng.permutation(len(paths)), sum(KINDS.values())))
     for expose, count in KINDS.items():
         for _ in range(count):

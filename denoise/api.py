@@ -121,9 +121,20 @@ def denoise(
     stds = None if sigma is None or np.isscalar(sigma) else np.asarray(sigma)
     level = cast(float | None, sigma) if stds is None else 1.0
     options = Options(
-        level, method, best, solver, strength, n_jobs, fast, chroma, keep_impulses, pages, grain,
-        cfa, rician,
-    )  # fmt: skip
+        sigma=level,
+        method=method,
+        best=best,
+        solver=solver,
+        strength=strength,
+        n_jobs=n_jobs,
+        fast=fast,
+        chroma=chroma,
+        keep_impulses=keep_impulses,
+        pages=pages,
+        grain=grain,
+        cfa=cfa,
+        rician=rician,
+    )
     for sentence in options.without_effect():
         warnings.warn(sentence, stacklevel=2)
     if pages != "auto" and stack_axis is None:

@@ -67,9 +67,11 @@ class NormalisedImage:
         if image.dtype.kind == "f" and not (np.isfinite(image.min()) and np.isfinite(image.max())):
             marks.append(~np.isfinite(image))
         unknown = np.broadcast_to(reduce(np.logical_or, marks) if marks else False, image.shape)
-        pixels = image.copy() if marks else image
-        for site in sites(period) if marks else ():
-            _fill_smoothly(pixels[site], unknown[site])
+        pixels = image
+        if marks:
+            pixels = image.copy()
+            for site in sites(period):
+                _fill_smoothly(pixels[site], unknown[site])
         channels = np.moveaxis(pixels, 2, 0)
         lows, highs = np.array([usual_range(channel) for channel in channels]).T
         varying = np.flatnonzero(highs > lows)

@@ -91,10 +91,8 @@ class Options:
     @property
     def solver_is_idle_on_colour(self) -> bool:
         """Whether one was chosen, though the default method codes no patch of a colour image."""
-        return self.solver != Options.solver and (self.method, self.effort) == (
-            "nonlocal",
-            "default",
-        )
+        is_default = self.method == "nonlocal" and self.effort == "default"
+        return is_default and self.solver != Options.solver
 
     @property
     def effort(self) -> str:

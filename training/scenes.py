@@ -12,8 +12,7 @@ from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
 
 from imaging import read_image
-from imaging.errors import InputError
-from imaging.files.formats import images_in
+from imaging.files.formats import images_among
 from imaging.files.picture import Array, white_level
 from training.draws import blurred, chance, gaussian, log_uniform, one_of, resized, smooth_field
 from training.edits import jpeg
@@ -26,9 +25,7 @@ class Scenes:
     """Draws random scenes, most of them from a folder of clean pictures."""
 
     def __init__(self, folder: Path) -> None:
-        self.pictures = [_pyramid(path) for path in images_in(folder, recursive=True)]
-        if not self.pictures:
-            raise InputError(f"{folder}: no pictures to train on")
+        self.pictures = [_pyramid(path) for path in images_among([folder], recursive=True)]
 
     def everyday(self, rng: Generator, side: int) -> Array:
         """What cameras, scanners and screens show."""

@@ -53,9 +53,8 @@ def noiseless(scene: Array, settings: Generator, rng: Generator) -> Array:
 def white(scene: Array, settings: Generator, rng: Generator) -> Array:
     """Independent between pixels: mostly Gaussian, sometimes uniform or heavy-tailed."""
     distribution = one_of(settings, ["gaussian", "uniform", "laplace"], [18, 1, 1])
-    shape = (
-        (*scene.shape[:2], 1) if chance(settings, 0.06) else scene.shape
-    )  # grey noise, or colour
+    is_grey = chance(settings, 0.06)
+    shape = (*scene.shape[:2], 1) if is_grey else scene.shape
     if distribution == "gaussian":
         noise = gaussian(rng, shape)
     elif distribution == "uniform":

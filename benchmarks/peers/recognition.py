@@ -112,7 +112,7 @@ def strangers(page: Page) -> None:
         strict = page.check(f"{database} at 1%", record["accuracy"], 94 * (database == "ar"))
         passed = page.check(f"{database}, strangers", record["strangers_named"], 3, at_most=True)
         named = page.check(f"{database}, named right", record["named_right"], 85)
-        title = database + ", as a folder" * isinstance(training, _AsFolder)
+        title = f"{database}, as a folder" if isinstance(training, _AsFolder) else database
         rows.append([title, repeats, passed, named, strict])
     page.say("## Strangers")
     page.table(

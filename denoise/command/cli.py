@@ -144,19 +144,19 @@ def command(
         sigma, add_noise = _DEMO_SIGMA if sigma is None else sigma, True
     options = terminal.checked(
         Options,
-        sigma,
-        method,
-        best,
-        solver,
-        strength,
-        jobs,
-        fast,
-        chroma,
-        keep_impulses,
-        pages,
-        grain,
-        cfa,
-        rician,
+        sigma=sigma,
+        method=method,
+        best=best,
+        solver=solver,
+        strength=strength,
+        n_jobs=jobs,
+        fast=fast,
+        chroma=chroma,
+        keep_impulses=keep_impulses,
+        pages=pages,
+        grain=grain,
+        cfa=cfa,
+        rician=rician,
     )
     if add_noise and (reference or sigma is None):
         raise UsageError("--add-noise needs --sigma or --std, and takes the place of --reference")
@@ -190,7 +190,16 @@ def command(
     from denoise.command.pictures import Settings, read_mask
 
     holes = read_mask(mask) if mask else None
-    settings = Settings(options, add_noise, seed, not as_json, holes, quality, bool(std), depth)
+    settings = Settings(
+        options,
+        add_noise,
+        seed,
+        measure_change=not as_json,
+        mask=holes,
+        quality=quality,
+        is_physical=bool(std),
+        depth=depth,
+    )
     if not batch.run(plan, count, settings, scheduler, as_json):
         raise typer.Exit(1)
 

@@ -69,6 +69,5 @@ def converted(
 
 def _opacities(alpha: Array, dtype: np.dtype) -> Array:
     fractions = alpha / white_level(alpha)
-    return (fractions if dtype.kind == "f" else np.rint(fractions * np.iinfo(dtype).max)).astype(
-        dtype
-    )
+    levels = fractions if dtype.kind == "f" else np.rint(fractions * np.iinfo(dtype).max)
+    return levels.astype(dtype)

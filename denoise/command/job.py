@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,12 @@ class Report:
     is_lossy: bool = False  # its format takes a quality
     left_alone: tuple[str, ...] = ()  # the images beside its frames that were copied
     became_floats: bool = False  # though its input has integers, and no depth was asked for
+
+
+class _FrameNoise(NamedTuple):
+    numbers: Sequence[int]  # as a `SourceFrame` has them
+    like: Picture  # the result, without its pixels
+    report: NoiseReport
 
 
 def process(
@@ -121,78 +127,77 @@ def _denoise_on_worker(_: None, slab: Slab) -> DenoisedSlab:
 def _written(
     source: Source, scored: Iterable[tuple[SourceFrame, Outcome, Measures]], settings: Settings
 ) -> Report:
-    """Write one file, and the figures of its middle frame."""
+    """Write one file, the figures of its middle frame, and its noise."""
     job, of_frames = source.job, []
     unwritten: dict[str, bytes] = {}
     left_alone: dict[str, None] = {}
-    noises: list[tuple[Sequence[int], Picture, NoiseReport]] = []
+    noises: list[_FrameNoise] = []
     became_floats = None
-
-    @contextmanager
-    def created(name: str) -> Iterator[BinaryIO]:
-        """On another machine, a file goes back in the report."""
-        with (
-            replacing(name, made_from=[job.source])
-            if job.contents is None
-            else io.BytesIO() as file
-        ):
-            yield file
-            if isinstance(file, io.BytesIO):
-                unwritten[name] = file.getvalue()
 
     def numbered() -> Iterator[tuple[int, Picture]]:
         nonlocal became_floats
         for frame, outcome, measures in scored:
-            picture = frame.noisy.picture
             if became_floats is None:  # the first frame decides for all
                 became_floats = source.may_need_floats and depth.needs_floats(outcome)
             has_help = measures.n_joint or (len(frame.numbers) > 1 and outcome.noise.sigma)
             of_frames.append(replace(measures, n_joint=len(frame.numbers) if has_help else 0))
-            left_alone.update(dict.fromkeys(picture.metadata.get("left_alone", ())))
-            for flag, name in (
-                job.figures.items() if frame.rank == (source.n_images - 1) // 2 else ()
-            ):
-                with created(name) as file:
-                    file.write(figures.drawn(flag, name, frame.noisy, outcome, measures))
-            dtype = output_type(picture, source, 32 if became_floats else settings.depth)
-            stored = picture.pixels.dtype if source.develops else dtype
+            left_alone.update(dict.fromkeys(frame.noisy.picture.metadata.get("left_alone", ())))
+            if frame.rank == (source.n_images - 1) // 2:
+                for flag, name in job.figures.items():
+                    with _created(name, job, unwritten) as file:
+                        file.write(figures.drawn(flag, name, frame.noisy, outcome, measures))
+            dtype = output_type(
+                frame.noisy.picture, source, 32 if became_floats else settings.depth
+            )
+            stored = frame.noisy.picture.pixels.dtype if source.develops else dtype
             result = restored(frame.noisy, outcome, stored, source.target)
             if job.saved_stds:
                 bare = replace(result, pixels=np.empty(0), alpha=None)
-                noises.append((frame.numbers, bare, measures.physical_noise))
+                noises.append(_FrameNoise(frame.numbers, bare, measures.physical_noise))
             if source.develops:
                 with encoding(job.output, source.target.format.name):
                     result = RAW.load("raw:developed")(result, 8 * dtype.itemsize)
-            yield from zip(frame.numbers, parted(result, len(frame.numbers)), strict=True)
+            yield from _numbered(frame.numbers, result)
             yield from frame.masks.items()
 
-    with created(job.output) as file:
+    with _created(job.output, job, unwritten) as file:
         warning = save_pictures(file, in_file_order(numbered()), source.target)
     if job.saved_stds:
-        with created(job.saved_stds) as file:
-            target = Target(job.saved_stds, format_of_name(job.saved_stds) or TIFF)
-            stds = (
-                pair
-                for numbers, like, noise in noises
-                for pair in zip(
-                    numbers, parted(_std_picture(like, noise), len(numbers)), strict=True
-                )
-            )
-            save_pictures(
-                file, in_file_order(stds, sorted(i for x in noises for i in x[0])), target
-            )
+        with _created(job.saved_stds, job, unwritten) as file:
+            _save_stds(file, job.saved_stds, noises)
     measures = pooled(of_frames)
-    record = _record(source, measures, settings.options.method)
     return Report(
-        record,
+        _record(source, measures, settings.options.method),
         measures,
         warning,
-        unwritten,
-        source.axis,
-        bool(source.target.format.quality),
-        tuple(left_alone),
-        bool(became_floats),
+        files=unwritten,
+        axis=source.axis,
+        is_lossy=bool(source.target.format.quality),
+        left_alone=tuple(left_alone),
+        became_floats=bool(became_floats),
     )
+
+
+@contextmanager
+def _created(name: str, job: Job, unwritten: dict[str, bytes]) -> Iterator[BinaryIO]:
+    """A new file. On another machine it is put in `unwritten`, to go back in the report."""
+    if job.contents is None:
+        with replacing(name, made_from=[job.source]) as file:
+            yield file
+    else:
+        yield (buffer := io.BytesIO())
+        unwritten[name] = buffer.getvalue()
+
+
+def _numbered(numbers: Sequence[int], picture: Picture) -> Iterator[tuple[int, Picture]]:
+    return zip(numbers, parted(picture, len(numbers)), strict=True)
+
+
+def _save_stds(file: BinaryIO, name: str, noises: list[_FrameNoise]) -> None:
+    pictures = (_numbered(x.numbers, _std_picture(x.like, x.report)) for x in noises)
+    order = sorted(number for noise in noises for number in noise.numbers)
+    stds = in_file_order(itertools.chain.from_iterable(pictures), order)
+    save_pictures(file, stds, Target(name, format_of_name(name) or TIFF))
 
 
 def _std_picture(like: Picture, noise: NoiseReport) -> Picture:

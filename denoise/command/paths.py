@@ -12,11 +12,10 @@ from imaging.files.formats import (
     Convertible,
     conversion_advice,
     convertible,
-    format_of_content,
+    files_under,
     format_of_name,
     head_of,
-    images_in,
-    is_system_file,
+    is_image,
     split_extension,
 )
 
@@ -60,8 +59,8 @@ class FilePlan:
             if not given.is_dir():
                 yield given, self._output_for(given, Path())
                 continue
-            for source in images_in(given, recursive=self.recursive):
-                if not is_output(source):
+            for source in files_under(given, recursive=self.recursive):
+                if is_image(source) and not is_output(source):
                     yield source, self._output_for(source, source.parent.relative_to(given))
 
     def _output_for(self, source: Path, subfolder: Path) -> Path:
@@ -80,11 +79,9 @@ class FilePlan:
     def convertibles(self) -> Iterator[tuple[Path, Convertible]]:
         """The videos and DICOM files in the folders."""
         for folder in filter(Path.is_dir, self.inputs):
-            for path in sorted(folder.rglob("*") if self.recursive else folder.iterdir()):
-                if path.is_file() and not (format_of_name(path) or is_system_file(path.name)):
-                    head = head_of(path)
-                    if not format_of_content(head) and (kind := convertible(path, head)):
-                        yield path, kind
+            for path in filter(Path.is_file, files_under(folder, recursive=self.recursive)):
+                if not is_image(path) and (kind := convertible(path, head_of(path))):
+                    yield path, kind
 
     def reference_for(self, source: Path) -> Path | None:
         if self.reference is None or not self.reference.is_dir():
@@ -135,7 +132,7 @@ class FilePlan:
                 reserve(output)
                 folders.add(output.parent)
         if not count:
-            for other in self.convertibles():
+            if other := next(self.convertibles(), None):
                 raise InputError(conversion_advice(*other))
             hint = "" if self.recursive else "; --recursive looks in subfolders"
             raise InputError(f"{self.inputs[0]}: no images here{hint}")

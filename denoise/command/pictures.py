@@ -121,19 +121,20 @@ def measured(noisy: NoisyPicture, outcome: Outcome, settings: Settings) -> Measu
     found = rescaled(outcome.noise, 1 / unit)
     given = options.sigma if noisy.frame.noise_map is None else None
     factor = abs(scaling_of(noisy.picture)[0])
+    change = None
+    if settings.measure_change and not scores:
+        change = _scores(before, after, _used_range(before, noisy.white), options)
     return Measures(
-        found.sigma if given is None else options.strength * given / unit,
-        outcome.seconds,
-        found,
-        rescaled(outcome.noise, factor),
-        scores,
-        _scores(before, after, _used_range(before, noisy.white), options)
-        if settings.measure_change and not scores
-        else None,
-        looks_clean,
-        unit * factor != 1 and not settings.is_physical,
-        before.shape[2] == 1 and not options.cfa,
-        int(outcome.joint),
+        sigma=found.sigma if given is None else options.strength * given / unit,
+        seconds=outcome.seconds,
+        noise=found,
+        physical_noise=rescaled(outcome.noise, factor),
+        scores=scores,
+        change=change,
+        looks_clean=looks_clean,
+        is_deep=unit * factor != 1 and not settings.is_physical,
+        is_grey=before.shape[2] == 1 and not options.cfa,
+        n_joint=int(outcome.joint),
     )
 
 
@@ -168,17 +169,14 @@ def pooled(frames: list[Measures]) -> Measures:
         return tuple(np.mean(finite or rows, axis=0).tolist())
 
     median = sorted(frames, key=lambda frame: frame.noise.sigma)[len(frames) // 2]
-    return Measures(
-        float(np.mean([frame.sigma for frame in frames])),
-        sum(frame.seconds for frame in frames),
-        median.noise,
-        median.physical_noise,
-        means([frame.scores for frame in frames]),
-        means([frame.change for frame in frames]),
-        all(frame.looks_clean for frame in frames),
-        median.is_deep,
-        median.is_grey,
-        sum(frame.n_joint for frame in frames),
+    return replace(
+        median,
+        sigma=float(np.mean([frame.sigma for frame in frames])),
+        seconds=sum(frame.seconds for frame in frames),
+        scores=means([frame.scores for frame in frames]),
+        change=means([frame.change for frame in frames]),
+        looks_clean=all(frame.looks_clean for frame in frames),
+        n_joint=sum(frame.n_joint for frame in frames),
     )
 
 

@@ -71,34 +71,56 @@ class SourceFrame(NamedTuple):
     noisy: NoisyPicture
 
 
+class _Inputs(NamedTuple):
+    """The frames of a job's files. `stds` has one for each, or one for all."""
+
+    noisy: Stack
+    references: Stack | None
+    stds: Stack | None
+
+    def joined(self, groups: list[list[int]]) -> "_Inputs":
+        """With each group of volumes as the channels of one frame."""
+        noisy, references, stds = self
+        return _Inputs(
+            noisy.joined(groups, TIME),
+            references and references.joined(groups, TIME),
+            stds.joined(groups, TIME) if stds and len(stds) > 1 else stds,
+        )
+
+
 def frames_in(job: Job, settings: Settings, rng: np.random.Generator) -> Iterator[SourceFrame]:
     """A file's images, line after line along the axis on which they are most alike."""
-    with _opened(job, settings.quality) as (kind, frames, references, stds, target):
-        n_frames, options = len(frames), settings.options
-        is_series = kind.name == "NIFTI" and options.joins_frames
-        if groups := volume_groups(frames) if is_series else []:
-            frames, references = (
-                frames.joined(groups, TIME),
-                references and references.joined(groups, TIME),
-            )
-            stds = stds.joined(groups, TIME) if stds and len(stds) > 1 else stds
+    with _opened(job, settings.quality) as (kind, inputs, target):
+        n_frames, options = len(inputs.noisy), settings.options
+        groups = [[number] for number in range(n_frames)]
+        if (
+            kind.name == "NIFTI"
+            and options.joins_frames
+            and (volumes := volume_groups(inputs.noisy))
+        ):
+            groups, inputs = volumes, inputs.joined(volumes)
+        frames, references, stds = inputs
         axis = joint_axis(frames, lambda number: frame_of(frames[number]), options.pages == "joint")
         order = [(i, number) for i, line in enumerate(frames.lines_along(axis)) for number in line]
-        masks, groups = frames.masks_by_image(), groups or [[i] for i in range(n_frames)]
         read = functools.lru_cache(1)(frames.read)  # a photo is decoded once
 
         def as_written(number: int) -> Picture:
             return parted(read(number), len(groups[number]))[0]
 
-        middle = order[(len(order) - 1) // 2][1]
-        few = not (settings.depth or kind is RAW) and depth.may_need_floats(
-            as_written(middle), target
-        )
-        develops = kind is RAW and target.format is not RAW
+        middle, has_set_depth = order[(len(order) - 1) // 2][1], settings.depth or kind is RAW
         along = [axis] if len(groups) == n_frames else [x for x in (axis, TIME) if x != FRAME]
-        source = Source(job, target, n_frames, len(order), " and ".join(along), develops, few)
-        if few or settings.depth:
+        source = Source(
+            job,
+            target,
+            n_frames,
+            n_images=len(order),
+            axis=" and ".join(along),
+            develops=kind is RAW and target.format is not RAW,
+            may_need_floats=not has_set_depth and depth.may_need_floats(as_written(middle), target),
+        )
+        if source.may_need_floats or settings.depth:
             settings = replace(settings, options=replace(options, unrounded=True))
+        masks = frames.masks_by_image()
         for rank, (line, number) in enumerate(order):
             picture, reference = read(number), references[number] if references else None
             its_stds = stds[number % len(stds)] if stds else None
@@ -137,10 +159,8 @@ def output_type(picture: Picture, source: Source, bits: int | None) -> np.dtype:
 
 
 @contextmanager
-def _opened(
-    job: Job, quality: int | None
-) -> Iterator[tuple[Format, Stack, Stack | None, Stack | None, Target]]:
-    """The input's format and frames, those of any reference and `--std`, and the file to write."""
+def _opened(job: Job, quality: int | None) -> Iterator[tuple[Format, _Inputs, Target]]:
+    """The input's format, all the frames to read, and the file to write."""
 
     def open_input(name: str) -> BinaryIO:
         if isinstance(content := None if job.contents is None else job.contents[name], InputError):
@@ -162,7 +182,7 @@ def _opened(
                 raise InputError(
                     f"{name} has {len(other)} frames, but {job.source} has {len(frames)}"
                 )
-        yield own, frames, references, stds, Target(job.output, kind, job.renamed, quality)
+        yield own, _Inputs(frames, references, stds), Target(job.output, kind, job.renamed, quality)
 
 
 def _frames(file: BinaryIO, name: str, kind: Format) -> Stack:

@@ -14,6 +14,7 @@ from denoise.image import NormalisedImage
 from denoise.noise.estimator import Frames, NoiseEstimate, no_noise, reported, smallest_sigmas
 from denoise.noise.features import cell_coefficients
 from denoise.noise.model import NoiseModel
+from denoise.noise.network import per_cell
 from denoise.noise.report import NoiseReport
 from denoise.noise.spectrum import CELL, RING_MEANS, correlation_of, tabulated
 from denoise.noise.stabiliser import UNCLIPPED, Stabiliser
@@ -66,10 +67,7 @@ def estimate(frames: Frames, n_jobs: int | None) -> list[NoiseEstimate]:
         model = NoiseModel(
             stabilisers, np.eye(count), spectra, in_planes, levels_are_per_pixel=True
         )
-        cells = [-(-side // CELL) for side in reversed(frame.size)]
-        by_cell = np.multiply.outer(
-            sigmas**2, cv2.resize(levels, cells, interpolation=cv2.INTER_AREA)
-        )
+        by_cell = np.multiply.outer(sigmas**2, per_cell(levels, frame.size))
         report = reported(NoiseReport((), correlation, _size=frame.size), frame, sigmas**2, by_cell)
         return NoiseEstimate(frame, report, model)
 
@@ -104,7 +102,7 @@ def _relative_sigmas(frames: Frames) -> Array:
     multiple regression of Bioucas-Dias and Nascimento (2008)."""
     samples = [frame.sample for frame in _some(frames)]
     details = np.hstack([np.diff(np.diff(x, axis=1), axis=2).reshape(len(x), -1) for x in samples])
-    if np.count_nonzero(details[0]) < 8 * len(details):
+    if np.count_nonzero(details.any(axis=0)) < 8 * len(details):
         return np.ones(len(details))
     products = details.astype(float) @ details.T
     products += 1e-10 * products.trace() * np.eye(len(products))
@@ -142,9 +140,8 @@ def _noise_components(pixels: Array) -> tuple[Array, Array]:
     pixels = pixels - pixels.mean(axis=1, keepdims=True)
     fewer, more = sorted([len(pixels), pixels.shape[1] - 1])
     values, axes = (each[..., -fewer:] for each in np.linalg.eigh(pixels @ pixels.T))
-    is_noise = values <= np.polyval([0.56, -0.95, 1.82, 1.43], fewer / more) ** 2 * np.median(
-        values
-    )
+    factor = np.polyval([0.56, -0.95, 1.82, 1.43], fewer / more)
+    is_noise = values <= factor**2 * np.median(values)
     noise, rank = axes[:, is_noise].T @ pixels, np.sum(~is_noise)
     freedom = (fewer - rank) * (more - rank) / pixels.shape[1]
     return noise, np.sum(noise**2, axis=0) / max(freedom, 1e-6)

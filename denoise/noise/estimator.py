@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 from scipy.special import ndtri
 
@@ -15,7 +14,7 @@ from denoise.image import NormalisedImage, Window, usual_range, with_shared_rang
 from denoise.noise.fitting import fit_model, tables_of
 from denoise.noise.impulses import find_impulses, suspected
 from denoise.noise.model import NoiseModel
-from denoise.noise.network import Cells, Traits, measure, winsorised
+from denoise.noise.network import Cells, Traits, measure, per_cell, winsorised
 from denoise.noise.report import NoiseReport, rms
 from denoise.noise.spectrum import CELL, correlation_of, variance_of
 from denoise.noise.stabiliser import UNCLIPPED, VALUES, Limits, clipping_limits
@@ -86,8 +85,7 @@ def mapped_noise(frames: Frames, stds: Sequence[Array]) -> list[NoiseEstimate]:
         mixing = (noise.model.basis**2 / usual).astype(np.float32)
         levels = np.tensordot(mixing, variances, 1).clip(*_LEVEL_LIMITS)
         model = replace(noise.model, levels=levels, levels_are_per_pixel=True)
-        cells = [-(-side // CELL) for side in reversed(noise.image.size)]
-        by_cell = np.array([cv2.resize(x, cells, interpolation=cv2.INTER_AREA) for x in variances])
+        by_cell = np.array([per_cell(x, noise.image.size) for x in variances])
         report = reported(noise.report, noise.image, its_usual, by_cell)
         return NoiseEstimate(noise.image, report, model)
 

@@ -8,15 +8,14 @@ frequencies, whose noise is independent of theirs, give the variance.
 import math
 from dataclasses import replace
 
-import cv2
 import numpy as np
 from scipy.special import chdtri
 
 from denoise.image import NormalisedImage, sites
 from denoise.noise.estimator import Frames, NoiseEstimate, no_noise, reported, smallest_sigmas
 from denoise.noise.model import NoiseModel
+from denoise.noise.network import per_cell
 from denoise.noise.report import NoiseReport
-from denoise.noise.spectrum import CELL
 from denoise.noise.stabiliser import UNCLIPPED, VALUES, Limits, Stabiliser, clipping_limits
 from imaging.files.picture import Array
 
@@ -149,11 +148,9 @@ def _line_through(means: Array, variances: Array) -> Array:
 def _report(
     image: NormalisedImage, stabilisers: tuple[Stabiliser, ...], pattern: Array
 ) -> NoiseReport:
-    cells = [-(-side // CELL) for side in reversed(image.size)]
-    by_cell = np.zeros(cells[::-1], np.float32)
-    for colour, site in zip(pattern.flat, sites(len(pattern)), strict=True):
-        means = cv2.resize(image.channels(site)[0], cells, interpolation=cv2.INTER_AREA)
-        by_cell += np.interp(means, VALUES, stabilisers[colour].variances) / pattern.size
+    means = [per_cell(image.channels(site)[0], image.size) for site in sites(len(pattern))]
+    pairs = zip(means, pattern.flat, strict=True)
+    by_cell = np.mean([np.interp(x, VALUES, stabilisers[k].variances) for x, k in pairs], axis=0)
     darkest, brightest = np.interp([0, 1], VALUES, stabilisers[1].variances)
     traits = NoiseReport(
         (),

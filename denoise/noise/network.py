@@ -116,6 +116,12 @@ def per_pixel(cells: Array, window: Window, interpolation: int = cv2.INTER_LINEA
     )
 
 
+def per_cell(values: Array, size: tuple[int, int]) -> Array:
+    """The means, in the cells of an image of this size, of an array that covers that image."""
+    cells = [-(-side // CELL) for side in reversed(size)]
+    return np.asarray(cv2.resize(values, cells, interpolation=cv2.INTER_AREA))
+
+
 def _run(channels: Array, unknown: Array) -> Array:
     """One tile's powers, traits, known fractions and means, stacked."""
     padding = [(0, -length % CELL) for length in unknown.shape]

@@ -154,10 +154,10 @@ def can_ask() -> bool:
     return sys.stdin is not None and sys.stdin.isatty() and sys.stderr.isatty()
 
 
-def checked(parse: Callable[..., Value], *values: Any) -> Value:
+def checked(parse: Callable[..., Value], *values: Any, **keywords: Any) -> Value:
     """Call a library function on options, and turn its refusal into a usage error."""
     try:
-        return parse(*values)
+        return parse(*values, **keywords)
     except ValueError as error:
         raise UsageError(str(error)) from None
 

@@ -68,7 +68,9 @@ def write_bytes(
 def _allowed_by(sources: Iterable[str | Path], folder: Path) -> int:
     """The permissions that a new file in this folder may have. Its group may be another one."""
     allowed = 0o777
-    for source in filter(Path.is_file, map(Path, sources)) if sys.platform != "win32" else ():
+    if sys.platform == "win32":
+        return allowed
+    for source in filter(Path.is_file, map(Path, sources)):
         status, home = source.stat(), folder.stat()
         new_group = home.st_gid if home.st_mode & stat.S_ISGID else os.getegid()
         if not status.st_mode & stat.S_IROTH:

@@ -146,10 +146,8 @@ def layout_of(sensor: Sensor, tags: Tags, orientation: int) -> DngLayout:
 
 def _description(sensor: Sensor, tags: Tags) -> dict[int, Any]:
     names = [tags.fields[tag].value.rstrip(b"\0 ") for tag in (_MAKE, _MODEL) if tag in tags.fields]
-    (left, top, width, height), (rows, columns) = (
-        sensor.crop,
-        sensor.samples[sensor.visible].shape[:2],
-    )
+    left, top, width, height = sensor.crop
+    rows, columns = sensor.samples[sensor.visible].shape[:2]
     new: dict[int, Any] = {
         DNG_VERSION: (BYTE, (1, 4, 0, 0)),
         50707: (BYTE, (1, 1, 0, 0)),  # DNGBackwardVersion

@@ -105,7 +105,8 @@ def read_frames(file: BinaryIO, name: str) -> Stack:
         order = str(header.get("ROWORDER", hdus[0].header.get("ROWORDER", ""))).upper()
         form = opened.planes, _pixel_type(header), order == "BOTTOM-UP"
         image = _ScienceImage(number, *form, before, opened.header_bytes, after)
-        parts, lost = [Part(0, None, name=_HEADERS)], ["its tile compression"] * hdu.is_tiled
+        parts = [Part(0, None, name=_HEADERS)]
+        lost = ["its tile compression"] if hdu.is_tiled else []
         original = source_metadata("FITS", {}, parts, lost=lost, layout=image)
         metadata = {"original": original, "scaling": _scaling(header), "left_alone": others}
         metadata["row_order"] = order
@@ -261,11 +262,8 @@ def _retyped(
 ) -> _ScienceImage:
     """The image, with a header for pixels of this type and for the picture's scaling."""
     bitpix = 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1)
-    stored, (factor, offset), no_data = (
-        np.dtype(_TYPES[bitpix]),
-        scaling_of(picture),
-        picture.no_data,
-    )
+    stored, no_data = np.dtype(_TYPES[bitpix]), picture.no_data
+    factor, offset = scaling_of(picture)
     zero = 0 if dtype.kind == "f" else _zero_offset(stored, dtype)
     cards: dict[str, float] = {"BITPIX": bitpix}
     if (factor, offset) != (1, 0):

@@ -233,14 +233,14 @@ def is_system_file(name: str) -> bool:
     return name.startswith(".") or bool(_SYSTEM_FILES.fullmatch(name))
 
 
-def images_in(
+def files_under(
     folder: Path,
     *,
     recursive: bool = False,
     on_error: Callable[[OSError], None] | None = None,
     is_wanted: Callable[[Path], bool] = bool,
 ) -> Iterator[Path]:
-    """A folder's images, in order of name. A damaged one is included, so that it is reported.
+    """A folder's files, in order of name, without those that are hidden or the system's.
 
     A folder that cannot be listed raises its error, unless there is an `on_error` to take it.
     `is_wanted` is asked about each file and subfolder.
@@ -256,11 +256,15 @@ def images_in(
     for name, is_folder in names:
         if is_system_file(name) or not is_wanted(path := folder / name):
             continue
-        if is_folder:
-            if recursive:
-                yield from images_in(path, recursive=True, on_error=on_error, is_wanted=is_wanted)
-        elif format_of_name(name) or (path.is_file() and format_of_content(head_of(path))):
+        if not is_folder:
             yield path
+        elif recursive:
+            yield from files_under(path, recursive=True, on_error=on_error, is_wanted=is_wanted)
+
+
+def is_image(path: Path) -> bool:
+    """By its name or its content. A damaged one counts, so that it is reported."""
+    return bool(format_of_name(path) or (path.is_file() and format_of_content(head_of(path))))
 
 
 def images_among(paths: Iterable[Path], *, recursive: bool = False) -> Iterator[Path]:
@@ -269,9 +273,10 @@ def images_among(paths: Iterable[Path], *, recursive: bool = False) -> Iterator[
         if not path.is_dir():
             yield path
             continue
-        images = images_in(path, recursive=recursive)
+        images = filter(is_image, files_under(path, recursive=recursive))
         if (first := next(images, None)) is None:
-            raise InputError(f"{path}: no images in this folder itself")
+            where = "or its subfolders" if recursive else "itself"
+            raise InputError(f"{path}: no images in this folder {where}")
         yield first
         yield from images
 

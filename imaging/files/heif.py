@@ -12,7 +12,7 @@ from PIL import Image
 from imaging.errors import InputError
 from imaging.files.metadata import exif, xmp
 from imaging.files.metadata.transfer import OutputMetadata, SourceMetadata, source_metadata
-from imaging.files.picture import ANIMATION_ADVICE, Array
+from imaging.files.picture import ONE_FRAME_ADVICE, Array
 from imaging.files.samples import (
     from_full_range,
     require_size_limit,
@@ -39,7 +39,7 @@ def decode_heic(content: bytes) -> tuple[Array, SourceMetadata]:
     file = open_heif(io.BytesIO(content), convert_hdr_to_8bit=False, hdr_to_16bit=False)
     require_size_limit(*file.size)
     if len(file) > 1:
-        raise InputError(f"a HEIC of {len(file)} images; {ANIMATION_ADVICE}")
+        raise InputError(f"a HEIC of {len(file)} images; {ONE_FRAME_ADVICE}")
     info, pixels = file.info, np.array(file)
     bits = info["bit_depth"] if pixels.dtype != np.uint8 else 8
     lost = [
@@ -70,7 +70,7 @@ def decode_avif(content: bytes) -> tuple[Array, SourceMetadata]:
     image = AvifImageFile(io.BytesIO(content))
     require_size_limit(*image.size)
     if image.is_animated:
-        raise InputError(f"an animated AVIF; {ANIMATION_ADVICE}")
+        raise InputError(f"an animated AVIF; {ONE_FRAME_ADVICE}")
     flags = found[1][0] if (found := re.search(rb"av1C\x81.(.)", _header(content), re.S)) else 0
     # Only the container turns an AVIF, whatever its XMP says. Pillow reports that as EXIF.
     orientation = exif.orientation(image.info.get("exif", b"")) or 1

@@ -10,7 +10,7 @@ from imaging.files.metadata.transfer import SourceMetadata
 
 Array: TypeAlias = NDArray[Any]
 
-ANIMATION_ADVICE = "save the frame that you want as its own file"
+ONE_FRAME_ADVICE = "save the frame that you want as its own file"
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 from imaging.errors import InputError
 from imaging.files.metadata import exif
 from imaging.files.metadata.transfer import OutputMetadata, Part, SourceMetadata, source_metadata
-from imaging.files.picture import ANIMATION_ADVICE, Array
+from imaging.files.picture import ONE_FRAME_ADVICE, Array
 
 _SIGNATURE, _AFTER_HEADER = b"\x89PNG\r\n\x1a\n", 33
 _XMP = b"XML:com.adobe.xmp\0"
@@ -33,7 +33,7 @@ def declared_size(file: BinaryIO) -> tuple[int, ...]:
 def decode(content: bytes) -> tuple[Array, SourceMetadata]:
     chunks = list(_chunks(content))
     if any(chunk.code == b"acTL" and int.from_bytes(chunk.data[:4]) > 1 for chunk in chunks):
-        raise InputError(f"an animated PNG; {ANIMATION_ADVICE}")
+        raise InputError(f"an animated PNG; {ONE_FRAME_ADVICE}")
     bare = b"".join(_packed(chunk) for chunk in chunks if chunk.code in _PIXELS)
     pixels = imagecodecs.png_decode(_SIGNATURE + bare)
     values: dict[str, Any] = {}

@@ -27,9 +27,9 @@ from imaging.files.formats import (
     format_of_name,
 )
 from imaging.files.metadata import ifd
-from imaging.files.picture import Array, Picture, picture_of
+from imaging.files.picture import ONE_FRAME_ADVICE, Array, Picture, picture_of
 from imaging.files.samples import pillow_allowing, require_size_limit, upright
-from imaging.files.stack import STACK_ADVICE, Stack, StackError
+from imaging.files.stack import Stack, StackError
 from imaging.files.tiff.tags import DNG_VERSION
 
 # Past this many bytes, a file may not expand to more than this many times its size. Images with any
@@ -175,12 +175,7 @@ def format_of_file(file: BinaryIO, name: str) -> Format:
 
 
 def _is_dng(tiff: BinaryIO) -> bool:
-    tiff.seek(0)
-    tiff_format = ifd.TiffFormat.of(head := tiff.read(16))
-    first = ifd.first_offset(tiff, tiff_format) if len(head) == 16 else 0
-    return any(
-        x.tag == DNG_VERSION for x in ifd.read_directory(tiff, first, tiff_format, ()).fields
-    )
+    return any(field.tag == DNG_VERSION for field in ifd.first_fields(tiff)[0])
 
 
 def one_picture(file: BinaryIO, name: str) -> Picture:
@@ -191,7 +186,7 @@ def one_picture(file: BinaryIO, name: str) -> Picture:
             return kind.load(kind.main_image_reader)(file, name)
         if kind.holds_stacks:
             if len(pages := kind.load(kind.reader)(file, name)) > 1:
-                raise StackError(f"a stack of {len(pages)} images; {STACK_ADVICE}")
+                raise StackError(f"a stack of {len(pages)} images; {ONE_FRAME_ADVICE}")
             return pages[0]
         with pillow_allowing(_checked_size(file, kind)):
             file.seek(0)

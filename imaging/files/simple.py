@@ -14,7 +14,7 @@ from imaging.files.metadata.transfer import (
     SourceMetadata,
     source_metadata,
 )
-from imaging.files.picture import ANIMATION_ADVICE, Array
+from imaging.files.picture import ONE_FRAME_ADVICE, Array
 from imaging.files.samples import pillow_allowing
 
 _WEBP_KEYS = ("icc_profile", "exif", "xmp")
@@ -106,7 +106,7 @@ def _decoded(kind: str, content: bytes, *keys: str) -> tuple[Array, dict[str, An
     """The samples, and the metadata that Pillow has under these keys."""
     image = Image.open(io.BytesIO(content), formats=[kind])
     if getattr(image, "is_animated", False):
-        raise InputError(f"an animated {kind}; {ANIMATION_ADVICE}")
+        raise InputError(f"an animated {kind}; {ONE_FRAME_ADVICE}")
     values = {key: image.info.get(key) for key in keys}
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
     if image.has_transparency_data:

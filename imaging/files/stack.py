@@ -17,7 +17,6 @@ from imaging.files.picture import Picture
 # The axes with a known meaning. Any other name stands for an axis that the file does not explain.
 POSITION, CHANNEL, DEPTH, TIME = "position", "channel", "depth", "time"
 FRAME = "frame"  # the one axis of a file that describes none
-STACK_ADVICE = "save the frame that you want as its own file"
 
 # A frame's index along each axis, by the axis's name.
 Coordinates = Mapping[str, int]

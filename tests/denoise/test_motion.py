@@ -90,8 +90,10 @@ def test_a_sequence_is_in_natural_order_and_goes_on_past_a_bad_file(command):
         Image.fromarray(frame).save(f"f{number}.png")
     Path("f5b.png").write_bytes(b"spoilt")
     Path("clip.mp4").write_bytes(b"\0\0\0\x18ftypisom")
-    ran = command(app, ".", "--sequence", "--sigma", "20", "-o", "out", "--json")
-    assert (ran.code, "Passed over: 1 video" in ran.err) == (1, True)
+    Path(".Trash").mkdir()
+    Path(".Trash/old.mp4").write_bytes(b"\0\0\0\x18ftypisom")
+    ran = command(app, ".", "-r", "--sequence", "--sigma", "20", "-o", "out", "--json")
+    assert (ran.code, "Passed over: 1 video." in ran.err) == (1, True)
     assert [row["input"] for row in ran.records if "error" in row] == ["f5b.png"]
     results = [Image.open(f"out/f{number}.denoised.png") for number in range(1, 12)]
     assert np.array_equal(results, denoise(frames, 20, stack_axis=0))

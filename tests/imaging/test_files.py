@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageOps
 
 from imaging import InputError, Picture, read_image, write_image
-from imaging.files.formats import images_in
+from imaging.files.formats import images_among
 from imaging.files.reader import decode_pixels
 from imaging.files.writer import encode_image
 from tests.imaging.making import ALPHA, DEEP, GREY, PROFILE, RGB, chunk, decoded, saved, tiff
@@ -124,7 +124,7 @@ def test_folders_are_read_by_content_and_clutter_is_passed_over(tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_bytes(saved(RGB, "PNG"))
     (tmp_path / "notes.txt").write_text("P1 is the first person")
-    found = list(images_in(tmp_path, recursive=True))
+    found = list(images_among([tmp_path], recursive=True))
     assert [path.name for path in found] == names
     assert all(np.array_equal(read_image(path).pixels, RGB) for path in found)
 

@@ -41,9 +41,8 @@ def test_scaled_signals_get_scaled_codes(name, scale):
 @pytest.mark.parametrize("name", SPARSITY)
 def test_greedy_fits_ignore_the_norms_of_atoms(name):
     A, B, _ = planted(noise=0.05)
-    scaled = (
-        A * 2.0 ** np.linspace(-7, 7, A.shape[1]).round()
-    )  # rounding would sway a random search
+    # By powers of two, since rounding would sway a random search.
+    scaled = A * 2.0 ** np.linspace(-7, 7, A.shape[1]).round()
     fits = [D @ solvers.solve(D, B, method=name, n_nonzero=6).coef for D in (A, scaled)]
     assert_allclose(*fits, atol=1e-8)
 

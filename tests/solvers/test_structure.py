@@ -27,7 +27,7 @@ def problem(is_complex=False, coherence=0.0):
 
 
 def violation(A, B, X, lam, groups, l2=0.0, nonnegative=False):
-    """Of the optimality conditions, for columns that share a support, relative to the penalty."""
+    """Of the optimality conditions, for columns with a joint support, relative to the penalty."""
     gradients, worst = A.conj().T @ (B - A @ X) - l2 * X, 0
     if nonnegative:
         gradients = np.where(X > 0, gradients, np.maximum(gradients, 0))

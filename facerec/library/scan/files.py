@@ -11,7 +11,7 @@ from facerec.library.export.links import exported_in
 from facerec.library.index import Db, Index
 from facerec.library.records import Scan
 from imaging.errors import explain
-from imaging.files.formats import RAW, VIDEO, format_of_name, images_in
+from imaging.files.formats import RAW, VIDEO, files_under, format_of_name, is_image
 from imaging.files.metadata.companions import Folder
 
 # The folders of an Apple Photos library that hold the user's own files. The rest are derived.
@@ -90,9 +90,10 @@ def files_in(
         root, paths = given.parent, iter([given])
         if given.is_dir():
             root = given
-            paths = images_in(
+            found = files_under(
                 given, recursive=True, on_error=lambda e: on_error(explain(e)), is_wanted=is_wanted
             )
+            paths = filter(is_image, found)
         for path in paths:
             try:
                 stamp, companions = stamp_of(path), listed(path.parent).companions(path.name)

@@ -54,10 +54,8 @@ def taken(block: bytes) -> str:
     """When the photo was taken, as EXIF writes it, with its offset from UTC if that is given."""
     directories = (x.children or () for x in contents(block)[0].fields if x.tag == EXIF_DIRECTORY)
     texts = {x.tag: x.value.rstrip(b"\0 ").decode("latin-1") for own in directories for x in own}
-    original, digitised = (
-        texts.get(date, "") + texts.get(offset, "") * (date in texts) for date, offset in _DATE_TAGS
-    )
-    return original or digitised
+    dates = (texts[date] + texts.get(offset, "") for date, offset in _DATE_TAGS if date in texts)
+    return next(filter(None, dates), "")
 
 
 def has_thumbnail(block: bytes) -> bool:

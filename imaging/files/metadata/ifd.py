@@ -103,6 +103,14 @@ def read_directory(
     return Directory(fields, start + len(table), following, is_whole)
 
 
+def first_fields(file: BinaryIO) -> tuple[list[Field], TiffFormat]:
+    """Those of a TIFF file's first directory; none, if the file is too short to have one."""
+    file.seek(0)
+    tiff_format = TiffFormat.of(head := file.read(16))
+    offset = first_offset(file, tiff_format) if len(head) == 16 else 0
+    return read_directory(file, offset, tiff_format, ()).fields, tiff_format
+
+
 def link_offset(n_fields: int, tiff_format: TiffFormat) -> int:
     """How far into a directory the next one's offset stands."""
     return tiff_format.length.size + n_fields * tiff_format.entry.size
@@ -131,10 +139,14 @@ def directory_bytes(fields: Iterable[Field], offset: int, tiff_format: TiffForma
 def _moved_note(note: bytes, old: int, new: int, order: str) -> bytes:
     """A maker note for another place. Some makers count offsets from the start of the file."""
     classic = TiffFormat(order)
-    for heading in _MAKER_NOTE_HEADERS if new + len(note) < 2**32 else ():
+    if new + len(note) >= 2**32:
+        return note
+    for heading in _MAKER_NOTE_HEADERS:
         (count,) = classic.length.unpack(note[heading : heading + 2].ljust(2, b"\0"))
         end, offsets = heading + link_offset(count, classic), {}
-        for place in range(heading + 2, end, 12) if end <= len(note) else ():
+        if end > len(note):
+            continue
+        for place in range(heading + 2, end, 12):
             _, kind, n_values, inline = classic.entry.unpack_from(note, place)
             if n_values * _BYTES_OF_KIND.get(kind, 0) > 4:
                 offsets[place + 8] = classic.offset.unpack(inline)[0]

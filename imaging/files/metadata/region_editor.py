@@ -153,10 +153,8 @@ class RegionEditor:
             return [*edits, *without_list, self._appending(self._rdf, description)]
         if frame:
             edits += map(self._removal, present.iter(f"{MWG}AppliedToDimensions"))
-            at, dimensions = (
-                self._tags(listed)[1].end(),
-                _DIMENSIONS.format(f" {_NAMESPACES}", *frame),
-            )
+            at = self._tags(listed)[1].end()
+            dimensions = _DIMENSIONS.format(f" {_NAMESPACES}", *frame)
             edits.append(_Edit(at, at, dimensions.encode()))
         return [*edits, self._prepending(listed[0], _items(faces, f" {_NAMESPACES}"))]
 

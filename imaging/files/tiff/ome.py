@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from imaging.files.metadata.ifd import TiffFormat, first_offset, read_directory
+from imaging.files.metadata.ifd import first_fields
 from imaging.files.tiff import tags
 
 _OTHER_PLANES = "the planes in the other files that the OME-XML names"
@@ -27,12 +27,9 @@ _LINK = re.compile(
 
 def linked_files(file: BinaryIO) -> set[str]:
     """The names that a TIFF's OME-XML links to, relative to its folder. Damage raises nothing."""
-    file.seek(0)
-    tiff_format = TiffFormat.of(head := file.read(16))
-    offset = first_offset(file, tiff_format) if len(head) == 16 else 0
     return {
         _name_in(found)
-        for field in read_directory(file, offset, tiff_format, ()).fields
+        for field in first_fields(file)[0]
         if field.tag == tags.DESCRIPTION and tags.structure_of(field.value) == tags.OME
         for found in _FILE_NAME.finditer(field.value)
     }

@@ -9,10 +9,10 @@ import numpy as np
 import tifffile
 
 from imaging.errors import InputError
-from imaging.files.metadata.ifd import Field, TiffFormat, first_offset, read_directory
-from imaging.files.picture import Array, Picture, picture_of, white_level
+from imaging.files.metadata.ifd import Field, TiffFormat, first_fields, read_directory
+from imaging.files.picture import ONE_FRAME_ADVICE, Array, Picture, picture_of, white_level
 from imaging.files.samples import require_size_limit, upright
-from imaging.files.stack import FRAME, STACK_ADVICE, Coordinates, Stack, StackError
+from imaging.files.stack import FRAME, Coordinates, Stack, StackError
 from imaging.files.tiff import axes, tags
 from imaging.files.tiff.layout import MAX_CLASSIC_BYTES, PageLayout, Photometric
 from imaging.files.tiff.pixels import (
@@ -50,7 +50,7 @@ class Pages:
         kinds = dict.fromkeys(("is_ome", "is_scanimage", "is_mmstack", "is_ndtiff"), False)
         self.tiff = tifffile.TiffFile(file, name=self.name, **kinds)
         self.tiff_format = TiffFormat(self.tiff.byteorder, self.tiff.is_bigtiff)
-        self.lost = ["the microscope's file header"] * self.tiff.is_micromanager
+        self.lost = ["the microscope's file header"] if self.tiff.is_micromanager else []
         self.n_bytes, self.volume = 0, (-1, np.empty(0))
         self.places = self._find(skip_previews=True) or self._find(skip_previews=False)
         self.structure = tags.structure_of(self.tiff.pages.first.description.encode())
@@ -134,9 +134,9 @@ class Pages:
             layout = replace(layout, sample_format=sample_format)
         else:
             pixels, fields = as_displayed(pixels, alpha, sample_format, fields, lost)
-        original = tags.metadata_of(
-            fields, self.tiff_format, self.lost * (not index) + lost, layout
-        )
+        if index == 0:  # what the whole file loses is reported once
+            lost = self.lost + lost
+        original = tags.metadata_of(fields, self.tiff_format, lost, layout)
         upright_alpha = None if alpha is None else upright(alpha, original.orientation)
         picture = picture_of(upright(pixels, original.orientation), upright_alpha, original)
         marks: dict[str, Any] = {"is_mask": True} if place.is_mask else {}
@@ -214,8 +214,7 @@ def _require_supported(family: list[Any]) -> None:
 
 
 def declared_size(file: BinaryIO) -> tuple[int, ...]:
-    tiff_format = TiffFormat.of(file.read(4))
-    fields = read_directory(file, first_offset(file, tiff_format), tiff_format, ()).fields
+    fields, tiff_format = first_fields(file)
     numbers = {field.tag: int(field.number(tiff_format) or 0) for field in fields}
     return numbers.get(_WIDTH, 0), numbers.get(_HEIGHT, 0)
 
@@ -225,11 +224,13 @@ def read_main_image(file: BinaryIO, name: str) -> Picture:
     pages = Pages(file, name)
     if (index := pages.main_image()) is None:
         raise StackError(
-            f"a multi-page TIFF, a stack of {len(pages.places)} images; {STACK_ADVICE}"
+            f"a multi-page TIFF, a stack of {len(pages.places)} images; {ONE_FRAME_ADVICE}"
         )
     picture = pages.picture(index, as_stored=False)
+    if len(pages.places) == 1:
+        return picture
     original = picture.metadata["original"]
-    lost = (*original.lost, *["the other pages"] * (len(pages.places) > 1))
+    lost = (*original.lost, "the other pages")
     return replace(picture, metadata=picture.metadata | {"original": replace(original, lost=lost)})
 
 

@@ -149,7 +149,9 @@ def _samples(picture: Picture, orientation: int, layout: PageLayout) -> tuple[Ar
     if not (sample_format and sample_format.fits(pixels, has_alpha)):
         is_rgb = pixels.shape[2] == 3 or (pixels.shape[2] > 3 and layout.begins_with_rgb)
         colours = Photometric.RGB if is_rgb else Photometric.GREY
-        extras = (BAND,) * (pixels.shape[2] - colours.n_samples) + (ALPHA,) * has_alpha
+        extras = (BAND,) * (pixels.shape[2] - colours.n_samples)
+        if has_alpha:
+            extras += (ALPHA,)
         sample_format = SampleFormat(colours, extras, pixels.dtype)
     if sample_format.needs_integers and pixels.dtype.kind == "f":
         raise InputError(f"a TIFF in {sample_format.photometric.name} cannot hold floats")

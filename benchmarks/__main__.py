@@ -61,7 +61,7 @@ def main() -> None:
     for name in arguments.pages or PAGES:
         page, start = Page(folder, name, arguments.quick), time.perf_counter()
         importlib.import_module(f"benchmarks.{PAGES[name]}").run(page)
-        command = f"python -m benchmarks {name}{' --quick' * arguments.quick}"
+        command = f"python -m benchmarks {name}{' --quick' if arguments.quick else ''}"
         minutes = (time.perf_counter() - start) / 60
         page.say(f"Written by `{command}`, in {minutes:.1f} minutes, on {machine()}.")
         page.save()

@@ -16,7 +16,8 @@ import numpy as np
 
 from facerec.find.framing import FoundFace
 from facerec.images import as_floats, resized, size_within, subsample
-from facerec.models import EMBEDDING_LENGTH, run_sface
+from facerec.models import EMBEDDING_LENGTH
+from facerec.networks import run_sface
 from imaging.files.picture import Array
 from solvers.runtime import spans, thread_map
 

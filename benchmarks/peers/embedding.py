@@ -14,7 +14,8 @@ from facerec import Gallery
 from facerec.evaluation import split
 from facerec.find.photo import SearchedPhoto
 from facerec.images import resized
-from facerec.models import SFACE, YUNET, models_folder, serial_opencv
+from facerec.models import SFACE, YUNET, models_folder
+from facerec.networks import serial_opencv
 from imaging.files.picture import Array
 
 

@@ -20,7 +20,7 @@ from facerec.describe import embeddings_of
 from facerec.find.finder import Finder, find_in_each
 from facerec.gallery.storage import read_gallery
 from facerec.images import off_centre
-from facerec.models import serial_opencv
+from facerec.networks import serial_opencv
 from imaging import Picture, write_image
 from imaging.commands import terminal
 from imaging.files.picture import Array

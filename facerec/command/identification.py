@@ -12,7 +12,7 @@ from facerec.command.downloads import offering_models
 from facerec.find.photo import SearchedPhoto
 from facerec.gallery.api import Gallery
 from facerec.match import Match
-from facerec.models import require_models
+from facerec.networks import require_models
 from facerec.options import Query
 from imaging.commands import terminal
 from imaging.commands.batch import batches, run_batch

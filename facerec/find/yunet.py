@@ -13,7 +13,8 @@ import numpy as np
 
 from facerec.find.photo import SearchedPhoto
 from facerec.images import Size, composed, frame_at, tilt_of, whole_frame, width_of
-from facerec.models import CHIP_SIDE, run_yunet
+from facerec.models import CHIP_SIDE
+from facerec.networks import run_yunet
 from imaging.files.picture import Array
 
 # The eyes, the nose and the corners of the mouth in SFace's chip, as x + iy.

@@ -18,7 +18,7 @@ from facerec.gallery.screening import Boxes, checked_label, training_photos
 from facerec.gallery.storage import read_gallery, write_gallery
 from facerec.images import checked_image
 from facerec.match import Label, Match
-from facerec.models import require_models, serial_opencv
+from facerec.networks import require_models, serial_opencv
 from facerec.options import DEFAULT_THRESHOLD, Query, Training
 from imaging.errors import InputError
 from solvers.runtime import quietly, serial_blas

@@ -23,7 +23,7 @@ from facerec.gallery.screening import (
 from facerec.gallery.setup import set_up
 from facerec.images import as_floats, as_stored
 from facerec.match import Label
-from facerec.models import require_models, serial_opencv
+from facerec.networks import require_models, serial_opencv
 from facerec.options import Training
 from imaging.errors import InputError
 from imaging.files.picture import Array

@@ -32,8 +32,8 @@ from facerec.models import (
     MissingModelsWarning,
     is_present,
     models_folder,
-    require_models,
 )
+from facerec.networks import require_models
 from facerec.options import MAX_SIDE, MIN_SIDE, Training
 from imaging.errors import InputError
 from imaging.files.picture import Array

@@ -77,7 +77,7 @@ def photos_like(index: Index, image: str | os.PathLike[str]) -> list[int]:
     """
     from facerec.grouping import MIN_COSINE  # these are slow to import
     from facerec.library.scan.analysis import analyse
-    from facerec.models import require_models
+    from facerec.networks import require_models
 
     require_models()
     if not (found := analyse(os.fspath(image), read_bytes(image)).faces):

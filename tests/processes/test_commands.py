@@ -163,10 +163,20 @@ os.environ["OPENBLAS_NUM_THREADS"] = "2"  # on many cores, BLAS alone reserves m
     ],
 )
 def test_a_command_loads_only_what_it_needs(start, faces, line, unused):
+    assert not modules_loaded(start, line) & unused
+
+
+@pytest.mark.parametrize("command", ["scan album", "people", "find"])
+def test_a_library_with_nothing_new_loads_no_solver_and_no_network(start, album, command):
+    assert {"numba", "cv2"} <= modules_loaded(start, "facerec library scan album")
+    assert not modules_loaded(start, f"facerec library {command}") & {"numba", "cv2"}
+
+
+def modules_loaded(start, line):
     lists_modules = "import atexit; atexit.register(lambda: print(*sys.modules))"
     loaded = set(output_of(start(line, lists_modules)).split())
     assert "typer" in loaded
-    assert not loaded & unused
+    return loaded
 
 
 @pytest.mark.parametrize("moment", ["analysis.analyse", "store.add_face", "labelling._store"])

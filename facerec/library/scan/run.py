@@ -169,7 +169,7 @@ def _analysed(n_jobs: int | None, batch: list[_Task]) -> list[_Task]:
     if all(task.content is None for task in batch):
         return batch
     from facerec.library.scan.analysis import analyse
-    from facerec.models import require_models, serial_opencv
+    from facerec.networks import require_models, serial_opencv
     from solvers.runtime import thread_map
 
     def attempt(task: _Task) -> _Task:

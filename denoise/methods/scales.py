@@ -39,37 +39,47 @@ def noise_in(
     planes: Array, spectra: Array, levels: Array, denoiser: WhiteDenoiser, threads: int
 ) -> Array:
     """What to take from (planes, frames, H, W), whose noise is these spectra times these levels."""
-
-    def at_scale(coefficients: Array, for_halving: Array, levels: Array, halvings: int) -> Array:
-        own = np.s_[..., : coefficients.shape[2], : coefficients.shape[3]]
-        noisy = empty_with_slack(coefficients.shape)
-        noisy = _inverse(np.divide(coefficients, amplitudes[own], noisy), threads)
-        noisy -= denoiser(noisy, levels, halvings)
-        noise = _forward(noisy, threads)
-        noise *= gains[own]
-        height, width = (side // 2 for side in noise.shape[2:])
-        if halvings < _MAX_HALVINGS and min(height, width) >= _MIN_SIDE:
-            low = np.s_[..., :height, :width]
-            small_levels = np.array(
-                [[cv2.resize(x, (width, height)) for x in row] for row in levels]
-            )
-            small = at_scale(for_halving[low], for_halving[low], small_levels, halvings + 1)
-            small -= noise[low]
-            small *= np.maximum(1 - _frequencies(height, width) / _CROSSOVER, 0)
-            noise[low] += small
-        return noise
-
     height, width = planes.shape[2:]
     # Other lengths transform far slower.
     extra = [(0, next_fast_len(side, real=True) - side) for side in (height, width)]
     padded = np.pad(planes, [(0, 0), (0, 0), *extra], "symmetric")
     if padded.shape != levels.shape:
         levels = np.pad(levels, [(0, 0), (0, 0), *extra], "symmetric")
-    amplitudes, gains = _whitening(spectra, padded.shape)
+    whitening = _whitening(spectra, padded.shape)
     tamed = _without_outliers(padded)
     coefficients = _forward(padded, threads)
     for_halving = coefficients if tamed is None else _forward(tamed, threads)
-    return _inverse(at_scale(coefficients, for_halving, levels, 0), threads)[..., :height, :width]
+    noise = _at_scale(coefficients, for_halving, levels, whitening, denoiser, threads)
+    return _inverse(noise, threads)[..., :height, :width]
+
+
+def _at_scale(
+    coefficients: Array,
+    for_halving: Array,
+    levels: Array,
+    whitening: tuple[Array, Array],
+    denoiser: WhiteDenoiser,
+    threads: int,
+    halvings: int = 0,
+) -> Array:
+    """The noise's DCT, from this size of the planes and from each smaller one."""
+    amplitudes, gains = whitening
+    own = np.s_[..., : coefficients.shape[2], : coefficients.shape[3]]
+    noisy = empty_with_slack(coefficients.shape)
+    noisy = _inverse(np.divide(coefficients, amplitudes[own], noisy), threads)
+    noisy -= denoiser(noisy, levels, halvings)
+    noise = _forward(noisy, threads)
+    noise *= gains[own]
+    height, width = (side // 2 for side in noise.shape[2:])
+    if halvings < _MAX_HALVINGS and min(height, width) >= _MIN_SIDE:
+        low = np.s_[..., :height, :width]
+        half = for_halving[low]
+        half_levels = np.array([[cv2.resize(x, (width, height)) for x in row] for row in levels])
+        small = _at_scale(half, half, half_levels, whitening, denoiser, threads, halvings + 1)
+        small -= noise[low]
+        small *= np.maximum(1 - _frequencies(height, width) / _CROSSOVER, 0)
+        noise[low] += small
+    return noise
 
 
 def whitened(planes: Array, spectra: Array) -> Array:

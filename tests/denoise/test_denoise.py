@@ -1,5 +1,7 @@
 """The denoisers, from Python."""
 
+import gc
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -273,3 +275,29 @@ def test_scores_agree_with_scikit_image(clean):
     assert psnr(clean, image) == pytest.approx(
         peak_signal_noise_ratio(clean, image, data_range=255)
     )
+
+
+@pytest.mark.parametrize(
+    ("clean", "options"),
+    [
+        (ASTRONAUT, {"channel_axis": -1}),
+        (CAMERA, {"method": "dct"}),
+        (CAMERA, {"cfa": "RGGB"}),
+        (CAMERA, {"mask": np.eye(96)}),
+        (np.dstack([CAMERA] * 4), {"stack_axis": -1}),
+        (np.dstack([CAMERA] * 6), {"channel_axis": -1}),
+    ],
+)
+def test_no_array_waits_for_the_garbage_collector(clean, options):
+    """Arrays do not prompt a collection, so those in a cycle would pile up, tile after tile."""
+    image = noisy(clean[:96, :96], 15)
+    denoise(image, **options)  # compiling leaves cycles of its own
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        denoise(image, **options)
+        gc.collect()
+        assert [x.shape for x in gc.get_referents(*gc.garbage) if isinstance(x, np.ndarray)] == []
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
